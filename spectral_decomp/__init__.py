@@ -1,0 +1,33 @@
+"""Gaussian decomposition of radio spectral-line cubes. Importing this adds ``.gpp`` to every cube.
+
+The names in ``__all__`` are the public interface. The folders beneath are not.
+"""
+
+from . import accessor as _accessor
+from . import simulate
+from .accessor import CubeAccessor, SpectrumAccessor, decompose_spectrum
+from .cubes.reading import read_cube
+from .exceptions import SpectralDecompWarning
+from .flags import Flag
+from .noise_model import NoiseModel
+from .results.decomposition import Decomposition
+from .results.training import Training
+from .settings import Settings
+from .version import __version__
+
+__all__ = [
+    "CubeAccessor",
+    "Decomposition",
+    "Flag",
+    "NoiseModel",
+    "Settings",
+    "SpectralDecompWarning",
+    "SpectrumAccessor",
+    "Training",
+    "__version__",
+    "decompose_spectrum",
+    "read_cube",
+    "simulate",
+]
+
+_accessor.attach()

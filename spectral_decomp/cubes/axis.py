@@ -1,0 +1,91 @@
+"""The spectral axis: between channels and the cube's own units, linear or not."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.constants import c
+
+_DOPPLER = {"VOPT": u.doppler_optical, "VELO": u.doppler_relativistic}
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralAxis:
+    values: np.ndarray
+    unit: u.UnitBase
+    kind: str = ""  # The first four letters of CTYPE.
+    rest_frequency: float = 0.0  # In Hz; 0 if unknown.
+
+    def __post_init__(self) -> None:
+        steps = np.diff(self.values)
+        if not (np.isfinite(self.values).all() and ((steps > 0).all() or (steps < 0).all())):
+            raise ValueError(
+                "The spectral axis must be finite, and rise or fall throughout. Check its values."
+            )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def at(self, channel: np.ndarray) -> np.ndarray:
+        """The axis at fractional channels, continued straight past its ends."""
+        below = np.clip(channel, 0, len(self) - 2).astype(np.intp)
+        return self.values[below] + (channel - below) * np.diff(self.values)[below]
+
+    def channel_width(self, channel: np.ndarray) -> np.ndarray:
+        """The local width of a channel, always positive."""
+        return np.interp(channel, np.arange(len(self)), abs(np.gradient(self.values)))
+
+    def channel_of(self, position: u.Quantity) -> np.ndarray:
+        """The inverse of `at`, for positions in any unit that the rest frequency makes convertible."""
+        try:
+            values = position.to_value(self.unit, self._equivalencies())
+        except u.UnitConversionError:
+            raise ValueError(self._inconvertible(position.unit)) from None
+        sign = np.sign(self.values[1] - self.values[0])
+        below = np.clip(np.searchsorted(sign * self.values, sign * values) - 1, 0, len(self) - 2)
+        return below + (values - self.values[below]) / np.diff(self.values)[below]
+
+    def converted(self, unit: u.UnitBase) -> "SpectralAxis":
+        try:
+            values = (self.values * self.unit).to_value(unit, self._equivalencies())
+        except u.UnitConversionError:
+            raise ValueError(self._inconvertible(unit)) from None
+        return SpectralAxis(values, unit, self.kind, self.rest_frequency)
+
+    def width_in_channels(self, width: u.Quantity, name: str) -> float:
+        """A width in channels of the middle of the band."""
+        middle = np.array((len(self) - 1) / 2)
+        if (
+            width.unit.is_equivalent(u.m / u.s)
+            and not self.rest_frequency
+            and self.unit.is_equivalent(u.Hz, u.spectral())
+        ):
+            return float((width / c).to_value(u.one) * abs(self.at(middle)) / self.channel_width(middle))
+        try:
+            return float(width.value / self.converted(width.unit).channel_width(middle))
+        except ValueError as error:
+            raise ValueError(f"{name}={width}: {error}") from None
+
+    def channel_range(self, low: Any, high: Any) -> tuple[int, int]:
+        """[start, stop) for two channel numbers, or for the channels between two quantities."""
+        if isinstance(low, u.Quantity) != isinstance(high, u.Quantity):
+            raise ValueError(f"mask_out_ranges has ({low}, {high}). Give both ends a unit, or neither.")
+        if isinstance(low, u.Quantity):
+            first, last = sorted(float(self.channel_of(end)) for end in (low, high))
+            start, stop = math.ceil(first - 1e-6), math.floor(last + 1e-6) + 1
+        else:
+            start, stop = sorted((round(low), round(high)))
+        if stop <= 0 or start >= len(self):
+            band = f"{len(self)} channels from {self.values[0]:g} to {self.values[-1]:g} {self.unit}"
+            raise ValueError(f"mask_out_ranges has ({low}, {high}), which is outside the band: {band}.")
+        return max(start, 0), min(stop, len(self))
+
+    def _equivalencies(self) -> list:
+        doppler = _DOPPLER.get(self.kind, u.doppler_radio)
+        return [*u.spectral(), *(doppler(self.rest_frequency * u.Hz) if self.rest_frequency else [])]
+
+    def _inconvertible(self, unit: u.UnitBase) -> str:
+        cause = "" if self.rest_frequency else ", which has no rest frequency"
+        return f"Cannot convert between '{unit}' and the spectral axis in '{self.unit}'{cause}. Use the axis's unit."

@@ -1,0 +1,166 @@
+"""A cube's grid, units and beam. They come off the data here, and go back on results here."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord, UnitSphericalRepresentation
+from astropy.io import fits
+from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_all
+from astropy.wcs.utils import wcs_to_celestial_frame
+from radio_beam import Beam
+from spectral_cube import DaskSpectralCube, Projection
+from spectral_cube.utils import NoBeamError
+
+from ..exceptions import warn
+from ..limits import MAX_CHANNELS, MIN_CHANNELS
+from .axis import SpectralAxis
+from .units import unit_of
+
+BEAM_TOLERANCE = 0.05  # Beams whose areas differ by more than this distort a line.
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The WCS is held as header text, so that a stored result gives the same coordinates to the bit."""
+
+    shape: tuple[int, int]
+    axis: SpectralAxis
+    unit: u.UnitBase
+    header: str = ""  # Empty for a lone spectrum.
+    beam_degrees: tuple[float, ...] = ()  # Major, minor and position angle.
+
+    def __post_init__(self) -> None:
+        check_channel_count(len(self.axis))
+
+    @classmethod
+    def of(cls, cube: Any) -> "Frame":
+        check_channel_count(cube.shape[0])
+        header = cube.wcs.to_header(relax=WCSHDO_all | WCSHDO_P17).tostring()
+        axis = axis_of(cube.spectral_axis, cube.wcs)
+        return cls(tuple(cube.shape[1:]), axis, unit_of(cube), header, beam_of(cube))
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in vars(self).items() if name not in ("wcs", "celestial")}
+
+    @functools.cached_property
+    def wcs(self) -> WCS:
+        with warnings.catch_warnings(action="ignore"):
+            return WCS(fits.Header.fromstring(self.header))
+
+    @functools.cached_property
+    def celestial(self) -> WCS | None:
+        return self.wcs.celestial if self.header and self.wcs.has_celestial else None
+
+    @property
+    def beam(self) -> Beam | None:
+        return Beam(*(self.beam_degrees * u.deg)) if self.beam_degrees else None
+
+    def beam_covariance(self) -> np.ndarray | None:
+        """The beam's FWHM ellipse as a (y, x) matrix, whose eigenvalues are its squared axes in pixels."""
+        if not self.beam_degrees or self.celestial is None:
+            return None
+        major, minor, angle = self.beam_degrees
+        east, north = np.sin(np.radians(angle)), np.cos(np.radians(angle))
+        axes = np.array([[major * east, minor * north], [major * north, -minor * east]])
+        to_world = self.celestial.pixel_scale_matrix[[self.celestial.wcs.lng, self.celestial.wcs.lat]]
+        in_pixels = np.linalg.solve(to_world, axes)[::-1]
+        return in_pixels @ in_pixels.T
+
+    def map(self, values: np.ndarray, unit: u.UnitBase = u.one) -> Projection:
+        wcs = self.celestial.deepcopy() if self.celestial else WCS(naxis=2)
+        return Projection(values, unit=unit, wcs=wcs, beam=self.beam, meta={})
+
+    def cube(self, data: Any) -> DaskSpectralCube:
+        """A lazy cube on this grid."""
+        if not self.header:
+            raise ValueError("A lone spectrum has no cube. Evaluate fit.model() on its spectral axis.")
+        options = {
+            "beam": self.beam,
+            "meta": {"BUNIT": self.unit.to_string()},
+            "spectral_unit": self.axis.unit,
+        }
+        return DaskSpectralCube(data, self.wcs.deepcopy(), **options)
+
+    def sky(self, x: np.ndarray, y: np.ndarray) -> SkyCoord | None:
+        """Positions of pixels, or None without a sky frame that astropy knows."""
+        try:
+            system = wcs_to_celestial_frame(self.celestial) if self.celestial else None
+        except ValueError:
+            system = None
+        if self.celestial is None or system is None:
+            return None
+        world, step = np.empty((2, len(x))), 100_000  # In steps, since wcslib makes many copies.
+        for start in range(0, len(x), step):
+            part = slice(start, start + step)
+            world[:, part] = self.celestial.all_pix2world(x[part], y[part], 0)
+        longitude, latitude = (
+            world[axis] << u.deg for axis in (self.celestial.wcs.lng, self.celestial.wcs.lat)
+        )
+        return SkyCoord(
+            system.realize_frame(UnitSphericalRepresentation(longitude, latitude, copy=False)), copy=False
+        )
+
+    def difference(self, other: "Frame") -> str | None:
+        """What tells another grid from this one, if anything. The spectral unit may differ."""
+        ours, theirs = (len(self.axis), *self.shape), (len(other.axis), *other.shape)
+        if ours != theirs:
+            return f"its shape is {ours}, not {theirs}"
+        if self.axis.kind == other.axis.kind and self.axis.unit.is_equivalent(other.axis.unit):
+            ends = self.axis.channel_of(other.axis.values[[0, -1]] * other.axis.unit)
+            if not np.allclose(ends, [0, len(self.axis) - 1], atol=0.01):
+                return "its spectral axis differs"
+        return "its sky coordinates differ" if other.celestial and not self.covers(other.celestial) else None
+
+    def covers(self, celestial: WCS) -> bool:
+        """Whether another sky WCS puts the corners of this grid in the same places."""
+        if self.celestial is None:
+            return True
+        corners = np.array([[0, self.shape[1], 0], [0, 0, self.shape[0]]], float)
+        back = self.celestial.wcs_world2pix(*celestial.wcs_pix2world(*corners, 0), 0)
+        return not (abs(back - corners) > 0.05).any()
+
+
+def check_channel_count(count: int) -> None:
+    if count < MIN_CHANNELS:
+        raise ValueError(f"The spectra have {count} channels; fitting a line needs at least {MIN_CHANNELS}.")
+    if count > MAX_CHANNELS:
+        raise ValueError(
+            f"The spectra have {count:,} channels; the limit is {MAX_CHANNELS:,}. Cut them with spectral_slab."
+        )
+
+
+def axis_of(values: u.Quantity, wcs: WCS) -> SpectralAxis:
+    parameters = wcs.wcs
+    rest = parameters.restfrq or (
+        parameters.restwav and (parameters.restwav * u.m).to_value(u.Hz, u.spectral())
+    )
+    return SpectralAxis(
+        np.array(values.value, float), values.unit, parameters.ctype[parameters.spec][:4], float(rest)
+    )
+
+
+def beam_of(data: Any) -> tuple[float, ...]:
+    """The beam in degrees; the one of median area if it varies. Empty if missing or a placeholder."""
+    if hasattr(type(data), "unmasked_beams"):
+        areas = data.beams.sr.value
+        good = np.flatnonzero(areas > 0)
+        if not len(good):
+            return ()
+        if (spread := areas[good].max() / areas[good].min() - 1) > BEAM_TOLERANCE:
+            warn(
+                f"The beam's area varies by {spread:.0%} over the band, which distorts line shapes. "
+                "Use cube.convolve_to(cube.beams.common_beam()) first. The maps carry the median beam."
+            )
+        beam = data.beams[int(good[np.argsort(areas[good])[len(good) // 2]])]
+    else:
+        try:
+            beam = data.beam
+        except NoBeamError:
+            return ()
+    if beam is None or not beam.minor.value > 0:
+        return ()
+    return tuple(float(angle.to_value(u.deg)) for angle in (beam.major, beam.minor, beam.pa))

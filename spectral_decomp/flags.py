@@ -1,0 +1,73 @@
+"""Quality flags, each defined once."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+
+class Flag(enum.IntFlag):
+    """The bits of the ``flags`` column and map.
+
+    A component carries its own bits and those of its spectrum. A pixel of the map carries the bits
+    of its spectrum and of all its components.
+
+    Examples
+    --------
+    >>> Flag.BLENDED.is_set([0, 1, 5])
+    array([False,  True,  True])
+    >>> [flag.name for flag in Flag(5)]
+    ['BLENDED', 'BROAD']
+    """
+
+    BLENDED = 1
+    NEGATIVE_RESIDUAL = 2
+    BROAD = 4
+    RESIDUAL = 8
+    HIGH_CHI2 = 16
+    NCOMPS = 32
+    CENTROID = 64
+    WORK_LIMIT = 128
+    UNDETERMINED_ERROR = 256
+    AT_LIMIT = 512
+    FROM_NEIGHBOURS = 1024
+    BASELINE = 2048
+    ABSORPTION = 4096
+    AVERAGE_NOISE = 8192
+
+    def is_set(self, flags: Any) -> np.ndarray:
+        """Tell where any of these bits is set.
+
+        Parameters
+        ----------
+        flags : array-like
+            A ``flags`` column or map. NaN counts as no flag.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+        """
+        return np.nan_to_num(np.asarray(flags)).astype(np.int64) & int(self) != 0
+
+
+COMPONENT_FLAGS = {
+    Flag.BLENDED: "Closer to another component than ``separation_factor`` times the smaller FWHM.",
+    Flag.NEGATIVE_RESIDUAL: "The broadest component over a significant dip that the fit left in the residual.",
+    Flag.BROAD: "Over ``fwhm_factor`` times as wide as the next widest, or as most neighbours' widest.",
+    Flag.UNDETERMINED_ERROR: "The data do not determine one of its errors, which is NaN.",
+    Flag.AT_LIMIT: "A parameter rests on a limit: the band's edge, a width limit or the largest amplitude.",
+    Flag.FROM_NEIGHBOURS: "Too weak or too blended to stand alone; kept because the neighbours show it too.",
+}
+
+SPECTRUM_FLAGS = {
+    Flag.RESIDUAL: "The residual fails a normality test at ``min_pvalue``.",
+    Flag.HIGH_CHI2: "The reduced chi-square exceeds ``rchi2_limit``. Only with ``flag_rchi2``.",
+    Flag.NCOMPS: "The number of components differs from the neighbours'.",
+    Flag.CENTROID: "The centroids differ from those that the neighbours require.",
+    Flag.WORK_LIMIT: "The solver or the search reached its bound on work before it converged.",
+    Flag.BASELINE: "The baseline is not at zero.",
+    Flag.ABSORPTION: "A strong negative feature, absorption or a spike, was masked.",
+    Flag.AVERAGE_NOISE: "The spectrum's own noise could not be measured, so the cube's average was used.",
+}
+
+SPECTRUM_BITS = sum(int(flag) for flag in SPECTRUM_FLAGS)

@@ -1,0 +1,172 @@
+"""Measure the noise model from a sample of spectra."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..noise_model import MAX_STRIDE, NoiseModel
+from .robust_noise import robust_noise
+
+MAX_LAG = 24
+_LEAST_SPECTRA_FOR_PROFILE = 24
+_LEAST_PIXEL_PAIRS = 2000
+
+
+def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) -> NoiseModel:
+    """Add the correlation between channels and, if asked, the channels that are noisier."""
+    if find_noisy:
+        model = replace(model, channel_noise=model.channel_noise * noisy_channels(values))
+    values = values / model.channel_noise
+    # The line-free channels depend on the correlation. Start from a generous guess at it.
+    correlation, ratio = np.array([1.0, 0.5]), _generous_ratio(values)
+    for _ in range(2):
+        estimates = robust_noise(values, correlation, ratio)
+        usable = estimates.roughness > 0
+        scaled = values[usable] / estimates.roughness[usable, None]
+        free = estimates.free[usable]
+        if free.sum() > 0.1 * np.isfinite(scaled).sum():
+            scaled[~free] = np.nan
+        correlation, ratio = channel_correlation(scaled)
+    return replace(model, channel_correlation=correlation, rms_per_roughness=ratio)
+
+
+def _generous_ratio(values: np.ndarray) -> float:
+    some = values[:: max(1, len(values) // 100)]
+    rough, smooth = np.diff(some, 3) / np.sqrt(20), _curvature(some, min(3, (values.shape[1] - 1) // 2))
+    rough, smooth = (abs(part[np.isfinite(part)]) for part in (rough, smooth))
+    if not len(rough) or not len(smooth) or np.median(rough) == 0:
+        return 1.0
+    return float(np.clip(np.median(smooth) / np.median(rough), 1, 100))
+
+
+def _curvature(values: np.ndarray, lag: int) -> np.ndarray:
+    return (values[:, 2 * lag :] - 2 * values[:, lag:-lag] + values[:, : -2 * lag]) / np.sqrt(6)
+
+
+def _mean_square(values: np.ndarray) -> tuple[float, int]:
+    squares = np.square(values[np.isfinite(values)])
+    return (float(squares.mean()), len(squares)) if len(squares) else (np.nan, 0)
+
+
+def channel_correlation(scaled: np.ndarray) -> tuple[np.ndarray, float]:
+    """The noise's autocorrelation from lag 0, and its rms over its roughness.
+
+    Second differences at a lag k have the variance 6 - 8 rho(k) + 2 rho(2k). They ignore offsets and
+    slopes, and faint lines add only k**4. So the variance rises until the correlation has died out.
+    """
+    variances: list[float] = []
+    for lag in range(1, min(MAX_LAG, (scaled.shape[1] - 1) // 2) + 1):
+        variance, count = _mean_square(_curvature(scaled, lag))
+        if count < 50 or not variance > 0:
+            break
+        if variances:
+            rise = variance - variances[-1]
+            level = abs(rise) < variance * (0.012 + 3.5 / np.sqrt(count))
+            # Noise that is smooth also rises ever faster at first, but by far more than lines add.
+            lines = len(variances) > 1 and abs(variances[-1] - variances[-2]) < rise < 0.25 * variance
+            if lines:
+                variances.pop()
+            if level or lines:
+                break
+        variances.append(variance)
+    if len(variances) < 2:
+        return np.ones(1), 1.0
+    correlation = np.zeros(2 * len(variances))
+    for lag in range(len(variances) - 1, 0, -1):
+        correlation[lag] = 0.75 * (1 - variances[lag - 1] / variances[-1]) + correlation[2 * lag] / 4
+    correlation[0] = 1
+    roughness, count = _mean_square(np.diff(scaled, 3) / np.sqrt(20))
+    ratio = np.sqrt(variances[-1] / roughness) if count and roughness > 0 else 1.0
+    return np.clip(correlation[: len(variances)], -0.5, 1), float(ratio)
+
+
+def noisy_channels(values: np.ndarray) -> np.ndarray:
+    """Each channel's noise over a typical one's: 1 unless it is significantly higher.
+
+    Emission cannot deepen the negative values, and absorption does not roughen the spectrum, so a
+    channel must show the excess in both.
+    """
+    gain = np.ones(values.shape[1])
+    roughness = robust_noise(values, np.ones(1), 1.0).roughness
+    scaled = values[roughness > 0] / roughness[roughness > 0, None]
+    if len(scaled) < _LEAST_SPECTRA_FOR_PROFILE:
+        return gain
+    depth, count = _typical_size(np.where(scaled < 0, -scaled, np.nan))
+    rough = np.pad(_typical_size(abs(_curvature(scaled, 1)))[0], 1, mode="edge")
+    known = (count >= 8) & np.isfinite(rough)
+    if known.sum() < 8:
+        return gain
+    rough = rough / np.median(rough[known])
+    depth = depth / np.median(depth[known & (count >= 0.8 * np.quantile(count, 0.75))])
+    # Where emission leaves no negative values, roughness cannot be told from narrow lines.
+    excess = np.where(known, np.log(np.clip(np.fmin(depth, 1.4 * rough - 0.4), 0.5, None)), 0.0)
+    scatter = max(1.48 * np.median(abs(np.diff(np.log(depth[known])))) / np.sqrt(2), 1 / np.sqrt(count.max()))
+    for width in (1, 3, 9, 27):
+        if width < len(gain) / 3:
+            box = np.ones(width)
+            members = np.convolve(gain == 1, box, "same")
+            mean = np.convolve(np.where(gain == 1, excess, 0), box, "same") / np.maximum(members, 1)
+            found = (gain == 1) & (mean > 0.12) & (mean * np.sqrt(members) > 4.5 * scatter)
+            gain[found] = np.exp(mean[found])
+    return gain
+
+
+def _typical_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The 80th percentile of each column, ignoring NaN, and the number of its values."""
+    ordered, count = np.sort(sizes.T.astype(np.float32, order="C"), axis=1), np.isfinite(sizes).sum(axis=0)
+    size = ordered[np.arange(len(ordered)), (0.8 * count).astype(int)].astype(float)
+    return np.where(size > 0, size, np.nan), count
+
+
+def pixel_correlation(blocks: list[np.ndarray], beam_fwhm: float | None) -> np.ndarray:
+    """The noise's correlation between pixels, from (y, x, channel) blocks, or else from the beam.
+
+    It is measured on the signs of third differences, which neither lines nor uneven noise affect.
+    """
+    signs = [np.nan_to_num(np.sign(np.diff(block[..., :200], 3))).astype(np.int8) for block in blocks]
+    correlation = [1.0]
+    for lag in range(1, MAX_STRIDE + 1):
+        measured = [_sign_correlation(signs, lag, axis) for axis in (0, 1)]
+        if np.isnan(measured).all():
+            # Continue as a Gaussian: through the last point, or as wide as the beam.
+            last = 0.5 ** (4 / beam_fwhm**2) if beam_fwhm else 0.0
+            correlation.append(last ** (lag**2) if lag == 1 else correlation[-1] ** ((lag / (lag - 1)) ** 2))
+        else:
+            correlation.append(max(float(np.nanmax(measured)), 0.0))
+        if correlation[-1] < 0.1:
+            break
+    return np.array(correlation)
+
+
+def _sign_correlation(signs: list[np.ndarray], lag: int, axis: int) -> float:
+    products = [block[lag:] * block[:-lag] for block in (block.swapaxes(0, axis) for block in signs)]
+    pairs = sum(np.count_nonzero(product) for product in products)
+    if pairs < _LEAST_PIXEL_PAIRS:
+        return np.nan
+    return float(np.sin(np.pi / 2 * sum(int(product.sum()) for product in products) / pairs))
+
+
+def lacks_noise(raw: np.ndarray, values: np.ndarray) -> str | None:
+    """Whether a sample is "noiseless" or "clipped" to its signal. None if it has noise to measure.
+
+    `values` are the `raw` ones with their blanks as NaN.
+    """
+    if not raw.size:
+        return None
+    step = max(1, len(raw) // 200)
+    raw, values = raw[::step], values[::step]
+    valid = np.isfinite(values)
+    if not valid.any():
+        return "noiseless" if (raw == 0).any() and (raw > 0).any() else None
+    peak = np.fmax.reduce(abs(values), axis=1)[:, None]
+    negative, blank = (values < -1e-6 * peak).sum() / valid.sum(), 1 - valid.mean()
+    second, fourth = (
+        abs(part[np.isfinite(part)]) for part in (np.diff(values / peak, order) for order in (2, 4))
+    )
+    # Noise grows with each difference that is taken, and a resolved line shrinks.
+    if negative < 1e-3 and len(fourth) and np.median(fourth) <= max(0.3 * np.median(second), 1e-5):
+        return "noiseless"
+    inside = 1 - valid[:, valid.any(axis=0)].mean()  # Blanks other than whole channels.
+    if (negative < 1e-3 and blank > 0.15) or (negative < 0.2 and inside > 0.4):
+        return "clipped"
+    return None

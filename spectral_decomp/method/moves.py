@@ -1,0 +1,74 @@
+"""The moves of the extended search: drop, merge and split. Each proposes for tidy pieces."""
+
+import numpy as np
+
+from ..solvers.batch import AMPLITUDE, MEAN, SIGMA, Fits
+from .filters import distortion
+from .pricing import Judge, strength
+
+# Two components in place of one, as (amplitude, shift, width) in units of the old one's.
+_SPLITS = np.array(
+    [
+        [[0.75, -0.7, 0.7], [0.75, 0.7, 0.7]],
+        [[0.95, -0.25, 0.8], [0.35, 1.3, 0.7]],
+        [[0.95, 0.25, 0.8], [0.35, -1.3, 0.7]],
+        [[0.6, 0.0, 0.6], [0.45, 0.0, 1.5]],
+    ]
+)
+# The share of a split's price that the residual must already show: less in a blend, whose other
+# members have absorbed some of it.
+_WORTH_SPLITTING = {"alone": 0.5, "blended": 0.2}
+_SURELY_PAYS = 2.0
+
+
+def drop(judge: Judge, pieces: Fits) -> tuple[np.ndarray, Fits]:
+    """Leave out each component that may not pay."""
+    owners, slots = doubtful(judge, pieces)
+    return owners, pieces[owners].without(slots)
+
+
+def doubtful(judge: Judge, pieces: Fits) -> tuple[np.ndarray, np.ndarray]:
+    """The pieces and slots of all components but those that clearly pay."""
+    doubt = (
+        1
+        + (judge.bench.settings.error_floor * np.fmax.reduce(pieces.components[..., AMPLITUDE], axis=1)) ** 2
+    )
+    margin = np.where(pieces.counts > 1, 10 * doubt, _SURELY_PAYS)[:, None]
+    weights = judge.bench.spectra.weight
+    centres = np.nan_to_num(pieces.components[..., MEAN]).round().astype(int).clip(0, weights.shape[1] - 1)
+    # At a blank or noisy channel, or at the band's edge, a component is weaker than it looks.
+    seen = weights[pieces.rows[:, None], centres] ** 2 * np.where(centres % (weights.shape[1] - 1), 1, 0)
+    weak = strength(judge.bench, pieces.components) * seen < margin * judge.tariff.alone
+    owners, slots = np.nonzero(weak | (pieces.components[..., SIGMA] < 1))
+    return owners, slots
+
+
+def merge(judge: Judge, pieces: Fits) -> tuple[np.ndarray, Fits]:
+    """Replace each overlapping pair of neighbours by one component with their area, centre and spread."""
+    left, right = pieces.components[:, :-1], pieces.components[:, 1:]
+    owners, slots = np.nonzero(
+        right[..., MEAN] - left[..., MEAN] < 2.2 * (left[..., SIGMA] + right[..., SIGMA])
+    )
+    amplitude, mean, sigma = np.stack([left[owners, slots], right[owners, slots]]).transpose(2, 0, 1)
+    areas = amplitude * sigma
+    area = areas.sum(axis=0)
+    centre = (areas * mean).sum(axis=0) / area
+    spread = np.sqrt((areas * (sigma**2 + (mean - centre) ** 2)).sum(axis=0) / area)
+    merged = pieces[owners].without(slots)
+    merged.components[np.arange(len(owners)), slots + 1] = np.column_stack([area / spread, centre, spread])
+    return owners, merged
+
+
+def split(judge: Judge, pieces: Fits) -> tuple[np.ndarray, Fits]:
+    """Split each component whose shape the residual disputes: evenly, lopsidedly, and into core and wings."""
+    bench = judge.bench
+    share = np.where(pieces.counts > 1, _WORTH_SPLITTING["blended"], _WORTH_SPLITTING["alone"])[:, None]
+    # The distortions vary about twice as fast as the component itself.
+    noise = bench.noise.variance_factor(pieces.components[..., SIGMA] / 2.5)
+    disputed = distortion(bench, pieces) > share * judge.tariff.blended * noise
+    owners, slots = np.nonzero(disputed & (pieces.counts < bench.rules.max_count)[:, None])
+    old = pieces.components[owners, slots]
+    scale = old[:, [AMPLITUDE, SIGMA, SIGMA]]
+    pairs = _SPLITS * scale[:, None, None] + (old * [0, 1, 0])[:, None, None]
+    owners, slots = np.repeat(owners, len(_SPLITS)), np.repeat(slots, len(_SPLITS))
+    return owners, pieces[owners].without(slots).adding(pairs.reshape(-1, 2, 3))

@@ -1,0 +1,226 @@
+"""Model selection for the extended method: a component must lower chi-square by more than its price."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..solvers.batch import Fits
+from ..solvers.jit import helper, kernel
+from ..solvers.profile import add_model, count_present, span, support
+from .bench import Bench
+from .vetting import PAPER
+
+_REFERENCE_SIGMA = 3.0
+
+
+class Tariff(NamedTuple):
+    """Prices, as falls of chi-square for white noise."""
+
+    alone: float  # A line of `_REFERENCE_SIGMA` channels, anywhere in the band.
+    blended: float  # The second of two that would pass for one.
+    supported: float = 4.0  # One that the neighbours agree on.
+    unsupported: float = 5.0  # Added where they show nothing like it.
+
+
+@functools.cache
+def detection_threshold(n_channels: int, false_alarm: float) -> float:
+    """The squared response that noise passes with probability `false_alarm`, anywhere and at any width.
+
+    The responses to Gaussians of all positions and widths form a smooth random field. Its peaks
+    above u number N / (2 sigma) * u exp(-u**2 / 2) / (2 pi)**1.5 per e-fold of sigma (Siegmund &
+    Worsley 1995). The threshold falls as 2 ln(sigma), so that each e-fold gets an equal share.
+    """
+    folds = math.log(max(n_channels, 8) / 2) + 1  # One more for the two ends of the range of widths.
+    density = max(n_channels, 8) / (2 * _REFERENCE_SIGMA) / (2 * math.pi) ** 1.5
+
+    def excess(square: float) -> float:
+        return (
+            math.log(folds * density * math.sqrt(square)) - square / 2 - math.log(-math.log1p(-false_alarm))
+        )
+
+    return float(optimize.brentq(excess, 4, 2000)) if excess(4) > 0 else 4.0
+
+
+def tariff(bench: Bench) -> Tariff:
+    settings = bench.settings
+    alone = detection_threshold(bench.spectra.n_channels, settings.false_alarm)
+    blended = min(max(-2 * math.log(settings.false_alarm) - 2.5, 4.0), alone)
+    # Lowering either of the paper's two thresholds lowers ours in proportion.
+    lenience = max(min(1.0, settings.snr / PAPER.snr, settings.significance / PAPER.significance), 0.5) ** 2
+    # An estimated rms gives the response the wider tails of Student's t.
+    freedom = max(bench.noise.freedom, 10.0)
+    return Tariff(*(lenience * price * (1 + price / (2 * freedom)) for price in (alone, blended)))
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Prices fits. `witnesses` holds other pixels' components for each row of the spectra."""
+
+    bench: Bench
+    tariff: Tariff
+    relief: np.ndarray  # Taken from the price of a lone line, for each row of the spectra.
+    witnesses: np.ndarray  # (row, witness, slot, 3), tidy.
+    n_witnesses: np.ndarray  # How many of them have data.
+
+    @classmethod
+    def alone(cls, bench: Bench, fits: Fits) -> "Judge":
+        """A judge who hears no neighbours, for one fit to each spectrum.
+
+        As in Benjamini and Hochberg's (1995) rule, each sure line makes another more likely.
+        """
+        prices, rows = tariff(bench), len(fits)
+        sure = (strength(bench, fits.components) > 1.5 * prices.alone).sum(axis=1)
+        return cls(bench, prices, 2 * np.log1p(sure), np.zeros((rows, 0, 1, 3)), np.zeros(rows, np.int64))
+
+    def prices(self, fits: Fits) -> np.ndarray:
+        """The price of each tidy component, and 0 for empty slots."""
+        prices = np.zeros(fits.components.shape[:2])
+        witnesses = self.witnesses, self.n_witnesses
+        _price(
+            fits.rows,
+            fits.components,
+            self.tariff,
+            self.relief,
+            *witnesses,
+            np.empty(prices.shape[1]),
+            prices,
+        )
+        return prices
+
+    def benefit(self, old: Fits, new: Fits) -> np.ndarray:
+        """What is gained by replacing each old fit by a new one with the same window."""
+        spectra, falls = self.bench.spectra, np.empty(len(old))
+        problem = spectra.data, spectra.weight, old.rows, old.windows, old.components, new.components
+        noise = self.bench.noise.channel_correlation, self.bench.settings.error_floor
+        _fall_of_chi2(*problem, *noise, np.empty((2, spectra.n_channels)), falls)
+        # A running sum adds in one order, however many empty slots follow.
+        return falls + self.prices(old).cumsum(axis=1)[:, -1] - self.prices(new).cumsum(axis=1)[:, -1]
+
+
+def strength(bench: Bench, components: np.ndarray) -> np.ndarray:
+    """The fall of chi-square that each component would bring on its own, as for white noise."""
+    amplitude, sigma = components[..., 0], components[..., 2]
+    power = math.sqrt(math.pi) * amplitude * amplitude * sigma
+    return power / bench.noise.variance_factor(sigma) if len(bench.noise.channel_correlation) > 1 else power
+
+
+@helper
+def _likeness(mean: float, sigma: float, other_mean: float, other_sigma: float) -> float:
+    """From 1 for the same line to 0 for an unrelated one."""
+    shift = (mean - other_mean) / (0.6 + 0.3 * (sigma + other_sigma))
+    stretch = (sigma - other_sigma) / (0.3 * (sigma + other_sigma))
+    distance = shift * shift + stretch * stretch
+    return max(1 - distance / 4, 0.0) ** 2
+
+
+@helper
+def _count_votes(values: np.ndarray, count: int, witnesses: np.ndarray, votes: np.ndarray) -> None:
+    """Each component of a witness votes for the one of ours that is most like it."""
+    for slot in range(count):
+        votes[slot] = 0.0
+    for witness in range(len(witnesses)):
+        theirs, last_choice, last_vote = witnesses[witness], -1, 0.0
+        for other in range(count_present(theirs)):
+            choice, vote = -1, 0.0
+            for slot in range(count):
+                likeness = _likeness(values[slot, 1], values[slot, 2], theirs[other, 1], theirs[other, 2])
+                if likeness > vote:
+                    choice, vote = slot, likeness
+            if choice >= 0:
+                earlier = last_vote if choice == last_choice else 0.0
+                votes[choice] += max(vote - earlier, 0.0)
+                last_choice, last_vote = choice, max(vote, earlier)
+
+
+@kernel
+def _price(
+    rows: np.ndarray,
+    components: np.ndarray,
+    tariff: Tariff,
+    relief: np.ndarray,
+    witnesses: np.ndarray,
+    n_witnesses: np.ndarray,
+    votes: np.ndarray,
+    prices: np.ndarray,
+) -> None:
+    for fit in range(len(rows)):
+        row, values = rows[fit], components[fit]
+        count = count_present(values)
+        _count_votes(values, count, witnesses[row], votes)
+        for slot in range(count):
+            amplitude, mean, sigma = values[slot, 0], values[slot, 1], values[slot, 2]
+            price = max(tariff.alone - relief[row] - 2 * math.log(sigma / _REFERENCE_SIGMA), tariff.blended)
+            for host in range(count):
+                if values[host, 0] ** 2 * values[host, 2] > amplitude**2 * sigma:
+                    # On a stronger line there are fewer places to look: the fewer, the more alike they are.
+                    distance = (mean - values[host, 1]) / (sigma + values[host, 2])
+                    if abs(distance) < 4:
+                        places = 4 * max(math.log(values[host, 2] / sigma) - 0.3, 0.0)
+                        price = min(price, tariff.blended + places + 2 * max(distance * distance - 2, 0.0))
+            if n_witnesses[row]:
+                share = min(max(votes[slot] / n_witnesses[row] - 0.05, 0.0) / 0.45, 1.0)
+                price += share * (min(tariff.supported, price) - price) + (1 - share) * tariff.unsupported
+            prices[fit, slot] = price
+
+
+@helper
+def _extent(components: np.ndarray, low: int, high: int) -> tuple[int, int]:
+    first, last = high, low
+    for slot in range(count_present(components)):
+        start, stop = support(components[slot, 1], components[slot, 2], low, high)
+        first, last = min(first, start), max(last, stop)
+    return first, last
+
+
+@kernel
+def _fall_of_chi2(
+    datas: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    windows: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    correlation: np.ndarray,
+    floor: float,
+    models: np.ndarray,
+    falls: np.ndarray,
+) -> None:
+    """The fall of chi-square, over the variance that the real noise gives this very change of model."""
+    before, after, scatter = models[0], models[1], -1.0
+    for value in correlation:
+        scatter += 2 * value * value
+    for fit in range(len(rows)):
+        data, weight = datas[rows[fit]], weights[rows[fit]]
+        one, other = (
+            _extent(old[fit], windows[fit, 0], windows[fit, 1]),
+            _extent(new[fit], windows[fit, 0], windows[fit, 1]),
+        )
+        low, high = min(one[0], other[0]), max(one[1], other[1])
+        for channel in span(low, high):
+            before[channel] = after[channel] = 0.0
+        add_model(before, old[fit], 1.0, low, high)
+        add_model(after, new[fit], 1.0, low, high)
+        change, old_chi2, new_chi2, power, count = before, 0.0, 0.0, 1e-300, 0
+        for channel in span(low, high):
+            doubt = floor * weight[channel] * (before[channel] + after[channel]) / 2
+            scale = weight[channel] / math.sqrt(1 + doubt * doubt)
+            old_chi2 += ((data[channel] - before[channel]) * scale) ** 2
+            new_chi2 += ((data[channel] - after[channel]) * scale) ** 2
+            change[channel] = (after[channel] - before[channel]) * scale
+            power += change[channel] * change[channel]
+            count += weight[channel] > 0
+        variance = power
+        for lag in range(1, len(correlation)):
+            shifted, product = change[lag:], 0.0
+            for channel in span(low, high - lag):
+                product += change[channel] * shifted[channel]
+            variance += 2 * correlation[lag] * product
+        # Where even the better model leaves far more than noise, that excess is the scale to judge by.
+        n_parameters = 3 * count_present(new[fit] if new_chi2 < old_chi2 else old[fit])
+        freedom = max(count - n_parameters, count / 2, 1.0)
+        misfit = min(old_chi2, new_chi2) / freedom - 3 * math.sqrt(2 * scatter / freedom)
+        falls[fit] = (old_chi2 - new_chi2) / max(variance / power, 0.5) / max(misfit, 1.0)

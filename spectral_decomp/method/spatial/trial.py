@@ -1,0 +1,70 @@
+"""What both phases share: try guesses in order until one is accepted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solvers.batch import Fits
+from ..bench import Bench, first_of_each
+from ..quality import assess
+from ..shapes import within
+from .criteria import Surroundings, accepted, faults, flag_change
+from .patch import Patch, Update
+
+
+class Guesses(NamedTuple):
+    """Guesses in the order of preference. Their rows are those of a `Trial`."""
+
+    fits: Fits
+    limits: np.ndarray | None = None
+    extra_flags: Callable[[Fits], np.ndarray] | None = None  # A further change of the total flag value.
+
+
+@dataclass
+class Trial:
+    """Some pixels of a patch, of which each takes the first refit that the flags accept."""
+
+    bench: Bench
+    patch: Patch
+    pixels: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.old = Fits.whole(self.bench.spectra, self.patch.components[self.pixels])
+        self.new, self.quality = self.old, self.patch.quality[self.pixels]
+        self.near = Surroundings.of(self.patch, self.pixels)
+        self.faults = faults(self.old.components, self.quality, self.near, self.bench.settings)
+        self.waiting = np.ones(len(self.pixels), bool)
+
+    def attempt(self, guesses: Guesses) -> None:
+        if not len(guesses.fits):
+            return
+        settings, rows = self.bench.settings, guesses.fits.rows
+        candidates = self.bench.fit(guesses.fits, guesses.limits)
+        quality = assess(self.bench, candidates)
+        change = flag_change(
+            self.faults[rows], faults(candidates.components, quality, self.near.take(rows), settings)
+        )
+        if guesses.extra_flags:
+            change += guesses.extra_flags(candidates)
+        best = first_of_each(rows, accepted(change, self.quality[rows], quality, settings))
+        self.new = self.new.updated(rows[best], candidates[best])
+        self.quality[rows[best]], self.waiting[rows[best]] = quality[best], False
+
+    def transplant(self, rows: np.ndarray, donors: np.ndarray, low: np.ndarray, high: np.ndarray) -> Fits:
+        """Each row's own components, with those between two channels replaced by a donor's."""
+        own, theirs = self.old[rows], self.patch.components[donors]
+        theirs[~within(theirs, low, high)] = np.nan
+        return own.without(within(own.components, low, high)).adding(theirs)
+
+    def update(self) -> Update:
+        changed = ~self.waiting
+        return Update(self.pixels[changed], self.new[changed], self.quality[changed])
+
+
+def best_first(patch: Patch, neighbours: np.ndarray) -> np.ndarray:
+    """Each row of neighbours by rising reduced chi-square."""
+    return np.take_along_axis(
+        neighbours, np.argsort(patch.quality["reduced_chi2"][neighbours], axis=1, kind="stable"), axis=1
+    )

@@ -1,0 +1,110 @@
+"""The checks that every component must pass (Sect. 3.2.1), and the bounds of the fit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..limits import MAX_COMPONENTS
+from ..settings import Settings
+from ..solvers.batch import Bounds, Fits, Spectra
+from ..solvers.jit import helper, kernel
+from ..solvers.profile import FWHM_PER_SIGMA, SIGNIFICANCE_SCALE, count_present, span
+
+PAPER = Settings()
+_NARROWEST = 0.2  # Sigma, in channels, below which a Gaussian falls between samples.
+_FAINTEST = 1e-3
+
+
+class Rules(NamedTuple):
+    min_amplitude: float
+    min_significance: float
+    min_sigma: float = 0.0
+    max_sigma: float = math.inf
+    min_mean: float = -math.inf
+    max_mean: float = math.inf
+    outside_snr: float = -math.inf  # What the data must reach under a mean outside the signal intervals.
+    max_count: int = MAX_COMPONENTS
+
+
+def _sigma_limits(settings: Settings) -> tuple[float, float]:
+    return settings.min_fwhm / FWHM_PER_SIGMA, (settings.max_fwhm or math.inf) / FWHM_PER_SIGMA
+
+
+def paper_limits(settings: Settings, n_channels: int) -> tuple[Bounds, Rules]:
+    """Loose bounds: the paper removes a component that ends up outside its limits."""
+    least, most = _sigma_limits(settings)
+    bounds = Bounds(
+        settings.max_amp_factor, -float(n_channels), 2.0 * n_channels, _NARROWEST, float(n_channels)
+    )
+    band = (0.0, float(n_channels)) if settings.exclude_means_outside_channel_range else (-math.inf, math.inf)
+    snr_fit = settings.snr / 2 if settings.snr_fit is None else settings.snr_fit
+    count = settings.max_ncomps or MAX_COMPONENTS
+    return bounds, Rules(
+        max(snr_fit, _FAINTEST), settings.significance, least, most, *band, settings.snr, count
+    )
+
+
+def extended_limits(settings: Settings, n_channels: int) -> tuple[Bounds, Rules]:
+    """Limits as bounds. `snr` and `significance` become floors only once they are raised."""
+    least, most = _sigma_limits(settings)
+    most = min(most, n_channels / 2)
+    margin = 0.5 if settings.exclude_means_outside_channel_range else float(n_channels)
+    # A narrow line between two channels peaks at up to twice what either holds.
+    bounds = Bounds(
+        2 * settings.max_amp_factor, -margin, n_channels - 1 + margin, min(max(least, _NARROWEST), most), most
+    )
+    snr = settings.snr if settings.snr > PAPER.snr else 0.0
+    significance = settings.significance if settings.significance > PAPER.significance else 0.0
+    amplitude = max(snr if settings.snr_fit is None else settings.snr_fit, _FAINTEST)
+    return bounds, Rules(amplitude, significance, max_count=settings.max_ncomps or MAX_COMPONENTS)
+
+
+def failing(spectra: Spectra, fits: Fits, rules: Rules) -> np.ndarray:
+    """A (fit, slot) mask of the components to remove from tidy fits."""
+    failed = np.zeros(fits.components.shape[:2], bool)
+    _vet(spectra.data, spectra.weight, spectra.signal, fits.rows, fits.components, rules, failed)
+    return failed
+
+
+@helper
+def _data_support(data: np.ndarray, weight: np.ndarray, mean: float, fwhm: float, rules: Rules) -> bool:
+    total, peak, count = 0.0, -np.inf, 0
+    for channel in span(int(mean - fwhm), min(int(mean + fwhm) + 2, len(data))):
+        value = data[channel] * weight[channel]
+        total, peak, count = total + value, max(peak, value), count + (weight[channel] > 0)
+    return peak > rules.outside_snr and total >= rules.min_significance * math.sqrt(count)
+
+
+@kernel
+def _vet(
+    data: np.ndarray,
+    weight: np.ndarray,
+    signal: np.ndarray,
+    rows: np.ndarray,
+    components: np.ndarray,
+    rules: Rules,
+    failed: np.ndarray,
+) -> None:
+    for fit in range(len(rows)):
+        row, values = rows[fit], components[fit]
+        count = left = count_present(values)
+        for slot in range(count):
+            amplitude, mean, sigma = values[slot, 0], values[slot, 1], values[slot, 2]
+            passes = (
+                amplitude >= rules.min_amplitude
+                and SIGNIFICANCE_SCALE * amplitude * math.sqrt(sigma) >= rules.min_significance
+                and rules.min_sigma <= sigma <= rules.max_sigma
+                and rules.min_mean <= mean <= rules.max_mean
+            )
+            nearest = int(min(max(mean + 0.5, 0), data.shape[1] - 1))
+            if passes and rules.outside_snr > -np.inf and not signal[row, nearest]:
+                passes = _data_support(data[row], weight[row], mean, sigma * FWHM_PER_SIGMA, rules)
+            failed[fit, slot] = not passes
+            left -= not passes
+        for _ in range(left - rules.max_count):
+            smallest, least_area = 0, np.inf
+            for slot in range(count):
+                if not failed[fit, slot] and values[slot, 0] * values[slot, 2] <= least_area:
+                    smallest, least_area = slot, values[slot, 0] * values[slot, 2]
+            failed[fit, smallest] = True

@@ -1,0 +1,48 @@
+"""What is known about a cube's noise beyond each spectrum's rms."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+INDEPENDENT_BELOW = 0.3  # Pixels whose noise is less correlated than this count as separate evidence.
+MAX_STRIDE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The noise of a cube, as measured from a sample of its spectra.
+
+    Attributes
+    ----------
+    channel_noise : numpy.ndarray
+        Each channel's noise over that of a typical one. NaN for channels that are blank throughout.
+    channel_correlation : numpy.ndarray
+        The correlation between channels, from lag 0.
+    pixel_correlation : numpy.ndarray
+        The correlation between pixels, from lag 0, in the direction where it is greatest.
+    rms_per_roughness : float
+        The rms over its estimate from third differences: 1 for white noise.
+    freedom : float
+        Independent channels behind a typical pixel's rms. Infinite if the noise was given.
+    noiseless : bool
+        Whether the data hold no noise, so that their zeros are values and not blanks.
+    """
+
+    channel_noise: np.ndarray
+    channel_correlation: np.ndarray = field(default_factory=lambda: np.ones(1))
+    pixel_correlation: np.ndarray = field(default_factory=lambda: np.ones(1))
+    rms_per_roughness: float = 1.0
+    freedom: float = math.inf
+    noiseless: bool = False
+
+    @property
+    def stride(self) -> int:
+        """The distance in pixels at which noise is nearly independent."""
+        return int(min(np.argmax(np.append(self.pixel_correlation, 0) < INDEPENDENT_BELOW), MAX_STRIDE))
+
+    def variance_factor(self, sigma: np.ndarray) -> np.ndarray:
+        """The variance of a Gaussian filter's response, over that for white noise."""
+        lags = np.arange(len(self.channel_correlation))
+        overlap = np.exp(-((lags / (2 * np.asarray(sigma)[..., None])) ** 2))
+        return np.maximum(2 * (overlap * self.channel_correlation).sum(axis=-1) - 1, 0.5)

@@ -1,0 +1,80 @@
+"""The forms that ``noise=`` takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from spectral_cube.spectral_cube import BaseSpectralCube
+
+from ..cubes.frame import Frame
+from ..cubes.source import Source
+
+
+@dataclass(frozen=True)
+class GivenNoise:
+    """A map of rms, perhaps with each channel's share of it; or a cube; or nothing."""
+
+    rms: np.ndarray | None = None
+    channels: np.ndarray | None = None
+    cube: Source | None = None
+    cube_scale: float = 1.0
+
+    @property
+    def kind(self) -> str:
+        return "cube" if self.cube is not None else "" if self.rms is None else "map"
+
+    def __bool__(self) -> bool:
+        return bool(self.kind)
+
+    @classmethod
+    def parse(cls, noise: Any, frame: Frame) -> "GivenNoise":
+        if noise is None:
+            return cls()
+        shape, scale = (len(frame.axis), *frame.shape), unit_factor(noise, frame.unit, "noise")
+        if (wcs := getattr(noise, "wcs", None)) and wcs.has_celestial and noise.shape[-2:] == frame.shape:
+            if not frame.covers(wcs.celestial):
+                raise ValueError(
+                    "The noise's sky coordinates differ from the cube's. Reproject it onto the cube's grid."
+                )
+        if isinstance(noise, BaseSpectralCube) and noise.shape == shape:
+            return cls(cube=Source.of(noise), cube_scale=scale)
+        if getattr(noise, "shape", None) == shape:
+            return cls(cube=Source(_bare(noise)), cube_scale=scale)
+        if np.shape(noise) not in ((), shape[:1], shape[1:]):
+            shapes = f"a number, a map {shape[1:]}, one value for each channel {shape[:1]}, or a cube {shape}"
+            raise ValueError(f"noise has the shape {np.shape(noise)}. Give {shapes}.")
+        try:
+            values = np.array(_bare(noise), float) * scale
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"noise={noise!r:.60} is not allowed: give a number, a Quantity, an array, a map or a cube."
+            ) from None
+        usable = (values > 0) & np.isfinite(values)
+        if (values < 0).any() or not usable.any():
+            raise ValueError(
+                f"noise must be positive, but its least value is {np.fmin.reduce(values, axis=None):g}."
+            )
+        values = np.where(usable, values, np.nan)
+        if values.ndim != 1:
+            return cls(np.broadcast_to(values, frame.shape))
+        typical = np.nanmedian(values)
+        return cls(np.broadcast_to(typical, frame.shape), values / typical)
+
+
+def unit_factor(value: Any, unit: u.UnitBase, name: str) -> float:
+    """What brings a value to the cube's unit. One without a unit is taken to be in it."""
+    own = getattr(value, "unit", None)
+    if own in (None, u.one) or unit == u.one:
+        return 1.0
+    try:
+        return float(own.to(unit))
+    except u.UnitConversionError:
+        raise ValueError(
+            f"{name} is in '{own}', which does not convert to the cube's '{unit}'. Give it in that unit."
+        ) from None
+
+
+def _bare(noise: Any) -> Any:
+    values = getattr(noise, "value", noise)
+    return values.astype(float).filled(np.nan) if isinstance(values, np.ma.MaskedArray) else values

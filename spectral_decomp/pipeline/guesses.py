@@ -1,0 +1,98 @@
+"""Turn the table of ``guesses=`` into components in channels."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+
+from ..cubes.frame import Frame
+from ..exceptions import warn
+from ..limits import MAX_COMPONENTS
+from ..results.contents import ragged_index
+from ..results.decomposition import Decomposition
+from ..solvers.batch import pack
+from ..solvers.profile import FWHM_PER_SIGMA
+
+
+@dataclass(frozen=True)
+class StartingTable:
+    flat_pixels: np.ndarray  # Sorted.
+    components: np.ndarray
+    width: int
+
+    def at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        first, last = (
+            np.searchsorted(self.flat_pixels, y * self.width + x, side) for side in ("left", "right")
+        )
+        counts = np.minimum(last - first, MAX_COMPONENTS)
+        return pack(
+            np.repeat(np.arange(len(y)), counts), self.components[ragged_index(first, counts)], len(y)
+        )
+
+
+def starting_table(guesses: Any, frame: Frame, velocity_unit: str) -> StartingTable:
+    table = _as_table(guesses)
+    lone = frame.shape == (1, 1) and not {"x", "x_pos"} & set(table.colnames)
+    x, y = np.zeros((2, len(table))) if lone else (_column(table, name, f"{name}_pos").value for name in "xy")
+    outside = ~(
+        (x >= 0) & (x < frame.shape[1]) & (y >= 0) & (y < frame.shape[0]) & (x % 1 == 0) & (y % 1 == 0)
+    )
+    if outside.any():
+        pixel, size = f"x={x[outside][0]:g}, y={y[outside][0]:g}", f"{frame.shape[1]} x {frame.shape[0]}"
+        raise ValueError(
+            f"guesses has {pixel}, which is not one of the cube's {size} pixels. Give a table on the same grid."
+        )
+    components = np.column_stack(
+        [_column(table, "amplitude", "amp").value, *_in_channels(table, frame, velocity_unit)]
+    )
+    usable = (components[:, 0] > 0) & (components[:, 2] > 0) & np.isfinite(components).all(axis=1)
+    usable &= (components[:, 1] >= -0.5) & (components[:, 1] <= len(frame.axis) - 0.5)
+    if len(table) and not usable.any():
+        raise ValueError(
+            "No row of guesses is a positive component inside the cube's band. Give both in the same velocity frame."
+        )
+    if not usable.all():
+        warn(
+            f"{(~usable).sum():,} of {len(table):,} guesses were left out: they are outside the band, or not positive and finite."
+        )
+    flat = (y * frame.shape[1] + x).astype(np.int64)[usable]
+    order = np.argsort(flat, kind="stable")
+    return StartingTable(flat[order], components[usable][order], frame.shape[1])
+
+
+def _as_table(guesses: Any) -> Table:
+    if isinstance(guesses, Decomposition):
+        return guesses.table
+    if isinstance(guesses, str | PathLike):
+        return Table.read(guesses, format="fits" if ".fit" in str(guesses).lower()[-8:] else "ascii")
+    try:
+        return guesses if isinstance(guesses, Table) else Table(guesses)
+    except (ValueError, TypeError):
+        raise TypeError(
+            f"guesses={guesses!r:.60} is not allowed: give a table of components, or a Decomposition."
+        ) from None
+
+
+def _column(table: Table, *names: str) -> u.Quantity:
+    for name in names:
+        if name in table.colnames:
+            column = table[name]
+            return np.ma.filled(np.ma.asarray(column.value, float), np.nan) * (column.unit or u.one)
+    raise ValueError(
+        f"guesses needs a column {' or '.join(map(repr, names))}. It has {', '.join(table.colnames)}."
+    )
+
+
+def _in_channels(table: Table, frame: Frame, velocity_unit: str) -> tuple[np.ndarray, np.ndarray]:
+    """Means and sigmas. Physical columns come first, since another tracer has other channels."""
+    if "mean_channel" in table.colnames and not {"mean", "VLSR"} & set(table.colnames):
+        return _column(table, "mean_channel").value, _column(table, "fwhm_channels").value / FWHM_PER_SIGMA
+    default = u.Unit(velocity_unit) if "VLSR" in table.colnames else frame.axis.unit
+    columns = _column(table, "mean", "VLSR"), _column(table, "stddev", "vel_disp", "fwhm")
+    mean, width = (column * default if column.unit == u.one else column for column in columns)
+    sigma = abs(width) / (1 if {"stddev", "vel_disp"} & set(table.colnames) else FWHM_PER_SIGMA)
+    low, centre, high = (frame.axis.channel_of(mean + side * sigma) for side in (-1, 0, 1))
+    return centre, abs(high - low) / 2

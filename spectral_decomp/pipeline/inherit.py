@@ -1,0 +1,40 @@
+"""The noise for a call that continues from an earlier result."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..flags import Flag
+from ..results.contents import Contents
+from ..settings.keywords import in_channels
+from .feed import Noise
+from .noise import measure_noise
+from .run import Run
+
+_NOISE_KEYWORDS = ("p_limit", "pad_channels", "mask_out_ranges", "average_rms", "rms_from_data")
+
+
+def inherited_noise(run: Run, contents: Contents) -> Noise:
+    """The result's own noise, unless the call gives one or changes how it is measured."""
+    if contents.given_noise == "cube" and not run.given_noise:
+        raise ValueError(
+            "This result was made with a noise cube, which it does not hold. Give the same noise= again."
+        )
+    before, now = in_channels(contents.settings, contents.frame.axis), run.settings
+    same = all(getattr(before, name) == getattr(now, name) for name in _NOISE_KEYWORDS)
+    same &= (before.method == "extended") == (now.method == "extended")
+    if not run.given_noise and (same or contents.given_noise):
+        model = contents.noise_model
+        ignored = model.channel_noise.copy()
+        for start, stop in now.mask_out_ranges:
+            ignored[int(start) : int(stop)] = np.nan
+        return Noise(
+            contents.pixels["rms"],
+            replace(model, channel_noise=ignored),
+            Flag.AVERAGE_NOISE.is_set(contents.pixels["flags"]),
+            contents.given_noise,
+        )
+    # Pixels outside the call's region keep their fits, so they need a noise too.
+    region, run.wanted = run.wanted, contents.fitted
+    noise, run.wanted = measure_noise(run), region
+    return noise

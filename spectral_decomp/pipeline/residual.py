@@ -1,0 +1,28 @@
+"""The data less the model, as a lazy cube."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from spectral_cube import DaskSpectralCube
+
+from ..cubes.frame import Frame
+from ..cubes.lazy import lazy_cube
+from ..cubes.source import Source
+from ..cubes.tiles import Window
+from ..results.contents import Contents
+from ..results.decomposition import Decomposition
+from ..results.maps import model_block
+from .collect import contents_for
+
+
+def residual(cube: Any, fit: Decomposition) -> DaskSpectralCube:
+    frame, source = Frame.of(cube), Source.of(cube)
+    return lazy_cube(frame, functools.partial(_residual_block, source, contents_for(fit, frame, source)))
+
+
+def _residual_block(source: Source, contents: Contents, channels: slice, window: Window) -> np.ndarray:
+    difference = source.block((channels, *window)).astype(float) / contents.efficiency - model_block(
+        contents, channels, window
+    )
+    return np.where(np.isfinite(difference), difference, np.nan)

@@ -1,0 +1,67 @@
+"""Decompose one spectrum, as a cube of one pixel with no sky."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from spectral_cube import OneDSpectrum
+from spectral_cube.lower_dimensional_structures import BaseOneDSpectrum
+
+from ..cubes.axis import SpectralAxis
+from ..cubes.frame import Frame, axis_of, beam_of, check_channel_count
+from ..cubes.source import Source
+from ..cubes.units import unit_of
+from ..results.decomposition import Decomposition
+from .decompose import decompose_in
+from .noise import measure_noise
+from .run import Run
+
+
+def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
+    with Run(*as_cube(values, axis), options) as run:
+        return decompose_in(run, guesses)
+
+
+def spectrum_noise(spectrum: OneDSpectrum, options: dict[str, Any]) -> u.Quantity:
+    with Run(*as_cube(spectrum, None), options) as run:
+        return measure_noise(run).rms[0, 0] / (run.settings.main_beam_efficiency or 1.0) * run.frame.unit
+
+
+def as_cube(values: Any, axis: Any) -> tuple[Frame, Source]:
+    is_spectrum = isinstance(values, BaseOneDSpectrum)
+    data = _with_blanks(values)
+    if data.ndim != 1:
+        raise ValueError(
+            f"values has the shape {data.shape}. Give one spectrum, or use cube.gpp.decompose() for many."
+        )
+    check_channel_count(len(data))
+    if is_spectrum and axis is None and values.wcs is not None:
+        spectral = axis_of(values.spectral_axis, values.wcs)
+    else:
+        positions = u.Quantity(np.arange(len(data)) if axis is None else axis, dtype=float)
+        if positions.shape != data.shape:
+            raise ValueError(
+                f"axis has the shape {positions.shape}, but there are {len(data)} values. Give one position for each."
+            )
+        spectral = SpectralAxis(np.array(positions.value), positions.unit)
+    unit = unit_of(values) if is_spectrum else getattr(values, "unit", None) or u.one
+    return Frame((1, 1), spectral, unit, beam_degrees=beam_of(values) if is_spectrum else ()), Source(
+        data[:, None, None]
+    )
+
+
+def _with_blanks(values: Any) -> np.ndarray:
+    """Floats, with NaN for whatever any kind of mask hides."""
+    plain = getattr(values, "unmasked", values)
+    try:
+        data = np.array(np.ma.getdata(getattr(plain, "value", plain)), float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"values={values!r:.60} is not allowed: give an array of numbers, or a Quantity."
+        ) from None
+    mask = getattr(values, "mask", None)
+    if hasattr(mask, "include"):
+        data[~np.asarray(mask.include(data=data, wcs=values.wcs))] = np.nan
+    elif mask is not None and not callable(mask):
+        data[np.broadcast_to(mask, data.shape)] = np.nan
+    return data

@@ -1,0 +1,1 @@
+"""The `Decomposition`: its table, maps, models, summary and file."""

@@ -1,0 +1,271 @@
+"""The result that users hold."""
+
+import functools
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from astropy.modeling import Model
+from astropy.table import QTable, Table
+from spectral_cube import DaskSpectralCube, Projection
+
+from ..cubes.lazy import lazy_cube
+from ..noise_model import NoiseModel
+from ..settings import Settings
+from . import file, maps
+from .contents import Contents
+from .summary import summarise
+from .table import component_table
+
+MAPS = ("noise", "n_components", "reduced_chi2", "aicc", "pvalue", "flags")
+
+
+class Decomposition:
+    """The Gaussian components of a cube or a spectrum.
+
+    It comes from ``cube.gpp.decompose()`` or `read`, never changes, and does not hold the cube.
+    Maps have the cube's WCS and beam, and are NaN where nothing could be fitted.
+
+    Examples
+    --------
+    >>> cube = sd.simulate.clouds(side=6).cube
+    >>> fit = cube.gpp.decompose(alpha1=2, alpha2=5)
+    >>> fit
+    <Decomposition: ... components in 36 spectra of 6 x 6 pixels, method 'extended'>
+    >>> fit.table["mean"].unit, fit.n_components.shape
+    (Unit("km / s"), (6, 6))
+    """
+
+    __slots__ = ("_contents",)
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    def __repr__(self) -> str:
+        contents, (height, width) = self._contents, self._contents.frame.shape
+        counts = f"{len(contents.components):,} components in {contents.fitted.sum():,} spectra"
+        return f"<Decomposition: {counts} of {width} x {height} pixels, method {contents.settings.method!r}>"
+
+    @property
+    def table(self) -> QTable:
+        """One row for each component; see :ref:`columns`. Built anew each time, so keep a large one."""
+        return component_table(self._contents)
+
+    @property
+    def settings(self) -> Settings:
+        """The settings that made this result, with the smoothing parameters that were used."""
+        return self._contents.settings
+
+    @property
+    def noise_model(self) -> NoiseModel:
+        """The noise's correlation between channels and between pixels, and each channel's share of it."""
+        return self._contents.noise_model
+
+    @property
+    def noise(self) -> Projection:
+        """Map of the rms noise."""
+        contents = self._contents
+        return maps.pixel_map(contents, contents.pixels["rms"] / contents.efficiency, contents.frame.unit)
+
+    @property
+    def n_components(self) -> Projection:
+        """Map of the number of components."""
+        return maps.pixel_map(self._contents, self._contents.pixels["count"])
+
+    @property
+    def reduced_chi2(self) -> Projection:
+        """Map of the reduced chi-square within the signal intervals."""
+        return maps.pixel_map(self._contents, self._contents.pixels["reduced_chi2"])
+
+    @property
+    def aicc(self) -> Projection:
+        """Map of the corrected Akaike information criterion within the signal intervals."""
+        return maps.pixel_map(self._contents, self._contents.pixels["aicc"])
+
+    @property
+    def pvalue(self) -> Projection:
+        """Map of the least p-value of the residual's three normality tests."""
+        return maps.pixel_map(self._contents, self._contents.pixels["pvalue"])
+
+    @property
+    def flags(self) -> Projection:
+        """Map of the `Flag` bits of each spectrum and its components. Test it with `Flag.is_set`."""
+        return maps.pixel_map(self._contents, maps.flag_bits(self._contents))
+
+    def moment(self, order: int = 0) -> Projection:
+        """Map a moment of the model.
+
+        Parameters
+        ----------
+        order : {0, 1, 2}
+            The integral, the mean, or the variance, as in spectral-cube.
+
+        Returns
+        -------
+        Projection
+
+        Examples
+        --------
+        >>> fit.moment(0).unit
+        Unit("K km / s")
+        """
+        return maps.moment_map(self._contents, order)
+
+    def parameter_map(self, name: str, component: int | str = "brightest") -> Projection:
+        """Map a column of the table, for one component of each pixel.
+
+        Parameters
+        ----------
+        name : str
+            The column.
+        component : int or {"brightest", "strongest", "narrowest", "widest"}
+            Its number within the pixel, or the one of greatest amplitude, of greatest integral, or of
+            least or greatest width.
+
+        Returns
+        -------
+        Projection
+            NaN where there is no such component.
+
+        Examples
+        --------
+        >>> fit.parameter_map("fwhm", "narrowest").unit
+        Unit("km / s")
+        """
+        return maps.parameter_map(self._contents, name, component)
+
+    def model(self, x: int | None = None, y: int | None = None) -> Model:
+        """Give one pixel's components as an astropy model with units.
+
+        Parameters
+        ----------
+        x, y : int
+            The pixel, from 0. Not needed for a lone spectrum.
+
+        Returns
+        -------
+        astropy.modeling.Model
+            A sum of ``Gaussian1D``, or a ``Const1D`` of zero if there is no component.
+
+        Examples
+        --------
+        >>> fit.model(x=4, y=2)(cube.spectral_axis).unit
+        Unit("K")
+        """
+        return maps.astropy_model(self._contents, *maps.check_pixel(self._contents, x, y))
+
+    def model_cube(self) -> DaskSpectralCube:
+        """Give the sum of the components as a lazy cube, computed and written a tile at a time.
+
+        Returns
+        -------
+        DaskSpectralCube
+
+        Examples
+        --------
+        >>> fit.model_cube().shape == cube.shape
+        True
+        """
+        return lazy_cube(self._contents.frame, functools.partial(maps.model_block, self._contents))
+
+    def select(self, rows: Any) -> "Decomposition":
+        """Keep some of the components. The goodness of fit remains that of them all.
+
+        Parameters
+        ----------
+        rows : array-like of bool or int, or slice
+            Rows of `table`.
+
+        Returns
+        -------
+        Decomposition
+
+        Examples
+        --------
+        >>> narrow = fit.select(fit.table["fwhm"] < 2 * u.km / u.s)
+        >>> cold_gas = narrow.moment(0)
+        """
+        contents = self._contents
+        index = np.arange(len(contents.components))
+        try:
+            chosen = index[rows if isinstance(rows, slice) else np.asarray(rows) if np.size(rows) else []]
+        except IndexError as error:
+            raise ValueError(
+                f"rows must be a mask or indices for the {len(index)} rows of the table: {error}."
+            ) from None
+        kept, pixels = np.unique(contents.table_order(np.atleast_1d(chosen))), contents.pixels.copy()
+        counts = np.bincount(contents.owners(kept), minlength=pixels.size).reshape(pixels.shape)
+        pixels["count"] = np.where(contents.fitted, counts, -1)
+        stages = (*contents.stages, "select")
+        return Decomposition(
+            replace(contents, pixels=pixels, components=contents.components[kept], stages=stages)
+        )
+
+    def summary(self) -> str:
+        """Say how the result was made and how it went, with the flagged shares of the paper's Table 2.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> print(fit.summary())
+        Method:                     extended, preset co, fitter auto, alpha1=2, alpha2=5
+        ...
+        """
+        return summarise(self._contents)
+
+    def to_gausspyplus_table(self) -> Table:
+        """Give the components with the 23 columns of GaussPy+'s final table.
+
+        Returns
+        -------
+        astropy.table.Table
+            With velocities in ``settings.vel_unit``.
+
+        Examples
+        --------
+        >>> fit.to_gausspyplus_table().write("finalized.dat", format="ascii.basic")
+        """
+        from .gausspyplus import gausspyplus_table
+
+        return gausspyplus_table(self._contents)
+
+    def write(self, path: str | PathLike, *, overwrite: bool = False) -> None:
+        """Write one FITS file, from which `read` restores the result exactly.
+
+        Parameters
+        ----------
+        path : path-like
+            The file to make.
+        overwrite : bool
+            Replace the file if it exists.
+
+        Examples
+        --------
+        >>> fit.write("fit.fits")
+        """
+        file.write(self._contents, {name: getattr(self, name) for name in MAPS}, path, overwrite)
+
+    @classmethod
+    def read(cls, path: str | PathLike) -> "Decomposition":
+        """Read a file that `write` made, in this or an earlier release.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+
+        Returns
+        -------
+        Decomposition
+
+        Examples
+        --------
+        >>> fit.write("fit.fits")
+        >>> Decomposition.read("fit.fits").settings == fit.settings
+        True
+        """
+        return cls(file.read(path))

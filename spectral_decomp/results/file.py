@@ -1,0 +1,198 @@
+"""The FITS file of a decomposition. Its first extensions are for people, and the rest restore it."""
+
+import itertools
+import json
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from ..cubes.axis import SpectralAxis
+from ..cubes.frame import Frame
+from ..files import atomic
+from ..noise_model import NoiseModel
+from ..settings.keywords import from_text, to_text
+from .contents import COMPONENT, PIXEL, PROBE, Contents
+from .table import bare_columns, column_units, row_batches
+
+FORMAT_VERSION = 1
+EXTENSIONS = {
+    "COMPONENTS": "The table, with the sky position as ``lon`` and ``lat`` in degrees. Not read back.",
+    "NOISE, N_COMPONENTS, REDUCED_CHI2, AICC, PVALUE, FLAGS": "The maps, with WCS and beam. Not read back.",
+    "FITTED": "The components in channels and noise units, by row, column and channel.",
+    "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms and goodness of fit, row by row.",
+    "CHANNELS": "The spectral axis, and each channel's relative noise.",
+    "PROBES": "A few voxels of the cube, by which it is recognised.",
+    "METADATA": "JSON text: settings, stages, package versions, units, WCS, beam and noise model.",
+}
+_CHANNEL = np.dtype([("value", "f8"), ("noise", "f8")])
+_BYTE = np.dtype([("byte", "u1")])
+_BLOCK = 2880
+
+
+def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwrite: bool) -> None:
+    channels = np.rec.fromarrays(
+        [contents.frame.axis.values, contents.noise_model.channel_noise], dtype=_CHANNEL
+    )
+    text = np.frombuffer(json.dumps(_metadata(contents)).encode("ascii"), _BYTE)
+    restoring = {
+        "FITTED": contents.components,
+        "PIXELS": contents.pixels.ravel(),
+        "CHANNELS": channels,
+        "PROBES": contents.probes,
+        "METADATA": text,
+    }
+    primary = fits.PrimaryHDU()
+    primary.header["SDFORMAT"] = FORMAT_VERSION, "Format version of a spectral_decomp result"
+    primary.header["CREATOR"] = f"spectral_decomp {contents.versions.get('spectral_decomp', '')}"
+    primary.header["METHOD"] = contents.settings.method
+    units = {name: unit_text(unit) for name, unit in column_units(contents).items()} | {
+        "lon": "deg",
+        "lat": "deg",
+    }
+    with atomic(path, overwrite) as partial, partial.open("wb") as file:
+        file.write(primary.header.tostring().encode("ascii"))
+        _write_table(file, "COMPONENTS", len(contents.components), _catalogue(contents), units)
+        for name, image in maps.items():
+            header = fits.ImageHDU(image.value, map_header(image), name=name.upper()).header
+            _write_unit(file, header, [image.value])
+        for name, records in restoring.items():
+            batches = (records[start : start + 100_000] for start in range(0, max(len(records), 1), 100_000))
+            _write_table(file, name, len(records), batches, {})
+
+
+def unit_text(unit: u.UnitBase) -> str:
+    try:
+        return unit.to_string("fits")
+    except ValueError:
+        return unit.to_string()
+
+
+def map_header(image: Any) -> fits.Header:
+    header = image.wcs.to_header()
+    header["BUNIT"] = unit_text(image.unit)
+    if (beam := image.meta.get("beam")) is not None:
+        header.update(beam.to_header_keywords())
+    return header
+
+
+def _catalogue(contents: Contents) -> Iterator[np.ndarray]:
+    for batch in row_batches(contents):
+        columns = bare_columns(contents, np.arange(batch.start, batch.stop))
+        if (sky := contents.frame.sky(columns["x"], columns["y"])) is not None:
+            columns |= {"lon": sky.spherical.lon.deg, "lat": sky.spherical.lat.deg}
+        yield np.rec.fromarrays(list(columns.values()), names=list(columns))
+
+
+def _write_table(
+    file: BinaryIO, name: str, n_rows: int, batches: Iterator[np.ndarray], units: dict[str, str]
+) -> None:
+    """Stream a table: astropy would hold several copies of it."""
+    first = next(batches)
+    header = fits.BinTableHDU(np.zeros(0, first.dtype.descr), name=name).header
+    header["NAXIS2"] = n_rows
+    for number, column in enumerate(first.dtype.names or (), 1):
+        if units.get(column):
+            header[f"TUNIT{number}"] = units[column]
+    _write_unit(file, header, itertools.chain([first], batches))
+
+
+def _write_unit(file: BinaryIO, header: fits.Header, batches: Iterable[np.ndarray]) -> None:
+    header["SDCRC32"] = 0, "CRC-32 of the data"
+    start, checksum = file.tell(), 0
+    file.write(header.tostring().encode("ascii"))
+    for batch in batches:
+        data = np.asarray(batch).astype(batch.dtype.newbyteorder(">")).tobytes()
+        checksum = zlib.crc32(data, checksum)
+        file.write(data)
+    file.write(bytes(-file.tell() % _BLOCK))
+    header["SDCRC32"] = checksum
+    file.seek(start)
+    file.write(header.tostring().encode("ascii"))
+    file.seek(0, 2)
+
+
+def _metadata(contents: Contents) -> dict[str, Any]:
+    frame, model = contents.frame, contents.noise_model
+    return {
+        "settings": to_text(contents.settings),
+        "stages": contents.stages,
+        "fitter": contents.fitter,
+        "notes": contents.notes,
+        "versions": contents.versions,
+        "given_noise": contents.given_noise,
+        "shape": [int(size) for size in frame.shape],
+        "unit": frame.unit.to_string(),
+        "wcs": frame.header,
+        "beam": frame.beam_degrees,
+        "axis": [frame.axis.unit.to_string(), frame.axis.kind, frame.axis.rest_frequency],
+        "noise": {
+            name: np.asarray(value).tolist() for name, value in vars(model).items() if name != "channel_noise"
+        },
+    }
+
+
+def read(path: str | PathLike) -> Contents:
+    with Path(path).open("rb") as file, warnings.catch_warnings(action="ignore"):
+        try:
+            hdus = fits.open(file, memmap=False)
+            version = hdus[0].header.get("SDFORMAT")
+        except (OSError, ValueError, fits.VerifyError):
+            version = None
+        if not isinstance(version, int):
+            raise ValueError(
+                f"{path} is not a spectral_decomp result. Give a file that Decomposition.write made."
+            )
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}. Upgrade spectral-decomp."
+            )
+        try:
+            return _restore(hdus, file)
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            IndexError,
+            AttributeError,
+            fits.VerifyError,
+        ) as error:
+            raise ValueError(
+                f"{path} is damaged or cut short ({error}). Copy it again, or repeat the run."
+            ) from None
+
+
+def _restore(hdus: fits.HDUList, file: BinaryIO) -> Contents:
+    def records(name: str, dtype: np.dtype) -> np.ndarray:
+        hdu = hdus[name]
+        file.seek(hdu.fileinfo()["datLoc"])
+        data = file.read(hdu.size)
+        if zlib.crc32(data) != hdu.header["SDCRC32"]:
+            raise ValueError(f"{name} fails its checksum")
+        return np.frombuffer(data, dtype.newbyteorder(">")).astype(dtype)
+
+    meta, channels = json.loads(records("METADATA", _BYTE).tobytes()), records("CHANNELS", _CHANNEL)
+    axis = SpectralAxis(channels["value"].copy(), u.Unit(meta["axis"][0]), *meta["axis"][1:])
+    noise = {
+        name: np.array(value) if isinstance(value, list) else value for name, value in meta["noise"].items()
+    }
+    return Contents(
+        frame=Frame(tuple(meta["shape"]), axis, u.Unit(meta["unit"]), meta["wcs"], tuple(meta["beam"])),
+        settings=from_text(meta["settings"]),
+        noise_model=NoiseModel(channels["noise"].copy(), **noise),
+        pixels=records("PIXELS", PIXEL).reshape(meta["shape"]),
+        components=records("FITTED", COMPONENT),
+        probes=records("PROBES", PROBE),
+        stages=tuple(meta["stages"]),
+        fitter=meta["fitter"],
+        given_noise=meta["given_noise"],
+        notes=tuple(meta["notes"]),
+        versions=meta["versions"],
+    )

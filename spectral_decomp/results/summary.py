@@ -1,0 +1,63 @@
+"""How a decomposition was made and how it went, in words."""
+
+import numpy as np
+
+from ..flags import Flag
+from .contents import Contents
+from .maps import flag_bits
+
+PAPER_FLAGS = Flag.BLENDED | Flag.NEGATIVE_RESIDUAL | Flag.BROAD | Flag.RESIDUAL | Flag.NCOMPS
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(contents: Contents) -> Summary:
+    """The shares follow Table 2 of the paper: they count spectra that have components."""
+    settings, pixels, fitted = contents.settings, contents.pixels, contents.fitted
+    with_lines = pixels["count"] > 0
+    alphas = ", ".join(
+        f"{name}={value:.3g}"
+        for name in ("alpha1", "alpha2")
+        if (value := getattr(settings, name)) is not None
+    )
+    lines = {
+        "Method": f"{settings.method}, preset {settings.preset}, fitter {contents.fitter}"
+        + (alphas and f", {alphas}"),
+        "Stages": ", ".join(contents.stages),
+        "Spectra": f"{fitted.sum():,} fitted of {fitted.size:,}; {with_lines.sum():,} with components",
+        "Components": f"{len(contents.components):,}; up to {max(pixels['count'].max(), 0)} in a spectrum",
+        "Median rms": f"{_median(pixels['rms'][fitted]) / contents.efficiency:.3g} {contents.frame.unit}".strip(),
+        "Noise model": _describe_noise(contents),
+        "Median reduced chi-square": f"{_median(pixels['reduced_chi2'][with_lines]):.3f}",
+    }
+    bits = flag_bits(contents)
+    shares = {"any of the paper's five": PAPER_FLAGS, **{str(flag.name).lower(): flag for flag in Flag}}
+    lines["Flagged spectra"] = "share of those with components"
+    for name, flag in shares.items():
+        count = int(flag.is_set(bits[with_lines]).sum())
+        if count or flag in PAPER_FLAGS:
+            lines[f"  {name}"] = f"{count / max(with_lines.sum(), 1):6.1%}  ({count:,})"
+    return Summary("\n".join([*(f"{name + ':':28}{text}" for name, text in lines.items()), *contents.notes]))
+
+
+def _median(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if len(values) else np.nan
+
+
+def _describe_noise(contents: Contents) -> str:
+    model = contents.noise_model
+    if contents.settings.method != "extended":
+        return "taken as white, as in the paper"
+    channels, pixels = (
+        np.append(values, 0)[1] for values in (model.channel_correlation, model.pixel_correlation)
+    )
+    noisy = np.count_nonzero(model.channel_noise > 1)
+    return (
+        f"correlation {channels:.2f} between channels, {pixels:.2f} between pixels; {noisy} noisier channels"
+    )

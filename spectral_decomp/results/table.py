@@ -1,0 +1,123 @@
+"""The table of components, in the cube's own units."""
+
+import math
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from ..cubes.axis import SpectralAxis
+from ..flags import SPECTRUM_BITS
+from .contents import Contents
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_ROWS_AT_ONCE = 100_000
+
+COLUMNS = {
+    "x": "Pixel column, from 0",
+    "y": "Pixel row, from 0",
+    "component": "Number within the pixel, from 0, by rising mean",
+    "coord": "Sky position of the pixel; absent for a lone spectrum",
+    "amplitude": "Peak brightness",
+    "amplitude_err": "One-sigma error of the amplitude",
+    "mean": "Centre on the spectral axis",
+    "mean_err": "One-sigma error of the mean",
+    "stddev": "Standard deviation",
+    "stddev_err": "One-sigma error of the standard deviation",
+    "fwhm": "Full width at half maximum",
+    "fwhm_err": "One-sigma error of the FWHM",
+    "integral": "Area under the whole Gaussian",
+    "integral_err": "One-sigma error of the integral, from the full covariance",
+    "mean_channel": "Centre in channels, from 0",
+    "fwhm_channels": "FWHM in channels",
+    "rms": "Noise of the spectrum",
+    "snr": "Amplitude over rms",
+    "significance": "Area over the noise within one FWHM of the mean (Riener et al. 2019)",
+    "flags": "Sum of the Flag bits of the component and of its spectrum",
+}
+
+
+def column_units(contents: Contents) -> dict[str, u.UnitBase]:
+    brightness, spectral = contents.frame.unit, contents.frame.axis.unit
+    units = {
+        "amplitude": brightness,
+        "mean": spectral,
+        "stddev": spectral,
+        "fwhm": spectral,
+        "integral": brightness * spectral,
+    }
+    return {**units, **{f"{name}_err": unit for name, unit in units.items()}, "rms": brightness}
+
+
+def bare_columns(
+    contents: Contents, rows: np.ndarray, axis: SpectralAxis | None = None
+) -> dict[str, np.ndarray]:
+    """Some rows of every column but the sky position, without units."""
+    axis = contents.frame.axis if axis is None else axis
+    owners, found = contents.owners(rows), contents.components[contents.table_order(rows)]
+    pixels, errors = contents.pixels.ravel()[owners], found["errors"].T.astype(float)
+    rms, width = pixels["rms"] / contents.efficiency, axis.channel_width(found["mean"])
+    area = math.sqrt(2 * math.pi) * rms * width
+    y, x = np.divmod(owners, contents.frame.shape[1])
+    return {
+        "x": x.astype(np.int32),
+        "y": y.astype(np.int32),
+        "component": (rows - contents.starts.ravel()[owners]).astype(np.int16),
+        "amplitude": found["snr"] * rms,
+        "amplitude_err": errors[0] * rms,
+        "mean": axis.at(found["mean"]),
+        "mean_err": errors[1] * width,
+        "stddev": found["sigma"] * width,
+        "stddev_err": errors[2] * width,
+        "fwhm": FWHM_PER_SIGMA * found["sigma"] * width,
+        "fwhm_err": FWHM_PER_SIGMA * errors[2] * width,
+        "integral": found["snr"] * found["sigma"] * area,
+        "integral_err": errors[3] * area,
+        "mean_channel": found["mean"],
+        "fwhm_channels": FWHM_PER_SIGMA * found["sigma"],
+        "rms": rms,
+        "snr": found["snr"],
+        "significance": found["snr"] * np.sqrt(np.pi * found["sigma"] / FWHM_PER_SIGMA),
+        "flags": found["flags"] | (pixels["flags"] & SPECTRUM_BITS),
+    }
+
+
+def row_batches(contents: Contents) -> list[range]:
+    """All rows, in batches small enough that their intermediate arrays do not matter. At least one."""
+    total = len(contents.components)
+    return [
+        range(start, min(start + _ROWS_AT_ONCE, total)) for start in range(0, max(total, 1), _ROWS_AT_ONCE)
+    ]
+
+
+def whole_columns(
+    contents: Contents, names: list[str] | None = None, axis: SpectralAxis | None = None
+) -> dict[str, np.ndarray]:
+    columns: dict[str, np.ndarray] = {}
+    for batch in row_batches(contents):
+        for name, values in bare_columns(contents, np.arange(batch.start, batch.stop), axis).items():
+            if names is None or name in names:
+                if name not in columns:
+                    columns[name] = np.empty(len(contents.components), values.dtype)
+                columns[name][batch.start : batch.stop] = values
+    return columns
+
+
+def component_table(contents: Contents) -> QTable:
+    columns, units = whole_columns(contents), column_units(contents)
+    if (coord := contents.frame.sky(columns["x"], columns["y"])) is not None:
+        columns["coord"] = coord
+    names = [name for name in COLUMNS if name in columns]
+    meta = {
+        "METHOD": contents.settings.method,
+        "VERSIONS": ", ".join(" ".join(item) for item in contents.versions.items()),
+    }
+    table = QTable(
+        [columns[n] << units[n] if n in units else columns[n] for n in names],
+        names=names,
+        meta=meta,
+        copy=False,
+    )
+    for name in names:
+        table[name].info.description = COLUMNS[name]
+    return table

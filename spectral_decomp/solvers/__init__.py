@@ -1,0 +1,1 @@
+"""Least squares for a batch of spectra, in channels and noise units."""

@@ -1,0 +1,301 @@
+"""A bounded Levenberg-Marquardt solver with analytic derivatives.
+
+Groups of overlapping components are fitted in turn, each against the residual of the others. A
+group that is already at its minimum costs one evaluation and keeps its values to the last bit.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .batch import GROUP_REACH, MAX_GROUP, Bounds, Fits, Spectra, tidy
+from .jit import helper, kernel
+from .profile import ZERO, cholesky, count_present, gaussian, group_end, span, substitute, support
+
+MAX_ITERATIONS = 100
+MAX_SWEEPS = 4
+TOLERANCE = 5e-5  # Stop when a step promises less than this share of the group's chi-square.
+_SETTLED, _MOVED, _STALLED = range(3)
+
+
+class _Work(NamedTuple):
+    """Buffers, allocated once for a batch."""
+
+    target: np.ndarray  # Weighted data, less every group but the one being fitted.
+    residual: np.ndarray
+    basis: np.ndarray  # Weighted derivatives: (parameter, channel).
+    supports: np.ndarray
+    normal: np.ndarray
+    factor: np.ndarray
+    gradient: np.ndarray
+    step: np.ndarray
+    trial: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(frozen=True)
+class CompiledSolver:
+    """The fast solver."""
+
+    tolerance: float = TOLERANCE
+
+    def solve(
+        self,
+        spectra: Spectra,
+        guesses: Fits,
+        bounds: Bounds,
+        limits: np.ndarray | None = None,
+        curved: np.ndarray | None = None,
+    ) -> Fits:
+        """See `Solver`. In the channels of `curved`, the data are the model's second derivative."""
+        components = tidy(guesses.components)
+        slots = components.shape[1]
+        size = 3 * min(slots, MAX_GROUP)
+        work = _Work(
+            *np.empty((2, spectra.n_channels)),
+            np.empty((size, spectra.n_channels)),
+            np.empty((slots, 2), np.int64),
+            *np.empty((2, size, size)),
+            *np.empty((2, size)),
+            *np.empty((3, slots, 3)),
+        )
+        stalled = np.zeros(len(guesses), bool)
+        curved = np.zeros((len(spectra.data), 0), bool) if curved is None else curved
+        limits = np.zeros((0, 0, 3)) if limits is None else np.ascontiguousarray(limits)
+        problem = (spectra.data, spectra.weight, curved, spectra.peak, guesses.rows, guesses.windows)
+        _solve(*problem, components, limits, bounds, self.tolerance, work, stalled)
+        return Fits(guesses.rows, tidy(components), guesses.windows, stalled)
+
+
+@helper
+def _subtract(
+    total: np.ndarray,
+    values: np.ndarray,
+    sign: float,
+    weight: np.ndarray,
+    curved: np.ndarray,
+    window: tuple,
+    work: _Work,
+) -> None:
+    """Fill the basis of a group, and take `sign` times its model from `total`."""
+    basis = work.basis
+    for component in range(len(values)):
+        amplitude, mean, sigma = values[component, 0], values[component, 1], values[component, 2]
+        start, stop = support(mean, sigma, window[0], window[1])
+        work.supports[component, 0], work.supports[component, 1] = start, stop
+        shape, shift, stretch = basis[3 * component], basis[3 * component + 1], basis[3 * component + 2]
+        slope = amplitude / sigma
+        for channel in span(start, stop):
+            offset = (channel - mean) / sigma
+            value = weight[channel] * gaussian(offset)
+            shape[channel] = value
+            shift[channel] = slope * value * offset
+            stretch[channel] = slope * value * offset * offset
+        for channel in span(start, min(stop, len(curved))):
+            if curved[channel]:
+                offset = (channel - mean) / sigma
+                square, value = offset * offset, shape[channel] / (sigma * sigma)
+                shape[channel] = value * (square - 1)
+                shift[channel] = slope * value * offset * (square - 3)
+                stretch[channel] = slope * value * (square * (square - 5) + 2)
+        for channel in span(start, stop):
+            total[channel] -= sign * amplitude * shape[channel]
+
+
+@helper
+def _evaluate(
+    values: np.ndarray, weight: np.ndarray, curved: np.ndarray, window: tuple, work: _Work
+) -> tuple[float, float]:
+    """Chi-square over the group's channels, and its change from that of no model."""
+    start, stop = window[1], window[0]
+    for component in range(len(values)):
+        first, last = support(values[component, 1], values[component, 2], window[0], window[1])
+        start, stop = min(start, first), max(stop, last)
+    target, residual = work.target, work.residual
+    for channel in span(start, stop):
+        residual[channel] = target[channel]
+    _subtract(residual, values, 1.0, weight, curved, window, work)
+    chi2 = bare = 0.0
+    for channel in span(start, stop):
+        chi2 += residual[channel] * residual[channel]
+        bare += target[channel] * target[channel]
+    return chi2, chi2 - bare
+
+
+@helper
+def _normal_equations(count: int, work: _Work) -> None:
+    basis, normal, residual, supports = work.basis, work.normal, work.residual, work.supports
+    for one in range(count):
+        row = 3 * one
+        a, m, s = basis[row], basis[row + 1], basis[row + 2]
+        ar = mr = sr = aa = ma = mm = sa = sm = ss = 0.0
+        for channel in span(supports[one, 0], supports[one, 1]):
+            ar += a[channel] * residual[channel]
+            mr += m[channel] * residual[channel]
+            sr += s[channel] * residual[channel]
+            aa += a[channel] * a[channel]
+            ma += m[channel] * a[channel]
+            mm += m[channel] * m[channel]
+            sa += s[channel] * a[channel]
+            sm += s[channel] * m[channel]
+            ss += s[channel] * s[channel]
+        work.gradient[row], work.gradient[row + 1], work.gradient[row + 2] = ar, mr, sr
+        normal[row, row], normal[row + 1, row], normal[row + 1, row + 1] = aa, ma, mm
+        normal[row + 2, row], normal[row + 2, row + 1], normal[row + 2, row + 2] = sa, sm, ss
+        for column in range(3 * one):
+            other, along = column // 3, basis[column]
+            ar = mr = sr = 0.0
+            for channel in span(
+                max(supports[one, 0], supports[other, 0]), min(supports[one, 1], supports[other, 1])
+            ):
+                ar += a[channel] * along[channel]
+                mr += m[channel] * along[channel]
+                sr += s[channel] * along[channel]
+            normal[row, column], normal[row + 1, column], normal[row + 2, column] = ar, mr, sr
+
+
+@helper
+def _propose_step(values: np.ndarray, first: int, damping: float, work: _Work) -> float:
+    """Fill `work.trial`, and return the promised fall of chi-square: negative if there is no step."""
+    size = 3 * len(values)
+    for row in range(size):
+        component, parameter = row // 3, row % 3
+        value, slope = values[component, parameter], work.gradient[row]
+        bound = work.upper if slope > 0 else work.lower
+        for column in range(row):
+            work.factor[row, column] = work.normal[row, column]
+        # A parameter that presses on its bound, or that moves nothing, is held by a huge stiffness.
+        held = value == bound[first + component, parameter] or work.normal[row, row] < 1e-20
+        work.factor[row, row] = 1e100 if held else work.normal[row, row] * (1 + damping)
+        work.step[row] = 0.0 if held else slope
+    if not cholesky(work.factor, size):
+        return -1.0
+    substitute(work.factor, work.step, size)
+    promised, stretch = 0.0, 1.0
+    for component in range(len(values)):
+        # The linear model holds only while a component moves or widens by less than its own width.
+        sigma, widening = values[component, 2], work.step[3 * component + 2]
+        stretch = max(
+            stretch,
+            abs(work.step[3 * component + 1]) / (2 * sigma),
+            widening / sigma,
+            -1.6 * widening / sigma,
+        )
+    for row in range(size):
+        component, parameter = row // 3, row % 3
+        promised += work.step[row] * work.gradient[row]
+        value = values[component, parameter] + work.step[row] / stretch
+        lowest, highest = work.lower[first + component, parameter], work.upper[first + component, parameter]
+        work.trial[component, parameter] = min(max(value, lowest), highest)
+    return promised if math.isfinite(promised) else -1.0
+
+
+@helper
+def _fit_group(
+    values: np.ndarray,
+    first: int,
+    weight: np.ndarray,
+    curved: np.ndarray,
+    window: tuple,
+    tolerance: float,
+    work: _Work,
+) -> int:
+    """Fit one group in place, given `work.target` without it."""
+    trial = work.trial[: len(values)]
+    chi2, cost = _evaluate(values, weight, curved, window, work)
+    _normal_equations(len(values), work)
+    damping, outcome = 1e-3, _SETTLED
+    for _ in range(MAX_ITERATIONS):
+        enough = tolerance * chi2 + 1e-10
+        promised = _propose_step(values, first, damping, work)
+        if 0 <= promised < enough or damping > 1e8:
+            return outcome
+        if promised > 0:
+            trial_chi2, trial_cost = _evaluate(trial, weight, curved, window, work)
+            if trial_cost < cost:
+                for component in range(len(values)):
+                    for parameter in range(3):
+                        values[component, parameter] = trial[component, parameter]
+                gain, chi2, cost, outcome = cost - trial_cost, trial_chi2, trial_cost, _MOVED
+                if gain < enough and promised < 30 * enough:
+                    return outcome
+                damping = max(damping * (0.2 if gain > 0.25 * promised else 2.0), 1e-7)
+                _normal_equations(len(values), work)
+                continue
+        damping = max(8 * damping, 1e-2)
+    return _STALLED
+
+
+@helper
+def _apply_bounds(values: np.ndarray, limits: np.ndarray, peak: float, bounds: Bounds, work: _Work) -> None:
+    lower, upper = work.lower, work.upper
+    for component in range(len(values)):
+        lower[component, 0], upper[component, 0] = 0.0, max(bounds.amplitude_factor * peak, 0.0)
+        lower[component, 1], upper[component, 1] = bounds.min_mean, bounds.max_mean
+        lower[component, 2], upper[component, 2] = bounds.min_sigma, bounds.max_sigma
+        if len(limits):
+            upper[component, 0] = limits[component, 0]
+            lower[component, 1], upper[component, 1] = limits[component, 1], limits[component, 2]
+        for parameter in range(3):
+            value = values[component, parameter]
+            value = value if value > lower[component, parameter] else lower[component, parameter]
+            values[component, parameter] = min(value, upper[component, parameter])
+
+
+@kernel
+def _solve(
+    data: np.ndarray,
+    weights: np.ndarray,
+    curved: np.ndarray,
+    peaks: np.ndarray,
+    rows: np.ndarray,
+    windows: np.ndarray,
+    components: np.ndarray,
+    limits: np.ndarray,
+    bounds: Bounds,
+    tolerance: float,
+    work: _Work,
+    stalled: np.ndarray,
+) -> None:
+    target = work.target
+    for fit in range(len(rows)):
+        count = count_present(components[fit])
+        if count == 0:
+            continue
+        row, window, values = rows[fit], (windows[fit, 0], windows[fit, 1]), components[fit, :count]
+        spectrum, weight, curve = data[row], weights[row], curved[row]
+        _apply_bounds(values, limits[fit] if len(limits) else values[:0], peaks[row], bounds, work)
+        for channel in span(window[0], window[1]):
+            target[channel] = spectrum[channel] * weight[channel]
+        alone = min(group_end(values, ZERO, count, GROUP_REACH), MAX_GROUP) == count
+        for component in range(0 if alone else count):
+            _subtract(target, values[component : component + 1], 1.0, weight, curve, window, work)
+        for _ in range(MAX_SWEEPS):
+            first, again, stalled[fit] = ZERO, False, False
+            while first < count:
+                end = min(group_end(values, first, count, GROUP_REACH), first + MAX_GROUP)
+                group = values[first:end]
+                if not alone:
+                    _subtract(target, group, -1.0, weight, curve, window, work)
+                outcome = _fit_group(group, first, weight, curve, window, tolerance, work)
+                stalled[fit] |= outcome == _STALLED
+                if not alone:
+                    _subtract(target, group, 1.0, weight, curve, window, work)
+                    again |= outcome != _SETTLED and _touches_others(values, first, end)
+                first = end
+            if not again:
+                break
+
+
+@helper
+def _touches_others(values: np.ndarray, first: int, end: int) -> bool:
+    """Whether a group that has moved now overlaps a component outside it."""
+    for member in range(first, end):
+        for other in range(len(values)):
+            near = GROUP_REACH * (values[member, 2] + values[other, 2])
+            if not first <= other < end and abs(values[member, 1] - values[other, 1]) < near:
+                return True
+    return False
