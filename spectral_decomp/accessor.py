@@ -235,6 +235,229 @@ class CubeAccessor:
 
         return residual(self._cube, fit)
 
+    def moment_mask(
+        self,
+        *,
+        spatial_fwhm: Any = None,
+        spectral_fwhm: Any = 2.0,
+        threshold: float = 5.0,
+        grow: float = 1.0,
+        **options: Any,
+    ) -> BooleanArrayMask:
+        """Mask the emission by moment masking (Dame 2011).
+
+        Parameters
+        ----------
+        spatial_fwhm : float, Quantity or Beam, optional
+            The smoothing kernel, in pixels or as an angle. By default twice the beam, or 4 pixels
+            if there is no beam.
+        spectral_fwhm : float or Quantity
+            The same along the spectrum, in channels.
+        threshold : float
+            The least value to keep, in units of the smoothed cube's noise.
+        grow : float
+            How far to widen the mask, in units of the kernels' half width at half maximum.
+        **options
+            Chiefly ``noise`` and ``region``.
+
+        Returns
+        -------
+        BooleanArrayMask
+
+        Examples
+        --------
+        >>> emission = cube.with_mask(cube.gpp.moment_mask()).moment0()
+        """
+        from .pipeline.moment_mask import MaskRecipe, moment_mask
+
+        return moment_mask(self._cube, MaskRecipe(spatial_fwhm, spectral_fwhm, threshold, grow), options)
+
+    def flux_maps(self, fit: Decomposition, **options: Any) -> dict[str, Projection]:
+        """Map the integrated intensity by each of the methods of `compare_flux`.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+        **options
+            Those of `moment_mask`.
+
+        Returns
+        -------
+        dict of Projection
+            With the keys ``sum``, ``clip_3sigma``, ``clip_5sigma``, ``moment_mask``, ``model``,
+            ``model_in_mask``, and ``residual``, which is ``moment_mask`` less ``model_in_mask``.
+
+        Examples
+        --------
+        >>> cube.gpp.flux_maps(fit)["residual"].unit
+        Unit("K km / s")
+        """
+        from .pipeline.flux import flux_maps
+
+        return flux_maps(self._cube, fit, options)
+
+    def compare_flux(self, fit: Decomposition, *, contour: Any = None, **options: Any) -> QTable:
+        """Tabulate the flux of the plain sum, of clipping, of the moment mask and of the model.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+        contour : float or Quantity, optional
+            A level of the moment-masked map, inside which the flux is also summed.
+        **options
+            Those of `moment_mask`.
+
+        Returns
+        -------
+        QTable
+            For each ``method``, the ``flux`` summed over pixels and its ``fraction`` of the moment
+            mask's; with a contour, also ``flux_in_contour`` and ``fraction_in_contour``.
+
+        Examples
+        --------
+        >>> cube.gpp.compare_flux(fit)["method"].tolist()
+        ['sum', 'clip_3sigma', 'clip_5sigma', 'moment_mask', 'model', 'model_in_mask']
+        """
+        from .pipeline.flux import flux_maps, flux_table
+
+        return flux_table(flux_maps(self._cube, fit, options), contour)
+
+    def plot_spectra(
+        self,
+        fit: Decomposition,
+        x: int | None = None,
+        y: int | None = None,
+        *,
+        size: int = 1,
+        region: Any = None,
+        which: str = "random",
+        n: int = 9,
+        seed: int = 0,
+    ) -> "Figure":
+        """Plot spectra with their components, residual, signal intervals, spikes and flags.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+        x, y : int, optional
+            One pixel, or the centre of a block. Without them, pixels are chosen by `which`.
+        size : int
+            The side of the block.
+        region : region, list or path, optional
+            Where to choose from.
+        which : {"random", "worst", "brightest"}
+            A sample of the spectra with components, or those of greatest reduced chi-square or S/N.
+        n, seed : int
+            How many to choose, and the seed of the sample.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_spectra(fit, which="worst", n=2)
+        """
+        from .pipeline.inspection import Inspection
+        from .plotting.spectra import block_of, chosen, plot_spectra
+
+        inspection = Inspection.of(self._cube, fit)
+        if x is None and y is None:
+            return plot_spectra(inspection, chosen(inspection.contents, region, which, n, seed))
+        return plot_spectra(inspection, block_of(inspection.contents, x, y, size))
+
+    def plot_summary(self, fit: Decomposition, **options: Any) -> "Figure":
+        """Plot one page of maps, histograms and recovered flux.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+        **options
+            Those of `moment_mask`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_summary(fit)
+        """
+        from .plotting.overview import plot_summary
+
+        return plot_summary(fit, self.flux_maps(fit, **options))
+
+    def plot_position_velocity(
+        self, fit: Decomposition, *, x: int | None = None, y: int | None = None
+    ) -> "Figure":
+        """Plot the components over a slice of the data.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+        x, y : int, optional
+            The column or the row of the map. By default, the row with the most components.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_position_velocity(fit, y=3)
+        """
+        from .pipeline.inspection import Inspection
+        from .plotting.position_velocity import plot_position_velocity
+
+        return plot_position_velocity(Inspection.of(self._cube, fit), x, y)
+
+    def plot_training(self, training: Training) -> "Figure":
+        """Plot the F1 score of every pair of smoothing parameters that was tried.
+
+        Parameters
+        ----------
+        training : Training
+            The result of `train`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_training(cube.gpp.train(n_spectra=10))
+        """
+        from .plotting.training import plot_training
+
+        return plot_training(training)
+
+    def explore(self, fit: Decomposition) -> "Figure":
+        """Show a map on which a click or an arrow key chooses the spectrum beside it.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Interactive with any interactive backend, after ``matplotlib.pyplot.show()``.
+
+        Examples
+        --------
+        >>> figure = cube.gpp.explore(fit)
+        """
+        from .pipeline.inspection import Inspection
+        from .plotting.explorer import explore
+
+        return explore(Inspection.of(self._cube, fit))
+
 
 class SpectrumAccessor:
     """``spectrum.gpp``: the methods of a ``OneDSpectrum``. They honour its mask.
@@ -287,6 +510,29 @@ class SpectrumAccessor:
         >>> table = cube[:, 2, 4].gpp.decompose().table
         """
         return decompose_spectrum(self._spectrum, **options)
+
+    def plot_spectra(self, fit: Decomposition) -> "Figure":
+        """Plot the spectrum with its components and residual.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this spectrum.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> spectrum = cube[:, 2, 4]
+        >>> figure = spectrum.gpp.plot_spectra(spectrum.gpp.decompose())
+        """
+        from .pipeline.inspection import Inspection
+        from .plotting.spectra import block_of, plot_spectra
+
+        inspection = Inspection.of(self._spectrum, fit)
+        return plot_spectra(inspection, block_of(inspection.contents, 0, 0, 1))
 
 
 def decompose_spectrum(

@@ -163,4 +163,8 @@ def beam_of(data: Any) -> tuple[float, ...]:
             return ()
     if beam is None or not beam.minor.value > 0:
         return ()
+    return degrees_of(beam)
+
+
+def degrees_of(beam: Beam) -> tuple[float, ...]:
     return tuple(float(angle.to_value(u.deg)) for angle in (beam.major, beam.minor, beam.pa))

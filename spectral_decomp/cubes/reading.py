@@ -1,1 +1,317 @@
-def read_cube(): ...
+"""Open the files that people have."""
+
+import logging
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+from radio_beam import Beam, Beams
+from spectral_cube import (
+    DaskSpectralCube,
+    LazyMask,
+    OneDSpectrum,
+    SpectralCube,
+    VaryingResolutionSpectralCube,
+)
+from spectral_cube.spectral_cube import BaseSpectralCube
+
+from ..exceptions import SpectralDecompWarning, check_choice, warn
+from . import headers
+from .frame import check_channel_count
+from .units import axis_unit
+
+log = logging.getLogger(__name__)
+
+# Cards that an extension takes from the primary header if it lacks them.
+_INHERITED = ("BUNIT", "BMAJ", "BMIN", "BPA", "RESTFRQ", "RESTFREQ", "SPECSYS")
+
+
+def read_cube(
+    path: str | PathLike,
+    *,
+    hdu: int | str | None = None,
+    unit: Any = None,
+    spectral_unit: Any = None,
+    rest_value: u.Quantity | None = None,
+    velocity_convention: str | None = None,
+    beam: Beam | None = None,
+) -> BaseSpectralCube:
+    """Open a cube, repairing what is unambiguous in its header and logging each repair.
+
+    The file is not changed. See :ref:`files` for what is repaired and what is refused.
+
+    Parameters
+    ----------
+    path : path-like
+        A FITS file, which may be compressed, or a CASA image.
+    hdu : int or str, optional
+        The extension. By default, the first that holds a cube.
+    unit, spectral_unit : unit-like, optional
+        The units that the data and the spectral axis are in, whatever the header says.
+    rest_value : Quantity, optional
+        The line's rest frequency or wavelength.
+    velocity_convention : {"radio", "optical", "relativistic"}, optional
+        The convention that a velocity axis is in.
+    beam : radio_beam.Beam, optional
+        The beam.
+
+    Returns
+    -------
+    SpectralCube
+        Or another of spectral-cube's classes, for per-channel beams and CASA images.
+
+    Examples
+    --------
+    >>> cube.write("survey.fits")
+    >>> read_cube("survey.fits", unit="mK").unit
+    Unit("mK")
+    """
+    overrides = {
+        "unit": unit,
+        "spectral_unit": spectral_unit,
+        "rest_value": rest_value,
+        "velocity_convention": velocity_convention,
+        "beam": beam,
+    }
+    data = read_data(path, hdu, overrides)
+    if isinstance(data, OneDSpectrum):
+        raise ValueError(
+            f"{path} holds one spectrum, not a cube. Use sd.decompose_spectrum, or `spectral-decomp run`."
+        )
+    return data
+
+
+def read_data(path: str | PathLike, hdu: int | str | None, overrides: dict[str, Any]) -> Any:
+    """A cube, or a `OneDSpectrum` from a file without sky axes."""
+    _check_overrides(overrides)
+    path = Path(path).expanduser()
+    if path.is_dir():
+        return _read_casa(path, overrides)
+    with open_fits(path) as hdus:
+        chosen = choose_hdu(hdus, hdu)
+        header, repairs = headers.readable_copy(chosen.header)
+        if chosen is not hdus[0]:
+            repairs.append(f"took the data from extension {hdus.index(chosen)}")
+            header.extend(
+                (
+                    card
+                    for card in headers.readable_copy(hdus[0].header)[0].cards
+                    if card.keyword in _INHERITED
+                ),
+                unique=True,
+            )
+        axes = _spectral_then_sky(header)
+        check_channel_count(header[f"NAXIS{axes[0]}"])
+        data = _on_axes(chosen, header, axes, repairs)
+        header = headers.with_axes(header, [*sorted(axes[1:]), axes[0]])
+        repairs += _repair(header, chosen.header, overrides)
+        result = _build(data, header, _beam_table(hdus, len(data)) if overrides.get("beam") is None else None)
+    for repair in repairs:
+        log.info("%s: %s.", path.name, repair)
+    return result
+
+
+def _check_overrides(overrides: dict[str, Any]) -> None:
+    if overrides.get("velocity_convention") is not None:
+        check_choice(
+            "velocity_convention", overrides["velocity_convention"], ("radio", "optical", "relativistic")
+        )
+    rest, beam = overrides.get("rest_value"), overrides.get("beam")
+    if rest is not None and not (
+        isinstance(rest, u.Quantity) and rest.unit.is_equivalent(u.Hz, u.spectral()) and rest.value > 0
+    ):
+        raise ValueError(
+            f"rest_value={rest} is not allowed: give a frequency or wavelength with its unit, such as 115.27 GHz."
+        )
+    if beam is not None and not isinstance(beam, Beam):
+        raise TypeError(f"beam={beam!r} is not allowed: give a radio_beam.Beam.")
+
+
+@contextmanager
+def open_fits(path: Path) -> Iterator[fits.HDUList]:
+    """Open a file, so that whatever is wrong with it becomes one error that names it."""
+    path.stat()
+    caught: Any
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            with fits.open(path, mode="readonly") as hdus:
+                yield hdus
+        except (OSError, EOFError, TypeError, KeyError, IndexError, zlib.error, fits.VerifyError) as error:
+            if isinstance(error, PermissionError):
+                raise
+            cut_short = isinstance(error, EOFError) or any(
+                "truncated" in str(item.message) for item in caught
+            )
+            cause = (
+                "is truncated. Copy it again."
+                if cut_short
+                else f"is not a readable FITS file ({str(error).split('. ')[0]})."
+            )
+            raise ValueError(f"{path} {cause}") from None
+        except ValueError as error:
+            cut_short = any("truncated" in str(item.message) for item in caught)
+            raise ValueError(
+                f"{path}: {'it is truncated. Copy it again.' if cut_short else ' '.join(str(error).split())}"
+            ) from None
+    for item in caught:
+        if issubclass(item.category, SpectralDecompWarning):
+            warn(f"{path.name}: {item.message}")
+
+
+def choose_hdu(hdus: fits.HDUList, wanted: int | str | None) -> Any:
+    if wanted is not None:
+        try:
+            chosen = hdus[wanted]
+        except (KeyError, IndexError):
+            raise ValueError(
+                f"it has no extension {wanted!r}, only {[item.name for item in hdus]}."
+            ) from None
+        images = [chosen] if chosen.is_image and chosen.shape else []
+    else:
+        images = [item for item in hdus if item.is_image and item.shape]
+    if not images:
+        raise ValueError("it holds no image data there, or is truncated. Give a FITS cube.")
+    return next((item for item in images if len(item.shape) >= 3), images[0])
+
+
+def _spectral_then_sky(header: fits.Header) -> list[int]:
+    """The FITS numbers of the axes that matter."""
+    sizes = {axis: header[f"NAXIS{axis}"] for axis in range(1, header["NAXIS"] + 1)}
+    kinds = {axis: headers.axis_kind(header, axis) for axis in sizes}
+    spectral, sky = ([axis for axis in sizes if kinds[axis] == kind] for kind in ("spectral", "sky"))
+    described = ", ".join(
+        f"{header.get(f'CTYPE{axis}') or 'unnamed'} ({size})" for axis, size in sizes.items()
+    )
+    long = [axis for axis, size in sizes.items() if size > 1 and kinds[axis] != "stokes"]
+    if len(long) == 2 and not (len(sky) == 2 and set(spectral) & set(long)):
+        raise ValueError(f"it is a 2-D image, with the axes {described}. Give a cube or a single spectrum.")
+    if not spectral:
+        raise ValueError(
+            f"none of its axes, {described}, is spectral. Set CTYPE to FREQ, VRAD, VOPT or WAVE for the one that is."
+        )
+    axes = [max(spectral, key=sizes.__getitem__), *(sky if len(sky) == 2 else [])]
+    if set(long) - set(axes):
+        raise ValueError(
+            f"its axes, {described}, are not two of the sky and one spectral. Correct CTYPE, or save one cube from it."
+        )
+    return axes
+
+
+def _on_axes(hdu: Any, header: fits.Header, axes: list[int], repairs: list[str]) -> np.ndarray:
+    """The data as (channel, y, x), or as a spectrum, without a copy."""
+    count = header["NAXIS"]
+    if header["BITPIX"] > 0 and "BLANK" in header:
+        repairs.append("read BLANK values as NaN")
+    data, index = hdu.data, [slice(None)] * count
+    if data.dtype.kind in "iu" and "BLANK" in header:  # astropy leaves them in unsigned data.
+        data = np.where(data == header["BLANK"] + header.get("BZERO", 0), np.nan, data)
+    for axis in sorted(set(range(1, count + 1)) - set(axes)):
+        plane = _total_intensity(header, axis) if header[f"NAXIS{axis}"] > 1 else 0
+        index[count - axis] = plane  # type: ignore[call-overload]
+        repairs.append(f"took plane {plane + 1} of axis {axis}, {header.get(f'CTYPE{axis}') or 'unnamed'}")
+    remaining = sorted(axes, reverse=True)
+    order = [remaining.index(axis) for axis in (axes[0], *sorted(axes[1:], reverse=True))]
+    if order != sorted(order):
+        repairs.append("moved the spectral axis to third place")
+    return data[tuple(index)].transpose(order)
+
+
+def _total_intensity(header: fits.Header, axis: int) -> int:
+    pixels = np.arange(1, header[f"NAXIS{axis}"] + 1) - header.get(f"CRPIX{axis}", 1)
+    codes = np.round(header.get(f"CRVAL{axis}", 1) + pixels * header.get(f"CDELT{axis}", 1))
+    if 1 not in codes:
+        raise ValueError(
+            "it holds several polarisations, none of them Stokes I. Combine them, or save one, first."
+        )
+    return int(np.argmax(codes == 1))
+
+
+def _repair(header: fits.Header, original: fits.Header, overrides: dict[str, Any]) -> Iterator[str]:
+    axis = header["NAXIS"]
+    yield from headers.repair_brightness(header, overrides.get("unit"))
+    yield from headers.repair_beam(header, original, overrides.get("beam"))
+    yield from headers.repair_rest_frequency(header, overrides.get("rest_value"))
+    yield from headers.repair_spectral_type(header, axis, overrides.get("velocity_convention"))
+    yield from headers.repair_spectral_scale(header, axis, overrides.get("spectral_unit"))
+    if axis == 3:
+        yield from headers.repair_sky(header)
+
+
+def _beam_table(hdus: fits.HDUList, n_channels: int) -> Beams | None:
+    if "BEAMS" not in hdus:
+        return None
+    table = hdus["BEAMS"]
+    rows = (
+        table.data[table.data["POL"] == table.data["POL"].min()]
+        if "POL" in table.columns.names
+        else table.data
+    )
+    if len(rows) != n_channels:
+        raise ValueError(
+            f"its BEAMS table has {len(rows)} beams for {n_channels} channels. Give one beam with beam= (--beam)."
+        )
+    usual = {"BMAJ": "arcsec", "BMIN": "arcsec", "BPA": "deg"}
+    major, minor, angle = (
+        rows[name].astype(float) * u.Unit(axis_unit(table.columns[name].unit or "") or unit)
+        for name, unit in usual.items()
+    )
+    # A channel without a real beam has no data either; spectral-cube masks it if the beam is NaN.
+    real = minor.value > 0
+    return Beams(np.where(real, major, np.nan), np.where(real, minor, np.nan), angle) if real.any() else None
+
+
+def _build(data: np.ndarray, header: fits.Header, beams: Beams | None) -> Any:
+    wcs = WCS(header)
+    meta = {"BUNIT": header["BUNIT"]} if "BUNIT" in header else {}
+    spectral_unit = u.Unit(header.get(f"CUNIT{data.ndim}", ""))
+    if data.ndim == 1:
+        beam = Beam.from_fits_header(header) if "BMAJ" in header else None
+        return OneDSpectrum(
+            np.array(data, float),
+            unit=u.Unit(header.get("BUNIT", "")),
+            wcs=wcs,
+            spectral_unit=spectral_unit,
+            beam=beam,
+        )
+    options = {"mask": LazyMask(np.isfinite, data=data, wcs=wcs), "meta": meta, "header": header}
+    return (
+        SpectralCube(data, wcs, **options)
+        if beams is None
+        else VaryingResolutionSpectralCube(data, wcs, beams=beams, **options)
+    )
+
+
+def _read_casa(path: Path, overrides: dict[str, Any]) -> BaseSpectralCube:
+    if not (path / "table.dat").exists():
+        raise ValueError(f"{path} is a folder, but not a CASA image. Give a FITS file or a CASA image.")
+    for name in ("spectral_unit", "velocity_convention"):
+        if overrides.get(name) is not None:
+            raise ValueError(
+                f"{name}= does not apply to a CASA image, whose axis is complete. Use cube.with_spectral_unit."
+            )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            cube = SpectralCube.read(str(path), format="casa_image")
+    except Exception as error:  # The reader raises whatever a damaged table happens to break.
+        raise ValueError(
+            f"{path} is not a readable CASA image ({error}). Export it with exportfits."
+        ) from None
+    cards = fits.Header({"BUNIT": str(cube.meta.get("BUNIT") or cube.unit)})
+    for repair in headers.repair_brightness(cards, overrides.get("unit")):
+        log.info("%s: %s.", path.name, repair)
+        cube = cube._new_cube_with(unit=u.Unit(cards["BUNIT"]), meta={**cube.meta, "BUNIT": cards["BUNIT"]})
+    if (rest := overrides.get("rest_value")) is not None:
+        cube = cube.with_spectral_unit(cube.spectral_axis.unit, rest_value=rest.to(u.Hz, u.spectral()))
+    if (beam := overrides.get("beam")) is not None:
+        cube = DaskSpectralCube(
+            cube._data, cube.wcs, cube.mask, meta={"BUNIT": cube.unit.to_string()}, beam=beam
+        )
+    return cube

@@ -8,6 +8,7 @@ from ..noise_model import MAX_STRIDE, NoiseModel
 from .robust_noise import robust_noise
 
 MAX_LAG = 24
+_LOOSER_MASK = 1.25  # Masking peaks of the noise itself would bias its correlation.
 _LEAST_SPECTRA_FOR_PROFILE = 24
 _LEAST_PIXEL_PAIRS = 2000
 
@@ -20,7 +21,7 @@ def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) ->
     # The line-free channels depend on the correlation. Start from a generous guess at it.
     correlation, ratio = np.array([1.0, 0.5]), _generous_ratio(values)
     for _ in range(2):
-        estimates = robust_noise(values, correlation, ratio)
+        estimates = robust_noise(values, correlation, _LOOSER_MASK * ratio)
         usable = estimates.roughness > 0
         scaled = values[usable] / estimates.roughness[usable, None]
         free = estimates.free[usable]

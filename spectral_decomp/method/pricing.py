@@ -48,7 +48,7 @@ def detection_threshold(n_channels: int, false_alarm: float) -> float:
 def tariff(bench: Bench) -> Tariff:
     settings = bench.settings
     alone = detection_threshold(bench.spectra.n_channels, settings.false_alarm)
-    blended = min(max(-2 * math.log(settings.false_alarm) - 2.5, 4.0), alone)
+    blended = min(max(-2 * math.log(settings.false_alarm) - 3.0, 4.0), alone)
     # Lowering either of the paper's two thresholds lowers ours in proportion.
     lenience = max(min(1.0, settings.snr / PAPER.snr, settings.significance / PAPER.significance), 0.5) ** 2
     # An estimated rms gives the response the wider tails of Student's t.
@@ -70,11 +70,14 @@ class Judge:
     def alone(cls, bench: Bench, fits: Fits) -> "Judge":
         """A judge who hears no neighbours, for one fit to each spectrum.
 
-        As in Benjamini and Hochberg's (1995) rule, each sure line makes another more likely.
+        As in Benjamini and Hochberg's (1995) rule, each sure line makes another more likely,
+        and one that is barely sure makes it likely that others lie just under the threshold.
         """
         prices, rows = tariff(bench), len(fits)
-        sure = (strength(bench, fits.components) > 1.5 * prices.alone).sum(axis=1)
-        return cls(bench, prices, 2 * np.log1p(sure), np.zeros((rows, 0, 1, 3)), np.zeros(rows, np.int64))
+        margin = strength(bench, fits.components) / prices.alone
+        sure, barely = (margin > 1.2).sum(axis=1), ((margin > 1.2) & (margin < 2.5)).sum(axis=1)
+        relief = 2.5 * np.log1p(sure) + 3.5 * np.log1p(barely)
+        return cls(bench, prices, relief, np.zeros((rows, 0, 1, 3)), np.zeros(rows, np.int64))
 
     def prices(self, fits: Fits) -> np.ndarray:
         """The price of each tidy component, and 0 for empty slots."""

@@ -9,7 +9,7 @@ from ..solvers.jit import helper, kernel
 from ..solvers.profile import middle_value, span
 
 BOX_WIDTHS = (1, 3, 9, 27, 81)
-MASK_LIMIT = 4.0  # Deviations at which a running mean is taken for a line.
+MASK_LIMIT = 3.3  # Deviations at which a running mean is taken for a line.
 LEAST_FREE_CHANNELS = 80
 _CLIP, _CLIPPED_VARIANCE = 3.5, 0.9939
 _DIFFERENCE_COST = 2.3  # Third differences need this many times the channels for the same precision.
@@ -26,7 +26,7 @@ def robust_noise(values: np.ndarray, correlation: np.ndarray, rms_per_roughness:
     """The rms of each row of `values`, where NaN is blank.
 
     Third differences, which a resolved line hardly changes, give a first estimate. That finds the
-    line-free channels, whose plain rms is more precise and is used where there are enough of them.
+    line-free channels, whose plain rms joins in where there are enough of them.
     """
     lags = np.arange(len(correlation))
     box_variances = np.array([2 * np.maximum(width - lags, 0) @ correlation - width for width in BOX_WIDTHS])
@@ -36,12 +36,16 @@ def robust_noise(values: np.ndarray, correlation: np.ndarray, rms_per_roughness:
     roughness, n_differences, plain, n_free = measured.T
     indirect = roughness * rms_per_roughness
     scatter = 2 * correlation @ correlation - 1
-    tolerance = 1.15 + 4 / np.sqrt(np.maximum(n_differences, 1))
+    error = np.sqrt(0.5 * scatter / np.maximum(n_free, 1) + 0.5 / np.maximum(n_differences, 1))
+    tolerance = 1.15 + 4 * error
     direct = (
         (n_free >= LEAST_FREE_CHANNELS) & (n_free >= 0.2 * n_differences) & (plain < tolerance * indirect)
     )
-    rms = np.where(direct, plain, indirect)
-    freedom = np.where(direct, n_free / scatter, n_differences / _DIFFERENCE_COST)
+    # Faint lines raise the plain rms, and a change of the correlation misleads the other. Where the
+    # two agree, their mean suffers half of either.
+    both = np.where(abs(plain - indirect) < 3 * error * indirect, (plain + indirect) / 2, plain)
+    rms = np.where(direct, both, indirect)
+    freedom = np.maximum(direct * n_free / scatter, n_differences / _DIFFERENCE_COST)
     return Estimates(np.where((rms > 0) & (rms < np.inf), rms, np.nan), freedom, roughness, free)
 
 

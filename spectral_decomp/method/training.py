@@ -12,7 +12,7 @@ from scipy import ndimage
 from ..settings import Settings
 from ..solvers.batch import AMPLITUDE, Fits, Spectra, pack
 from ..solvers.jit import kernel
-from ..solvers.profile import FWHM_PER_SIGMA, count_present
+from ..solvers.profile import count_present
 from .bench import Bench
 from .guesses import first_phase, second_phase
 from .vetting import paper_limits
@@ -32,20 +32,31 @@ def fit_training_spectra(bench: Bench) -> Fits:
     )
     high = np.where(spectra.data * spectra.weight > settings.snr, spectra.data, 0)
     tops = (high > 0) & (high == ndimage.maximum_filter1d(high, 2 * settings.order + 1, axis=1))
+    # A maximum on a run far below the least significance would only be fitted and removed.
+    runs = ndimage.label(spectra.data > 0, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])[0]
+    sums, lengths = (
+        np.bincount(runs.ravel(), (spectra.data * spectra.weight).ravel()),
+        np.bincount(runs.ravel()),
+    )
+    tops &= (sums >= 0.8 * settings.significance * np.sqrt(lengths))[runs]
     owners, flat = [], []
     for row, spectrum in enumerate(spectra.data):
         channels = np.flatnonzero(tops[row])
         for channel in channels[np.argsort(-spectrum[channels], kind="stable")][:_MOST_PEAKS]:
             owners.append(row)
-            flat.append((spectrum[channel], channel, _half_height_width(spectrum, channel) / FWHM_PER_SIGMA))
+            flat.append(_guess_at(spectrum, channel))
     guesses = pack(np.array(owners, int), np.array(flat).reshape(-1, 3), len(spectra.data))
     return bench.fit(Fits.whole(spectra, guesses))
 
 
-def _half_height_width(spectrum: np.ndarray, channel: int) -> float:
-    low = np.flatnonzero(np.concatenate([[True], spectrum < spectrum[channel] / 3, [True]])) - 1
+def _guess_at(spectrum: np.ndarray, channel: int) -> tuple[float, float, float]:
+    """A start from the run of channels above a quarter of a peak. A good one saves SLSQP many steps."""
+    low = np.flatnonzero(np.concatenate([[True], spectrum < spectrum[channel] / 4, [True]])) - 1
     after = np.searchsorted(low, channel)
-    return max(0.8 * (low[after] - low[after - 1] - 1), 2.0)
+    start, stop = low[after - 1] + 1, low[after]
+    sigma, middle = max((stop - start) / 3.2, 0.6), (start + stop - 1) / 2
+    mean = channel + np.clip(middle - channel, -3, 3)
+    return min(1.4 * spectrum[start:stop].mean(), spectrum[channel]), mean, sigma
 
 
 def f1_score(guesses: np.ndarray, truth: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from ..settings import Settings
 from ..settings.keywords import KEYWORDS, in_channels, to_text
 from ..solvers.batch import Solver
 from ..solvers.compiled import CompiledSolver
-from ..solvers.modeling import ModelingSolver
+from ..solvers.modeling import GaussianSLSQPFitter, ModelingSolver
 from ..version import __version__
 from .given_noise import GivenNoise
 
@@ -140,7 +140,7 @@ def _solvers(fitter: Any) -> tuple[str, Solver, Solver]:
         if isinstance(fitter, type):
             raise TypeError(f"fitter={fitter.__name__} is a class. Give an instance: {fitter.__name__}().")
         check_choice("fitter", fitter, FITTERS)
-        slsqp, compiled = ModelingSolver(fitting.SLSQPLSQFitter()), CompiledSolver()
+        slsqp, compiled = ModelingSolver(GaussianSLSQPFitter()), CompiledSolver()
         return fitter, slsqp if fitter == "slsqp" else compiled, compiled if fitter == "compiled" else slsqp
     if isinstance(fitter, fitting.LinearLSQFitter):
         raise ValueError(

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 UNTRAINED = (2.89, 6.65)  # The paper's values for the Galactic Ring Survey.
 _ENOUGH = 20
-_SPECTRA_IN_A_TASK = 10
+_SPECTRA_IN_A_TASK = 12
 _MOST_DRAWS = 20  # Times `n_spectra`, for cubes that are mostly empty.
 
 

@@ -18,7 +18,17 @@ from .profile import REACH
 
 log = logging.getLogger(__name__)
 _SLSQP_ITERATIONS = 300
+_CURVATURE = 2.6  # Of chi-square for a Gaussian of unit height and width. SLSQP starts by assuming 1.
 _ONE_AT_A_TIME = threading.Lock()  # Neither fitters nor warning filters can be shared between threads.
+
+
+class GaussianSLSQPFitter(SLSQPLSQFitter):
+    """astropy's fitter, without the checks of a model's inputs that take half the time of each step."""
+
+    def objective_function(self, parameters: np.ndarray, *arguments: Any) -> float:
+        _, weights, channels, data = arguments
+        model = Gaussian1D.evaluate(channels, *parameters.reshape(-1, 3).T[:, :, None]).sum(axis=0)
+        return float(np.square(weights * (model - data)).sum())
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,8 @@ class ModelingSolver:
             )
             values = components[fit, :count]
             np.clip(values, lower, upper, out=values)
-            stalled[fit] = not _fit_groups(self.fitter, problem, values, lower, upper)
+            with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
+                stalled[fit] = not _fit_groups(self.fitter, problem, values, lower, upper)
         return Fits(guesses.rows, tidy(components), guesses.windows, stalled)
 
 
@@ -92,13 +103,13 @@ def _fit_groups(
     fitter: Any, problem: _Problem, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> bool:
     """Fit in place until no group moves. False if the fitter failed."""
-    for _ in range(MAX_SWEEPS):
+    for _ in range(MAX_SWEEPS if len(values) else 0):
         moved = False
         for group in _groups(values):
             start = values[group]
             local = problem.around(start, np.delete(values, group, axis=0))
             chi2 = np.sum(local.residual(start) ** 2)
-            if _promised_fall(local, start, lower[group], upper[group]) < TOLERANCE * chi2 + 1e-10:
+            if _promised_fall(local, start, lower[group], upper[group]) < 4 * TOLERANCE * chi2 + 1e-10:
                 continue
             try:
                 result = _run_fitter(fitter, local, start, lower[group], upper[group])
@@ -112,7 +123,7 @@ def _fit_groups(
                 moved |= fall > 10 * TOLERANCE * chi2
         if not moved:
             return True
-    return False
+    return not len(values)
 
 
 def _promised_fall(problem: _Problem, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
@@ -132,7 +143,7 @@ def _run_fitter(
     # Channels and noise units are not enough for bright or broad lines: bring both to order one.
     height, centre, width = max(start[:, 0].max(), 1.0), start[:, 1].mean(), start[:, 2].mean()
     origin, unit = np.array([0, centre, 0]), np.array([height, width, width])
-    weight = problem.weight / np.sqrt(width)
+    weight = problem.weight / np.sqrt(_CURVATURE * width)
     scaled = _Problem((problem.channels - centre) / width, problem.data / height, weight)
     bounded = (
         "bounds" in getattr(fitter, "supported_constraints", ()) and type(fitter).__name__ != "LMLSQFitter"
@@ -150,7 +161,7 @@ def _run_fitter(
             values = flat.reshape(-1, 3)
             return -2 * scaled.jacobian(values) @ scaled.residual(values)
 
-        accuracy = 1e-4 / (height**2 * width)
+        accuracy = 1e-3 / (_CURVATURE * height**2 * width)
         options = {
             "fprime": gradient,
             "acc": accuracy,
@@ -159,8 +170,7 @@ def _run_fitter(
             "inplace": True,
         }
     model = reduce(operator.add, gaussians)
-    with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
-        fitted = fitter(model, scaled.channels, scaled.data, weights=scaled.weight, **options)
+    fitted = fitter(model, scaled.channels, scaled.data, weights=scaled.weight, **options)
     result = fitted.parameters.reshape(-1, 3) * unit + origin
     result[:, 2] = abs(result[:, 2])
     return np.clip(result, lower, upper)

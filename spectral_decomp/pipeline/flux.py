@@ -1,0 +1,89 @@
+"""Compare the model's flux with that of the data (Sect. 5.1)."""
+
+import functools
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+from spectral_cube import Projection
+
+from ..cubes.checkpoint import Result
+from ..cubes.engine import Task
+from ..cubes.tiles import Window
+from ..results.decomposition import Decomposition
+from ..results.maps import model_block
+from .collect import contents_for
+from .feed import Feed
+from .given_noise import unit_factor
+from .inherit import inherited_noise
+from .moment_mask import MaskRecipe, run_masked
+from .noise import measure_noise
+from .run import Run
+
+ESTIMATES = ("sum", "clip_3sigma", "clip_5sigma", "moment_mask", "model", "model_in_mask")
+
+
+def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[str, Projection]:
+    recipe = MaskRecipe(**{name: options.pop(name) for name in vars(MaskRecipe()) if name in options})
+    with Run.on(cube, options, getattr(fit, "settings", None)) as run:
+        contents, frame = contents_for(fit, run.frame, run.source), run.frame
+        run.start_checkpoint(
+            "flux", kernels=[*recipe.kernels(frame), np.array([recipe.threshold, recipe.grow])]
+        )
+        run.wanted &= contents.fitted
+        # Every method is compared with the same mask, which needs the noise's correlation.
+        if contents.settings.method == "extended" or contents.given_noise:
+            noise = inherited_noise(run, contents)
+        else:
+            run.settings = run.settings.replace(method="extended")
+            noise = measure_noise(run)
+        widths = frame.axis.channel_width(np.arange(len(frame.axis)))
+        maps = np.full((len(ESTIMATES), *frame.shape), np.nan)
+
+        def keep(_: Task, result: Result) -> None:
+            y, x, window = result["y"], result["x"], Window.around(result["y"], result["x"])
+            model = (
+                model_block(contents, slice(None), window)[
+                    :, y - window.rows.start, x - window.columns.start
+                ].T
+                * widths
+            )
+            masks = np.unpackbits(result["masks"], axis=-1, count=len(widths))
+            maps[:, y, x] = [
+                *result["sums"] / contents.efficiency,
+                *((model * mask).sum(axis=1) for mask in masks),
+            ]
+
+        run_masked(run, noise, recipe, functools.partial(_integrate, widths), keep)
+    named = dict(zip(ESTIMATES, np.where(run.wanted, maps, np.nan), strict=True))
+    named["residual"] = named["moment_mask"] - named["model_in_mask"]
+    return {name: frame.map(values, frame.unit * frame.axis.unit) for name, values in named.items()}
+
+
+def _integrate(widths: np.ndarray, feed: Feed, values: np.ndarray, mask: np.ndarray) -> Result:
+    given, valid = feed.given_noise(), np.isfinite(values)
+    snr = values / (feed.rms[:, None] * feed.model.channel_noise if given is None else given)
+    sums = [np.where(kept, values * widths, 0).sum(axis=1) for kept in (valid, snr > 3, snr > 5, mask)]
+    return {"sums": np.array(sums), "masks": np.packbits([valid, mask], axis=-1)}
+
+
+def flux_table(maps: dict[str, Projection], contour: Any = None) -> QTable:
+    reference = maps["moment_mask"]
+    areas = {"": np.isfinite(reference.value)}
+    if contour is not None:
+        if not isinstance(getattr(contour, "value", contour), Real):
+            raise ValueError(
+                f"contour={contour!r:.60} is not allowed: give one level of the moment-masked map, in {reference.unit}."
+            )
+        areas["_in_contour"] = reference.value >= getattr(contour, "value", contour) * unit_factor(
+            contour, reference.unit, "contour"
+        )
+    table = QTable({"method": list(ESTIMATES)})
+    for suffix, inside in areas.items():
+        flux = np.array([maps[name].value[inside].sum() for name in ESTIMATES])
+        total = flux[ESTIMATES.index("moment_mask")]
+        table[f"flux{suffix}"] = flux * reference.unit
+        table[f"fraction{suffix}"] = flux / total if total else np.nan
+        table[f"flux{suffix}"].info.format, table[f"fraction{suffix}"].info.format = ".5g", ".3f"
+    return table

@@ -1,0 +1,51 @@
+"""A few spectra beside their fits, for figures."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..cubes.frame import Frame
+from ..cubes.source import Source
+from ..method.intervals import prepare
+from ..results.contents import Contents
+from ..results.decomposition import Decomposition
+from ..settings.keywords import in_channels
+from .collect import contents_for
+from .feed import cleaned
+from .spectrum import as_cube
+
+
+class Spectrum(NamedTuple):
+    values: np.ndarray
+    signal: np.ndarray
+    spikes: np.ndarray
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """A result, and the data that it was made from."""
+
+    contents: Contents
+    source: Source
+
+    @classmethod
+    def of(cls, data: Any, fit: Decomposition) -> "Inspection":
+        """`data` is a cube or a ``OneDSpectrum``."""
+        frame, source = as_cube(data, None) if data.ndim == 1 else (Frame.of(data), Source.of(data))
+        return cls(contents_for(fit, frame, source), source)
+
+    def values(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """(spectrum, channel) values on the result's scale."""
+        return cleaned(self.source.read_scattered(y, x), self.contents.noise_model) / self.contents.efficiency
+
+    def spectrum(self, x: int, y: int) -> Spectrum:
+        contents, model = self.contents, self.contents.noise_model
+        values, rms = (
+            self.values(np.array([y]), np.array([x])),
+            contents.pixels["rms"][[y], [x]] / contents.efficiency,
+        )
+        spectra = prepare(
+            values, rms, model.channel_noise, in_channels(contents.settings, contents.frame.axis), model
+        )
+        return Spectrum(values[0], spectra.signal[0] & spectra.has_signal[0], spectra.spikes[0])

@@ -1,0 +1,69 @@
+"""A map to click on, beside the fit of the chosen pixel."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.backend_bases import key_press_handler
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from ..pipeline.inspection import Inspection
+from ..results.decomposition import Decomposition
+from . import style
+from .spectra import add_legend, draw_spectrum
+
+_ARROWS = {"left": (-1, 0), "right": (1, 0), "up": (0, 1), "down": (0, -1)}
+
+
+def explore(inspection: Inspection) -> Figure:
+    return _Explorer(inspection).figure
+
+
+class _Explorer:
+    def __init__(self, inspection: Inspection) -> None:
+        self.inspection, frame = inspection, inspection.contents.frame
+        self.figure = figure = plt.figure(figsize=(12, 5.2), layout="constrained")
+        places = figure.add_gridspec(2, 2, height_ratios=[3, 1], width_ratios=[1, 1.3], wspace=0.05)
+        self.map = style.map_axes(figure, places[:, 0], frame)
+        self.top = figure.add_subplot(places[0, 1])
+        self.bottom = figure.add_subplot(places[1, 1], sharex=self.top)
+        unit = frame.unit * style.display_axis(frame.axis)[0].unit
+        image = Decomposition(inspection.contents).moment(0).to_value(unit)
+        style.show_map(self.map, frame, image, style.label("Model", unit))
+        self.map.set_title("Click a pixel, or use the arrow keys", fontsize=9)
+        self.marker = self.map.add_patch(
+            Rectangle((0, 0), 1, 1, fill=False, edgecolor=style.MODEL, linewidth=2)
+        )
+        add_legend(figure)
+        self.y, self.x = (
+            int(index) for index in np.unravel_index(np.nan_to_num(image).argmax(), image.shape)
+        )
+        self.show(self.x, self.y)
+        canvas = figure.canvas
+        # Left and right would also step through the toolbar's views.
+        if usual := getattr(canvas.manager, "key_press_handler_id", None):
+            canvas.mpl_disconnect(usual)
+        # matplotlib holds bound methods weakly, but these functions keep the explorer alive.
+        canvas.mpl_connect("button_press_event", lambda event: self.on_click(event))
+        canvas.mpl_connect("key_press_event", lambda event: self.on_key(event))
+
+    def show(self, x: int, y: int) -> None:
+        height, width = self.inspection.contents.frame.shape
+        self.x, self.y = min(max(x, 0), width - 1), min(max(y, 0), height - 1)
+        self.marker.set(xy=(self.x - 0.5, self.y - 0.5))
+        self.top.clear()
+        self.bottom.clear()
+        draw_spectrum(self.inspection, self.x, self.y, self.top, self.bottom)
+        self.figure.canvas.draw_idle()
+
+    def on_click(self, event: Any) -> None:
+        zooming = getattr(self.figure.canvas.toolbar, "mode", "")
+        if event.inaxes is self.map and not zooming:
+            self.show(round(event.xdata), round(event.ydata))
+
+    def on_key(self, event: Any) -> None:
+        if event.key in _ARROWS:
+            self.show(self.x + _ARROWS[event.key][0], self.y + _ARROWS[event.key][1])
+        else:
+            key_press_handler(event)

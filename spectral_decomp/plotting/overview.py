@@ -1,0 +1,85 @@
+"""One page that shows how a decomposition went."""
+
+import astropy.units as u
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from spectral_cube import Projection
+
+from ..results.decomposition import Decomposition
+from ..results.table import whole_columns
+from . import style
+
+
+def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
+    contents, frame = fit._contents, fit._contents.frame
+    axis = style.display_axis(frame.axis)[0]
+    shape = np.clip(frame.shape[0] / frame.shape[1], 0.6, 1.2)
+    figure = plt.figure(figsize=(13, 3.4 + 6.4 * shape), layout="constrained")
+    places = figure.add_gridspec(3, 3, height_ratios=[shape, shape, 0.85], hspace=0.05, wspace=0.04)
+    panels = [style.map_axes(figure, places[index], frame) for index in range(6)]
+    unit, scale = frame.unit * axis.unit, frame.axis.unit.to(axis.unit)
+    data, model, residual = (
+        flux[name].value * scale for name in ("moment_mask", "model_in_mask", "residual")
+    )
+    low, high = style.span(data, 0, 99.9)
+    limit = max(np.abs(style.span(residual)))
+    style.show_map(panels[0], frame, data, style.label("Data, moment-masked", unit), vmin=low, vmax=high)
+    style.show_map(panels[1], frame, model, style.label("Model, in the mask", unit), vmin=low, vmax=high)
+    style.show_map(
+        panels[2], frame, residual, style.label("Data less model", unit), "RdBu_r", vmin=-limit, vmax=limit
+    )
+    for axes, image, title in (
+        (panels[3], fit.noise, style.label("Noise", frame.unit)),
+        (panels[5], fit.reduced_chi2, "Reduced $\\chi^2$"),
+    ):
+        low, high = style.span(image.value)
+        style.show_map(axes, frame, image.value, title, "magma", vmin=low, vmax=high)
+    style.show_counts(panels[4], frame, fit.n_components.value)
+    columns = whole_columns(contents, ["amplitude", "fwhm"], axis)
+    width_unit, factor = (u.MHz, 1e3) if axis.unit == u.GHz else (axis.unit, 1)
+    _histogram(figure.add_subplot(places[6]), columns["amplitude"], style.label("Amplitude", frame.unit))
+    _histogram(figure.add_subplot(places[7]), factor * columns["fwhm"], style.label("FWHM", width_unit))
+    _flux_bars(figure.add_subplot(places[8]), flux)
+    return figure
+
+
+def _histogram(axes: Axes, values: np.ndarray, title: str) -> None:
+    if len(values):
+        bins = np.geomspace(
+            0.95 * values.min(), 1.05 * values.max(), int(np.clip(np.sqrt(len(values)), 8, 50))
+        )
+        axes.hist(values, bins.tolist(), color=style.COMPONENT)
+        axes.set_xscale("log")
+        decades = np.log10(bins[-1] / bins[0])
+        axes.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if decades < 2 else (1, 3) if decades < 3 else (1,))
+        )
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlabel(title, fontsize=9)
+    axes.set_ylabel("Number of components", fontsize=9)
+    axes.tick_params(labelsize=8)
+
+
+def _flux_bars(axes: Axes, flux: dict[str, Projection]) -> None:
+    names = {
+        "sum": "Plain sum",
+        "clip_3sigma": r"3$\sigma$ clip",
+        "clip_5sigma": r"5$\sigma$ clip",
+        "model": "Model",
+        "model_in_mask": "Model in mask",
+    }
+    total = np.nansum(flux["moment_mask"].value)
+    if total > 0:
+        shares = [100 * np.nansum(flux[name].value) / total for name in names]
+        bars = axes.barh(list(names.values()), shares, color=[style.BLANK] * 3 + [style.MODEL] * 2)
+        axes.bar_label(bars, fmt="%.1f", fontsize=8, padding=3)
+        axes.margins(x=0.15)
+        axes.invert_yaxis()
+    else:
+        axes.text(0.5, 0.5, "The moment mask is empty.", ha="center", transform=axes.transAxes, fontsize=9)
+    axes.set_xlabel("Flux (% of the moment-masked data)", fontsize=9)
+    axes.tick_params(labelsize=8)
