@@ -15,15 +15,25 @@ _LEAST_PIXEL_PAIRS = 2000
 
 def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) -> NoiseModel:
     """Add the correlation between channels and, if asked, the channels that are noisier."""
+    roughness = robust_noise(values / model.channel_noise, np.ones(1), 1.0).roughness
+    values, roughness = values[roughness > 0], roughness[roughness > 0]
+    if not len(values):
+        return model
+    typical = float(np.median(roughness))
     if find_noisy:
-        model = replace(model, channel_noise=model.channel_noise * noisy_channels(values))
+        model = replace(
+            model, channel_noise=model.channel_noise * noisy_channels(values / roughness[:, None])
+        )
     values = values / model.channel_noise
     # The line-free channels depend on the correlation. Start from a generous guess at it.
     correlation, ratio = np.array([1.0, 0.5]), _generous_ratio(values)
+    least = typical * min(1.0, 20 / values.shape[1])  # A few channels say little about their own roughness.
     for _ in range(2):
-        estimates = robust_noise(values, correlation, _LOOSER_MASK * ratio)
+        estimates = robust_noise(values, correlation, _LOOSER_MASK * ratio, least)
         usable = estimates.roughness > 0
-        scaled = values[usable] / estimates.roughness[usable, None]
+        # Dividing each spectrum by its own roughness would bias the ratio, so only noisy ones are damped.
+        scale = np.maximum(estimates.roughness[usable], 1.5 * typical)
+        scaled = values[usable] / scale[:, None]
         free = estimates.free[usable]
         if free.sum() > 0.1 * np.isfinite(scaled).sum():
             scaled[~free] = np.nan
@@ -45,8 +55,8 @@ def _curvature(values: np.ndarray, lag: int) -> np.ndarray:
 
 
 def _mean_square(values: np.ndarray) -> tuple[float, int]:
-    squares = np.square(values[np.isfinite(values)])
-    return (float(squares.mean()), len(squares)) if len(squares) else (np.nan, 0)
+    count = values.size - int(np.count_nonzero(np.isnan(values)))
+    return (float(np.fmax(values * values, 0).sum()) / count if count else np.nan), count
 
 
 def channel_correlation(scaled: np.ndarray) -> tuple[np.ndarray, float]:
@@ -81,15 +91,13 @@ def channel_correlation(scaled: np.ndarray) -> tuple[np.ndarray, float]:
     return np.clip(correlation[: len(variances)], -0.5, 1), float(ratio)
 
 
-def noisy_channels(values: np.ndarray) -> np.ndarray:
+def noisy_channels(scaled: np.ndarray) -> np.ndarray:
     """Each channel's noise over a typical one's: 1 unless it is significantly higher.
 
     Emission cannot deepen the negative values, and absorption does not roughen the spectrum, so a
     channel must show the excess in both.
     """
-    gain = np.ones(values.shape[1])
-    roughness = robust_noise(values, np.ones(1), 1.0).roughness
-    scaled = values[roughness > 0] / roughness[roughness > 0, None]
+    gain = np.ones(scaled.shape[1])
     if len(scaled) < _LEAST_SPECTRA_FOR_PROFILE:
         return gain
     depth, count = _typical_size(np.where(scaled < 0, -scaled, np.nan))

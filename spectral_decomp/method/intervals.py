@@ -53,25 +53,6 @@ def prepare(
     return spectra
 
 
-def baseline_offset(spectra: Spectra, model: NoiseModel) -> np.ndarray:
-    """Which spectra lie clearly off zero: above it nearly throughout, or below it mostly or at an end."""
-    edges = np.linspace(0, spectra.n_channels, min(24, spectra.n_channels // 3) + 1).astype(int)[:-1]
-    counts, sums = (
-        np.add.reduceat(spectra.weight, edges, axis=1),
-        np.add.reduceat(spectra.data, edges, axis=1),
-    )
-    spread = np.sqrt(model.variance_factor(np.array(10.0)))
-    with np.errstate(all="ignore"):
-        means = np.sort(sums / counts, axis=1)
-        known, every = np.isfinite(means).sum(axis=1), np.arange(len(means))
-        high = (means[every, known // 8] > 0.25) & (known > 2)
-        low = means[every, known // 2] < -np.maximum(0.25, 6 * spread / np.sqrt(counts.sum(axis=1)))
-        for end in (slice(3), slice(-3, None)):
-            count = counts[:, end].sum(axis=1)
-            low |= sums[:, end].sum(axis=1) / count < -np.maximum(0.5, 4.5 * spread / np.sqrt(count))
-    return high | low | (3 * np.count_nonzero(spectra.spikes, axis=1) > spectra.n_channels)
-
-
 @helper
 def _mark_runs(
     standard: np.ndarray, sign: float, snr: float, least: float, enough: float, mask: np.ndarray

@@ -10,8 +10,8 @@ from ..settings import Settings
 from ..solvers.batch import AMPLITUDE, MEAN, Fits
 from ..solvers.covariance import parameter_errors
 from . import shapes
+from .baseline import baseline_offset
 from .bench import Bench
-from .intervals import baseline_offset
 from .peaks import residual_dips
 from .quality import assess
 
@@ -34,7 +34,7 @@ def measure(bench: Bench, fits: Fits) -> Measured:
         bit(Flag.RESIDUAL, (quality["pvalue"] < settings.min_pvalue) & settings.flag_residual)
         | bit(Flag.HIGH_CHI2, (quality["reduced_chi2"] > chi2_limit(bench.settings)) & settings.flag_rchi2)
         | bit(Flag.WORK_LIMIT, fits.stalled | (fits.counts >= MAX_COMPONENTS))
-        | bit(Flag.BASELINE, baseline_offset(spectra, bench.noise))
+        | bit(Flag.BASELINE, baseline_offset(spectra, fits, bench.noise))
         | bit(Flag.ABSORPTION, spectra.spikes.any(axis=1))
     )
     errors = parameter_errors(spectra, fits, bench.noise.channel_correlation)

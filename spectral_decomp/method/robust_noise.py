@@ -22,7 +22,9 @@ class Estimates(NamedTuple):
     free: np.ndarray  # The line-free channels.
 
 
-def robust_noise(values: np.ndarray, correlation: np.ndarray, rms_per_roughness: float) -> Estimates:
+def robust_noise(
+    values: np.ndarray, correlation: np.ndarray, rms_per_roughness: float, least_roughness: float = 0.0
+) -> Estimates:
     """The rms of each row of `values`, where NaN is blank.
 
     Third differences, which a resolved line hardly changes, give a first estimate. That finds the
@@ -32,7 +34,9 @@ def robust_noise(values: np.ndarray, correlation: np.ndarray, rms_per_roughness:
     box_variances = np.array([2 * np.maximum(width - lags, 0) @ correlation - width for width in BOX_WIDTHS])
     limits = MASK_LIMIT * np.sqrt(np.maximum(box_variances, 0.5)) * rms_per_roughness
     measured, free = np.empty((len(values), 4)), np.empty(values.shape, bool)
-    _measure(values, np.array(BOX_WIDTHS), limits, np.empty(values.shape[1] + 1), free, measured)
+    _measure(
+        values, np.array(BOX_WIDTHS), limits, least_roughness, np.empty(values.shape[1] + 1), free, measured
+    )
     roughness, n_differences, plain, n_free = measured.T
     indirect = roughness * rms_per_roughness
     scatter = 2 * correlation @ correlation - 1
@@ -65,7 +69,10 @@ def pool_with_neighbours(rms: np.ndarray, freedom: np.ndarray, stride: int) -> t
     typical = float(np.median(variance[known]))
     # The 80th percentile, since each pixel is itself among those whose median is taken.
     real = max(float(np.quantile(abs(deviation[known]), 0.8) / 1.2816) ** 2 - typical, 0.0)
-    kept = np.where(deviation**2 > 3.5**2 * (real + variance), 1.0, real / (real + variance))
+    score = deviation / np.sqrt(real + variance)
+    kept = np.where(
+        (score > 3.5) | (score < -6), 1.0, real / (real + variance)
+    )  # The logarithm has a long low tail.
     left = typical * (real + typical / 12) / (real + typical)
     return np.exp(local + kept * deviation), 0.5 / left
 
@@ -77,10 +84,18 @@ def _local_median(image: np.ndarray, stride: int) -> np.ndarray:
     windows = np.lib.stride_tricks.sliding_window_view(padded, (2 * reach + 1,) * 2)[..., ::stride, ::stride]
     result = np.empty(image.shape)
     for row, line in enumerate(windows):
-        ordered = np.sort(line.reshape(len(line), -1), axis=1)
-        count, column = np.isfinite(ordered).sum(axis=1), np.arange(len(line))
-        result[row] = (ordered[column, (count - 1) // 2] + ordered[column, count // 2]) / 2
+        near = line.reshape(len(line), -1)
+        result[row], count = _row_medians(near)
+        # Noise climbs towards a map's edge, where all neighbours lie inward. Opposite pairs see no slope.
+        edge = np.flatnonzero(count < near.shape[1])
+        paired, n_paired = _row_medians(near[edge] + near[edge, ::-1])
+        result[row, edge] = np.fmax(result[row, edge], np.where(n_paired >= 3, paired / 2, np.nan))
     return result
+
+
+def _row_medians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ordered, count, rows = np.sort(values, axis=1), np.isfinite(values).sum(axis=1), np.arange(len(values))
+    return (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2, count
 
 
 @helper
@@ -96,7 +111,7 @@ def _roughness(spectrum: np.ndarray, sizes: np.ndarray) -> tuple[float, int]:
     if count < 2:
         return np.nan, count
     level = middle_value(sizes, count, count // 2) / 0.6745
-    level = level if level > 0 else np.inf  # Coarsely quantised data.
+    level = level * (1 + 2 / math.sqrt(count)) if level > 0 else np.inf  # Coarsely quantised data.
     for _ in range(2):
         total, kept, limit = 0.0, 0, _CLIP * level
         for index in span(0, count):
@@ -104,6 +119,19 @@ def _roughness(spectrum: np.ndarray, sizes: np.ndarray) -> tuple[float, int]:
             kept += sizes[index] <= limit
         level = math.sqrt(total / max(kept, 1) / _CLIPPED_VARIANCE)
     return level, count
+
+
+@helper
+def _free_roughness(spectrum: np.ndarray, free: np.ndarray, limit: float) -> tuple[float, int]:
+    total, count = 0.0, 0
+    second, third, fourth, last_free = spectrum[1:], spectrum[2:], spectrum[3:], free[3:]
+    for channel in range(len(fourth)):
+        size = abs(fourth[channel] - spectrum[channel] - 3 * (third[channel] - second[channel])) / math.sqrt(
+            20
+        )
+        used = free[channel] & last_free[channel] & (size <= limit)
+        total, count = total + (size * size if used else 0.0), count + used
+    return math.sqrt(total / max(count, 1) / _CLIPPED_VARIANCE), count
 
 
 @helper
@@ -126,6 +154,7 @@ def _measure(
     values: np.ndarray,
     widths: np.ndarray,
     limits: np.ndarray,
+    least_roughness: float,
     scratch: np.ndarray,
     frees: np.ndarray,
     measured: np.ndarray,
@@ -136,10 +165,14 @@ def _measure(
         for channel in range(len(spectrum)):
             free[channel] = not math.isnan(spectrum[channel])
         for box in range(len(widths)):
-            _mask_boxes(spectrum, widths[box], limits[box] * roughness, scratch, free)
+            _mask_boxes(spectrum, widths[box], limits[box] * max(roughness, least_roughness), scratch, free)
         total, n_free = 0.0, 0
         for channel in range(len(spectrum)):
             total += spectrum[channel] * spectrum[channel] if free[channel] else 0.0
             n_free += free[channel]
+        # The flanks of narrow lines have raised the roughness.
+        quiet, n_quiet = _free_roughness(spectrum, free, _CLIP * roughness)
+        if n_quiet >= max(12, 0.4 * n_differences) and quiet > 0:
+            roughness, n_differences = quiet, n_quiet
         measured[row, 0], measured[row, 1] = roughness, n_differences
         measured[row, 2], measured[row, 3] = math.sqrt(total / max(n_free, 1)), n_free

@@ -25,6 +25,7 @@ class Rules(NamedTuple):
     max_mean: float = math.inf
     outside_snr: float = -math.inf  # What the data must reach under a mean outside the signal intervals.
     max_count: int = MAX_COMPONENTS
+    avoid_spikes: bool = False  # Where they are masked, nothing holds a component down.
 
 
 def _sigma_limits(settings: Settings) -> tuple[float, float]:
@@ -57,13 +58,24 @@ def extended_limits(settings: Settings, n_channels: int) -> tuple[Bounds, Rules]
     snr = settings.snr if settings.snr > PAPER.snr else 0.0
     significance = settings.significance if settings.significance > PAPER.significance else 0.0
     amplitude = max(snr if settings.snr_fit is None else settings.snr_fit, _FAINTEST)
-    return bounds, Rules(amplitude, significance, max_count=settings.max_ncomps or MAX_COMPONENTS)
+    return bounds, Rules(
+        amplitude, significance, max_count=settings.max_ncomps or MAX_COMPONENTS, avoid_spikes=True
+    )
 
 
 def failing(spectra: Spectra, fits: Fits, rules: Rules) -> np.ndarray:
     """A (fit, slot) mask of the components to remove from tidy fits."""
     failed = np.zeros(fits.components.shape[:2], bool)
-    _vet(spectra.data, spectra.weight, spectra.signal, fits.rows, fits.components, rules, failed)
+    _vet(
+        spectra.data,
+        spectra.weight,
+        spectra.signal,
+        spectra.spikes,
+        fits.rows,
+        fits.components,
+        rules,
+        failed,
+    )
     return failed
 
 
@@ -81,6 +93,7 @@ def _vet(
     data: np.ndarray,
     weight: np.ndarray,
     signal: np.ndarray,
+    spikes: np.ndarray,
     rows: np.ndarray,
     components: np.ndarray,
     rules: Rules,
@@ -100,6 +113,11 @@ def _vet(
             nearest = int(min(max(mean + 0.5, 0), data.shape[1] - 1))
             if passes and rules.outside_snr > -np.inf and not signal[row, nearest]:
                 passes = _data_support(data[row], weight[row], mean, sigma * FWHM_PER_SIGMA, rules)
+            if passes and rules.avoid_spikes and spikes[row, nearest]:
+                passes = not (
+                    spikes[row, int(max(nearest - sigma / 2, 0))]
+                    and spikes[row, int(min(nearest + sigma / 2, data.shape[1] - 1))]
+                )
             failed[fit, slot] = not passes
             left -= not passes
         for _ in range(left - rules.max_count):
