@@ -1,7 +1,7 @@
 """Propose, fit, vet and keep: the loop that every refinement shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Bench:
     def build(cls, spectra: Spectra, settings: Settings, noise: NoiseModel, solver: Solver) -> "Bench":
         limits = extended_limits if settings.method == "extended" else paper_limits
         return cls(spectra, settings, noise, solver, *limits(settings, spectra.n_channels))
+
+    def rough(self) -> "Bench":
+        return replace(self, solver=self.solver.rough())
 
     def solve(self, guesses: Fits, limits: np.ndarray | None = None) -> Fits:
         return self.solver.solve(self.spectra, guesses, self.bounds, limits)

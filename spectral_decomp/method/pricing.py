@@ -15,6 +15,9 @@ from .bench import Bench
 from .vetting import PAPER
 
 _REFERENCE_SIGMA = 3.0
+# Shares of the witnesses' votes: up to the first count for nothing, and the second is enough.
+_STRAY_VOTES, _FULL_SUPPORT = 0.05, 0.4
+_BRIGHTER = 3.0  # A witness's line counts for less once it is this many times as bright as ours.
 
 
 class Tariff(NamedTuple):
@@ -22,7 +25,7 @@ class Tariff(NamedTuple):
 
     alone: float  # A line of `_REFERENCE_SIGMA` channels, anywhere in the band.
     blended: float  # The second of two that would pass for one.
-    supported: float = 4.0  # One that the neighbours agree on.
+    supported: float = 3.0  # One that the neighbours agree on.
     unsupported: float = 5.0  # Added where they show nothing like it.
 
 
@@ -65,6 +68,7 @@ class Judge:
     relief: np.ndarray  # Taken from the price of a lone line, for each row of the spectra.
     witnesses: np.ndarray  # (row, witness, slot, 3), tidy.
     n_witnesses: np.ndarray  # How many of them have data.
+    may_split: bool = True
 
     @classmethod
     def alone(cls, bench: Bench, fits: Fits) -> "Judge":
@@ -131,6 +135,7 @@ def _count_votes(values: np.ndarray, count: int, witnesses: np.ndarray, votes: n
             choice, vote = -1, 0.0
             for slot in range(count):
                 likeness = _likeness(values[slot, 1], values[slot, 2], theirs[other, 1], theirs[other, 2])
+                likeness *= min(1.0, _BRIGHTER * values[slot, 0] / theirs[other, 0])
                 if likeness > vote:
                     choice, vote = slot, likeness
             if choice >= 0:
@@ -165,7 +170,10 @@ def _price(
                         places = 4 * max(math.log(values[host, 2] / sigma) - 0.3, 0.0)
                         price = min(price, tariff.blended + places + 2 * max(distance * distance - 2, 0.0))
             if n_witnesses[row]:
-                share = min(max(votes[slot] / n_witnesses[row] - 0.05, 0.0) / 0.45, 1.0)
+                share = min(
+                    max(votes[slot] / n_witnesses[row] - _STRAY_VOTES, 0.0) / (_FULL_SUPPORT - _STRAY_VOTES),
+                    1.0,
+                )
                 price += share * (min(tariff.supported, price) - price) + (1 - share) * tariff.unsupported
             prices[fit, slot] = price
 

@@ -18,9 +18,12 @@ _WORTH_ADDING, _WORTH_ADDING_ON_A_LINE = 0.65, 0.7
 
 def search(judge: Judge, fits: Fits) -> Fits:
     """Refine one tidy fit to each spectrum."""
-    bench = judge.bench
-    fits = settle(judge, bench.fit(fits))
-    active = np.arange(len(fits))
+    return add_lines(judge, settle(judge, judge.bench.fit(fits)))
+
+
+def add_lines(judge: Judge, fits: Fits) -> Fits:
+    """Offer each fit the peaks of its residual, until it takes none."""
+    bench, active = judge.bench, np.arange(len(fits))
     for _ in range(MAX_PASSES):
         current = fits[active]
         alone = _WORTH_ADDING * (judge.tariff.alone - judge.relief[current.rows])
@@ -40,7 +43,7 @@ def offer(judge: Judge, fits: Fits, owners: np.ndarray, guesses: Fits) -> tuple[
     if not len(owners):
         return fits, owners
     current = fits[owners]
-    parents, old, new = cut_alike(current, judge.bench.fit(guesses))
+    parents, old, new = cut_alike(current, judge.bench.rough().fit(guesses))
     differs = np.flatnonzero(~same(old, new))
     new = settle(judge, new[differs], refit=False)
     better = judge.benefit(old[differs], new) > _LEAST_BENEFIT
@@ -52,13 +55,14 @@ def offer(judge: Judge, fits: Fits, owners: np.ndarray, guesses: Fits) -> tuple[
 def settle(judge: Judge, fits: Fits, refit: bool = True) -> Fits:
     """Make the best move in each piece until none pays. `refit` then fits the changed ones whole."""
     parents, pieces = cut(fits)
+    allowed = [moves.drop, moves.merge, *[moves.split] * judge.may_split]
     done_parents, done, changed = [], [], np.zeros(len(fits), bool)
     for _ in range(MAX_MOVES):
-        proposals = [move(judge, pieces) for move in (moves.drop, moves.merge, moves.split)]
+        proposals = [move(judge, pieces) for move in allowed]
         owners = np.concatenate([owners for owners, _ in proposals])
         if not len(owners):
             break
-        candidates = judge.bench.fit(Fits.chain([guesses for _, guesses in proposals]))
+        candidates = judge.bench.rough().fit(Fits.chain([guesses for _, guesses in proposals]))
         benefit = judge.benefit(pieces[owners], candidates)
         best = first_of_each(owners, benefit > _LEAST_BENEFIT, -benefit)
         if not len(best):

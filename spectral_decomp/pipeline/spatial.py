@@ -30,7 +30,9 @@ log = logging.getLogger(__name__)
 
 Step = Callable[[Patch, np.ndarray, Loader, Settings], Update | None]
 MOST_CHANGES = 4  # Of one pixel in one phase or threshold. Neighbours can trade solutions for ever.
-WITNESS_ROUNDS = 5
+WITNESS_ROUNDS = 3
+# The extended method gains nothing from more: its last step settles what the phases leave.
+EXTENDED_PHASE_ROUNDS = 2
 NEIGHBOUR_STAGE = "evidence from neighbours"
 
 
@@ -54,11 +56,14 @@ def refit_spatial(
         survey, settings = Survey(run, contents), run.settings
         survey.sweep("assessing", _refit_own, 0)
         stages = [f"phase {phase}" for phase in (1, 2) if phase in phases]
+        rounds = EXTENDED_PHASE_ROUNDS if settings.method == "extended" else None
         if 1 in phases:
-            survey.iterate("phase 1", phase1.refit_flagged, margin=2, influence=1)
+            survey.iterate("phase 1", phase1.refit_flagged, margin=2, influence=1, most_rounds=rounds)
         for threshold in phase2.thresholds(settings) if 2 in phases else []:
             step = functools.partial(phase2.refit_incoherent, threshold=threshold)
-            survey.iterate(f"phase 2, weight {threshold:.3f}", step, margin=2, influence=2)
+            survey.iterate(
+                f"phase 2, weight {threshold:.3f}", step, margin=2, influence=2, most_rounds=rounds
+            )
         if settings.method == "extended":
             stride = survey.noise.model.stride
             survey.sweep(

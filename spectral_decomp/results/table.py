@@ -82,12 +82,10 @@ def bare_columns(
     }
 
 
-def row_batches(contents: Contents) -> list[range]:
+def row_batches(contents: Contents, size: int = _ROWS_AT_ONCE) -> list[range]:
     """All rows, in batches small enough that their intermediate arrays do not matter. At least one."""
     total = len(contents.components)
-    return [
-        range(start, min(start + _ROWS_AT_ONCE, total)) for start in range(0, max(total, 1), _ROWS_AT_ONCE)
-    ]
+    return [range(start, min(start + size, total)) for start in range(0, max(total, 1), size)]
 
 
 def whole_columns(
@@ -103,8 +101,11 @@ def whole_columns(
     return columns
 
 
-def component_table(contents: Contents) -> QTable:
-    columns, units = whole_columns(contents), column_units(contents)
+def component_table(contents: Contents, rows: range | None = None) -> QTable:
+    columns = (
+        whole_columns(contents) if rows is None else bare_columns(contents, np.arange(rows.start, rows.stop))
+    )
+    units = column_units(contents)
     if (coord := contents.frame.sky(columns["x"], columns["y"])) is not None:
         columns["coord"] = coord
     names = [name for name in COLUMNS if name in columns]

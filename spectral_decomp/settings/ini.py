@@ -32,7 +32,7 @@ WITHOUT_MEANING = {
 }
 _SPELLINGS = {"use_all_neighors": "use_all_neighbors", "use_all_neighbours": "use_all_neighbors"}
 _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False, "none": None}
-_QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)[\s*]+([A-Za-z].*)")
+_QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)[\s*]*([A-Za-z].*)")
 
 
 def format_value(value: Any, nested: bool = False) -> str:

@@ -130,6 +130,9 @@ class Solver(Protocol):
         their greatest amplitude, least mean and greatest mean.
         """
 
+    def rough(self) -> "Solver":
+        """A solver that may stop once chi-square is good enough to compare with a price."""
+
 
 def no_components(n_fits: int, slots: int = 1) -> np.ndarray:
     return np.full((n_fits, slots, 3), np.nan)

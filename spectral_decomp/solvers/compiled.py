@@ -17,6 +17,7 @@ from .profile import ZERO, cholesky, count_present, gaussian, group_end, span, s
 MAX_ITERATIONS = 100
 MAX_SWEEPS = 4
 TOLERANCE = 5e-5  # Stop when a step promises less than this share of the group's chi-square.
+ROUGH_TOLERANCE = 8e-4
 _SETTLED, _MOVED, _STALLED = range(3)
 
 
@@ -41,6 +42,9 @@ class CompiledSolver:
     """The fast solver."""
 
     tolerance: float = TOLERANCE
+
+    def rough(self) -> "CompiledSolver":
+        return CompiledSolver(ROUGH_TOLERANCE)
 
     def solve(
         self,
@@ -87,17 +91,18 @@ def _subtract(
         start, stop = support(mean, sigma, window[0], window[1])
         work.supports[component, 0], work.supports[component, 1] = start, stop
         shape, shift, stretch = basis[3 * component], basis[3 * component + 1], basis[3 * component + 2]
-        slope = amplitude / sigma
+        inverse = 1 / sigma
+        slope = amplitude * inverse
         for channel in span(start, stop):
-            offset = (channel - mean) / sigma
+            offset = (channel - mean) * inverse
             value = weight[channel] * gaussian(offset)
             shape[channel] = value
             shift[channel] = slope * value * offset
             stretch[channel] = slope * value * offset * offset
         for channel in span(start, min(stop, len(curved))):
             if curved[channel]:
-                offset = (channel - mean) / sigma
-                square, value = offset * offset, shape[channel] / (sigma * sigma)
+                offset = (channel - mean) * inverse
+                square, value = offset * offset, shape[channel] * inverse * inverse
                 shape[channel] = value * (square - 1)
                 shift[channel] = slope * value * offset * (square - 3)
                 stretch[channel] = slope * value * (square * (square - 5) + 2)

@@ -37,6 +37,9 @@ class ModelingSolver:
 
     fitter: Any
 
+    def rough(self) -> "ModelingSolver":
+        return self
+
     def solve(
         self, spectra: Spectra, guesses: Fits, bounds: Bounds, limits: np.ndarray | None = None
     ) -> Fits:

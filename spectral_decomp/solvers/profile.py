@@ -46,8 +46,9 @@ def add_model(total: np.ndarray, components: np.ndarray, sign: float, low: int, 
         amplitude, mean, sigma = components[component, 0], components[component, 1], components[component, 2]
         if not math.isnan(amplitude):
             start, stop = support(mean, sigma, low, high)
+            height, inverse = sign * amplitude, 1 / sigma
             for channel in span(start, stop):
-                total[channel] += sign * amplitude * gaussian((channel - mean) / sigma)
+                total[channel] += height * gaussian((channel - mean) * inverse)
 
 
 @helper

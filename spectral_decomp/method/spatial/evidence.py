@@ -9,46 +9,46 @@ from dataclasses import replace
 import numpy as np
 
 from ...settings import Settings
-from ...solvers.batch import AMPLITUDE, MEAN, SIGMA, Fits, tidy
+from ...solvers.batch import AMPLITUDE, Fits, no_components
 from ...solvers.jit import kernel
-from ...solvers.profile import FWHM_PER_SIGMA
+from ...solvers.profile import FWHM_PER_SIGMA, ZERO, fill_residual
 from .. import moves
 from ..bench import Bench
 from ..pieces import cut
 from ..pricing import Judge
-from ..search import offer, same, search, settle
+from ..search import add_lines, offer, same, settle
 from .grouping import group
 from .patch import RING, Loader, Patch, Update
-
-_CONCENTRATED = 3.0  # A line of the stack is some pixel's own if that has this many times the average.
 
 
 def seed_from_stack(
     patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings, stride: int
 ) -> Update:
-    """Offer each pixel the lines of its stack with the witnesses, which may show in no single spectrum."""
+    """Offer each pixel the lines in the sum of its own and its witnesses' residuals.
+
+    These are too faint for most single spectra. A bright neighbour adds nothing, since its own fit
+    has removed it.
+    """
     members = np.column_stack([pixels, patch.around(pixels, stride * RING)])
     present = patch.counts[members] >= 0
     loaded, rows = np.unique(np.where(present, members, pixels[:, None]), return_inverse=True)
     bench, rows = load(loaded), rows.reshape(members.shape)
+    residuals, sums = np.empty(bench.spectra.data.shape), np.zeros((len(pixels), bench.spectra.n_channels))
+    noise = _noise_of_sum(present, bench.noise.pixel_correlation, stride)
+    problem = bench.spectra.data, bench.spectra.weight, patch.components[loaded]
+    _sum_residuals(*problem, rows, present / noise[:, None], residuals, sums)
     own = replace(bench, spectra=bench.spectra[rows[:, 0]])
-    sums, gain = _stack(bench, rows, present, stride)
     stack = replace(own, spectra=replace(own.spectra, data=sums, peak=sums.max(axis=1)))
-    start = Fits.whole(
-        stack.spectra, patch.components[pixels] * np.column_stack([gain, *np.ones((2, len(gain)))])[:, None]
+    old, empty = (
+        Fits.whole(own.spectra, start) for start in (patch.components[pixels], no_components(len(pixels)))
     )
-    hints = search(Judge.alone(stack, start), start).components
-    hints[..., AMPLITUDE] /= gain[:, None]
-    brightest = np.max(
-        [_model_at(patch.components[member], hints[..., MEAN]) for member in members.T], axis=0
-    )
-    hints[brightest > _CONCENTRATED * _model_at(hints, hints[..., MEAN]) + 0.5] = np.nan
-    hints = tidy(hints)
-    old = Fits.whole(own.spectra, patch.components[pixels])
-    judge = replace(
-        Judge.alone(own, old), witnesses=hints[:, None].copy(), n_witnesses=np.ones(len(old), np.int64)
-    )
-    fits, changed = offer(judge, old, np.arange(len(old)), old.holding(hints))
+    hints = add_lines(replace(Judge.alone(stack, empty), may_split=False), empty)
+    hinted = np.flatnonzero(hints.counts)
+    hints.components[..., AMPLITUDE] *= (noise / present.sum(axis=1))[:, None]
+    witness = {"witnesses": hints.components[:, None].copy(), "n_witnesses": np.ones(len(old), np.int64)}
+    judge = replace(Judge.alone(own, old), may_split=False, **witness)
+    judge = replace(judge, tariff=judge.tariff._replace(unsupported=0.0))
+    fits, changed = offer(judge, old, hinted, old[hinted].adding(hints.components[hinted]))
     return Update(pixels[changed], fits[changed], patch.quality[pixels[changed]])
 
 
@@ -58,12 +58,14 @@ def hear_witnesses(patch: Patch, pixels: np.ndarray, load: Loader, settings: Set
     old = Fits.whole(bench.spectra, patch.components[pixels])
     theirs = patch.components[witnesses]
     judge = replace(
-        Judge.alone(bench, old), witnesses=theirs, n_witnesses=(patch.counts[witnesses] >= 0).sum(axis=1)
+        Judge.alone(bench, old),
+        may_split=False,
+        witnesses=theirs,
+        n_witnesses=(patch.counts[witnesses] >= 0).sum(axis=1),
     )
     fits = settle(judge, old)
     pooled = theirs.reshape(len(pixels), -1, 3)
-    consensus, members = group(pooled, settings.mean_separation, settings.fwhm_separation / FWHM_PER_SIGMA)
-    consensus[members[..., 0] < 3] = np.nan
+    consensus, _ = group(pooled, settings.mean_separation, settings.fwhm_separation / FWHM_PER_SIGMA)
     fits, _ = offer(judge, fits, np.arange(len(fits)), fits.holding(consensus))
     changed = ~same(old, fits)
     return Update(pixels[changed], fits[changed], patch.quality[pixels[changed]])
@@ -80,32 +82,33 @@ def needs_neighbours(bench: Bench, fits: Fits) -> np.ndarray:
     return mask
 
 
-def _model_at(components: np.ndarray, channels: np.ndarray) -> np.ndarray:
-    """Each fit's tallest component at each of its (fit, place) channels."""
-    amplitude, mean, sigma = (components[:, None, :, part] for part in (AMPLITUDE, MEAN, SIGMA))
-    heights = amplitude * np.exp(-0.5 * np.minimum(((channels[..., None] - mean) / sigma) ** 2, 100))
-    return np.fmax.reduce(heights, axis=2, initial=0)
-
-
-def _stack(bench: Bench, rows: np.ndarray, present: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sums of spectra in units of the sum's own noise, and the S/N that a shared line gains by it."""
-    spectra, offsets = bench.spectra, stride * np.vstack([[0, 0], RING])
+def _noise_of_sum(present: np.ndarray, profile: np.ndarray, stride: int) -> np.ndarray:
+    """The noise of the sum of a pixel and those of its witnesses that are present."""
+    offsets = stride * np.vstack([[0, 0], RING])
     distance = np.hypot(*(offsets[:, None] - offsets).T)
-    profile = bench.noise.pixel_correlation
     correlation = np.interp(distance, np.arange(len(profile) + 1), np.append(profile, 0))
-    noise = np.sqrt(
-        (present[:, :, None] * present[:, None] * correlation).reshape(len(rows), -1).cumsum(axis=1)[:, -1]
-    )
-    data = np.zeros((len(rows), spectra.n_channels))
-    _add_rows(spectra.data, rows, present / noise[:, None], data)
-    return data, present.sum(axis=1) / noise
+    pairs = present[:, :, None] * present[:, None] * correlation
+    return np.sqrt(pairs.reshape(len(present), -1).cumsum(axis=1)[:, -1])
 
 
 @kernel
-def _add_rows(data: np.ndarray, rows: np.ndarray, shares: np.ndarray, sums: np.ndarray) -> None:
+def _sum_residuals(
+    data: np.ndarray,
+    weights: np.ndarray,
+    components: np.ndarray,
+    rows: np.ndarray,
+    shares: np.ndarray,
+    residuals: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    size = data.shape[1]
+    for row in range(len(data)):
+        fill_residual(residuals[row], data[row], weights[row], components[row], ZERO, size)
     for pixel in range(len(rows)):
-        total = sums[pixel]
+        total, weight = sums[pixel], weights[rows[pixel, 0]]
         for member in range(rows.shape[1]):
-            spectrum, share = data[rows[pixel, member]], shares[pixel, member]
-            for channel in range(len(total)):
-                total[channel] += share * spectrum[channel]
+            residual, share = residuals[rows[pixel, member]], shares[pixel, member]
+            for channel in range(size):
+                total[channel] += share * residual[channel]
+        for channel in range(size):
+            total[channel] = total[channel] / weight[channel] if weight[channel] > 0 else 0.0

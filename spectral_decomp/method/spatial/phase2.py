@@ -76,9 +76,10 @@ def refit_incoherent(
         return None
     refitted, rows = np.unique(pixels[owners[needs]], return_inverse=True)
     trial = Trial(load(refitted), patch, refitted)
-    # Most refits succeed from the first donor or from none, so the others wait their turn.
+    # Most refits succeed from the first donor or from none, so the others wait their turn. The
+    # extended method leaves them out, since its last step offers what all the neighbours agree on.
     first = np.diff(needs, prepend=-1) > 0
-    for turn in (first, ~first):
+    for turn in (first,) if settings.method == "extended" else (first, ~first):
         now = turn & trial.waiting[rows]
         trial.attempt(_guesses(trial, rows[now], donors[now], required[needs[now]]))
     return trial.update()

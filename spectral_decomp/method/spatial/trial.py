@@ -8,10 +8,13 @@ import numpy as np
 
 from ...solvers.batch import Fits
 from ..bench import Bench, first_of_each
-from ..quality import assess
+from ..quality import assess, chi2_and_aicc
+from ..search import same
 from ..shapes import within
 from .criteria import Surroundings, accepted, faults, flag_change
 from .patch import Patch, Update
+
+_AICC_ALLOWANCE = 2.0
 
 
 class Guesses(NamedTuple):
@@ -40,15 +43,23 @@ class Trial:
     def attempt(self, guesses: Guesses) -> None:
         if not len(guesses.fits):
             return
-        settings, rows = self.bench.settings, guesses.fits.rows
-        candidates = self.bench.fit(guesses.fits, guesses.limits)
+        settings, candidates = self.bench.settings, self.bench.fit(guesses.fits, guesses.limits)
+        extra = guesses.extra_flags(candidates) if guesses.extra_flags else np.zeros(len(candidates), int)
+        # Most guesses fall back into the old fit, which needs no second look.
+        worthy = ~same(self.old[candidates.rows], candidates)
+        if settings.method == "extended":
+            # Without the paper's significance test, flags alone would spread components that fit nothing.
+            worthy &= (
+                chi2_and_aicc(self.bench.spectra, candidates)[1]
+                < self.quality["aicc"][candidates.rows] + _AICC_ALLOWANCE
+            )
+        candidates, extra = candidates[worthy], extra[worthy]
+        rows = candidates.rows
         quality = assess(self.bench, candidates)
         change = flag_change(
             self.faults[rows], faults(candidates.components, quality, self.near.take(rows), settings)
         )
-        if guesses.extra_flags:
-            change += guesses.extra_flags(candidates)
-        best = first_of_each(rows, accepted(change, self.quality[rows], quality, settings))
+        best = first_of_each(rows, accepted(change + extra, self.quality[rows], quality, settings))
         self.new = self.new.updated(rows[best], candidates[best])
         self.quality[rows[best]], self.waiting[rows[best]] = quality[best], False
 

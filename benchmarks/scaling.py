@@ -1,0 +1,164 @@
+"""How time and memory grow with spectra, channels and threads. Needs Linux, and 4 GB of temporary disk."""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from common import PAPER_ALPHAS, hardware, report, seconds
+
+import spectral_decomp as sd
+
+BLOCK = 100
+
+
+def write_survey(path: Path, side: int) -> None:
+    """One sky of clouds, mirrored from block to block under new noise, so that every size is as hard."""
+    cube, truth, rms = sd.simulate.clouds(side=BLOCK, n_channels=424)
+    lines = np.column_stack(
+        [np.asarray(truth[name]) for name in ("x", "y", "amplitude", "mean_channel", "fwhm_channels")]
+    )
+    signal = sd.simulate.from_components(lines, 0 * rms, 424).cube.unmasked_data[:].value
+    header, rng = cube.hdu.header, np.random.default_rng(0)
+    header.update(NAXIS1=side, NAXIS2=side)
+    mirror = partial(np.pad, pad_width=(0, side - BLOCK), mode="symmetric")
+    with fits.StreamingHDU(str(path), header) as stream:
+        for plane in signal:
+            stream.write((mirror(plane) + mirror(rms) * rng.normal(size=(side, side))).astype(np.float32))
+
+
+class PeakMemory(threading.Thread):
+    """The most memory that this process has held, mapped file pages aside."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self.gigabytes = 0.0
+        self.start()
+
+    def run(self) -> None:
+        while True:
+            line = next(
+                line for line in Path("/proc/self/status").read_text().splitlines() if "RssAnon" in line
+            )
+            self.gigabytes = max(self.gigabytes, int(line.split()[1]) * 1024 / 1e9)
+            time.sleep(0.05)
+
+
+def all_stages(path: Path, workers: int, rows: slice) -> dict:
+    """Runs in a process of its own, which waits for a line of input so that several can start together."""
+    memory, cube = PeakMemory(), sd.read_cube(path)[:, rows]
+    options = {"workers": workers, "progress": False}
+    cube[:, :20, :20].gpp.refit_spatial(**PAPER_ALPHAS, **options)
+    print("ready", flush=True)
+    input()
+    start = time.perf_counter()
+    first = cube.gpp.decompose(**PAPER_ALPHAS, **options)
+    middle = time.perf_counter()
+    fit = cube.gpp.refit_spatial(first, **options)
+    end = time.perf_counter()
+    del first
+    with tempfile.TemporaryDirectory() as folder:
+        fit.write(Path(folder) / "fit.fits")
+    count = len(fit.table)
+    return {
+        "decompose": middle - start,
+        "refit": end - middle,
+        "gigabytes": memory.gigabytes,
+        "components": count,
+    }
+
+
+def in_processes(path: Path, jobs: list[tuple[int, int, int]]) -> list[dict]:
+    """Run jobs of (workers, first row, last row) at the same time."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    children = [
+        subprocess.Popen([sys.executable, __file__, "--job", str(path), *map(str, job)], **pipes)
+        for job in jobs
+    ]
+    for child in children:
+        child.stdout.readline()
+    for child in children:
+        print(file=child.stdin, flush=True)
+    return [json.loads(child.communicate()[0]) for child in children]
+
+
+def sizes(folder: Path, sides: list[int]) -> list[list]:
+    rows = []
+    for side in sides:
+        write_survey(path := folder / f"{side}.fits", side)
+        (result,) = in_processes(path, [(2, 0, side)])
+        times = [f"{1e6 * result[stage] / side**2:.0f}" for stage in ("decompose", "refit")]
+        total = f"{result['decompose'] + result['refit']:.0f}"
+        rows.append(
+            [f"{side**2:,}", f"{result['components']:,}", *times, total, f"{result['gigabytes']:.2f}"]
+        )
+        path.unlink()
+    return rows
+
+
+def threads(folder: Path) -> list[list]:
+    write_survey(path := folder / "threads.fits", 200)
+    arrangements = [[(2, 0, 200)], [(1, 0, 100), (1, 100, 200)]]
+    runs = [[in_processes(path, jobs) for jobs in arrangements] for _ in range(3)]
+    rows = []
+    for stage in ("decompose", "refit"):
+        shared, apart = (min(max(job[stage] for job in run[index]) for run in runs) for index in (0, 1))
+        rows.append([stage, f"{shared:.2f}", f"{apart:.2f}", f"{apart / shared:.0%}"])
+    return rows
+
+
+def channels() -> list[list]:
+    """Sample B, and ten of its spectra end to end."""
+    cube, truth, rms = sd.simulate.paper_sample("B", side=100)
+    lines = np.column_stack(
+        [np.asarray(truth[name]) for name in ("x", "y", "amplitude", "mean_channel", "fwhm_channels")]
+    )
+    lines[:, 2] *= 0.1 / np.asarray(truth["rms"])
+    joined = lines + np.outer(lines[:, 1] // 10, [0, -10, 0, 659, 0])
+    cubes = [
+        sd.simulate.from_components(these, np.full(shape, 0.1), n).cube
+        for these, shape, n in [(lines, rms.shape, 659), (joined, (10, 100), 6590)]
+    ]
+    rows = []
+    for method in ("gausspy+", "extended"):
+        options = {"method": method, "workers": 1, "progress": False, **PAPER_ALPHAS}
+        short, long = (
+            seconds(partial(cube.gpp.decompose, **options), repeats=2) / cube[0].size for cube in cubes
+        )
+        rows.append([method, f"{1e3 * short:.2f}", f"{1e3 * long:.2f}", f"{long / short:.1f}"])
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--sides", type=int, nargs="*", default=[100, 316, 1000], help="the maps' sides, from 100"
+    )
+    parser.add_argument("--write", type=Path, metavar="DIR", help="also write the tables there")
+    parser.add_argument("--job", nargs=4, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.job:
+        print(json.dumps(all_stages(Path(args.job[0]), int(args.job[1]), slice(*map(int, args.job[2:])))))
+        return
+    print(hardware())
+    report("channels", ["Method", "659 channels (ms)", "6590 channels (ms)", "Ratio"], channels(), args.write)
+    with tempfile.TemporaryDirectory() as folder:
+        report(
+            "threads",
+            ["Stage", "Two threads (s)", "Two processes (s)", "Efficiency"],
+            threads(Path(folder)),
+            args.write,
+        )
+        header = ["Spectra", "Components", "decompose (µs)", "refit_spatial (µs)", "Both (s)", "Memory (GB)"]
+        report("sizes", header, sizes(Path(folder), args.sides), args.write)
+
+
+if __name__ == "__main__":
+    main()

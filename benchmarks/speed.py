@@ -1,0 +1,56 @@
+"""CPU time per spectrum of each stage, beside phspectra and beside fitter="slsqp"."""
+
+import argparse
+import time
+from functools import partial
+from pathlib import Path
+
+from common import PAPER_ALPHAS, hardware, phspectra_table, report, seconds
+
+from spectral_decomp import simulate
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--write", type=Path, metavar="DIR", help="also write the table there")
+    args = parser.parse_args()
+    print(hardware())
+    samples = {
+        "B": simulate.paper_sample("B", side=64).cube,
+        "clouds": simulate.clouds(side=64, n_channels=424).cube,
+    }
+    peer = {name: seconds(partial(phspectra_table, cube, 100)) / 100 for name, cube in samples.items()}
+    rows = [["decompose", name, "phspectra", "", f"{1e3 * cost:.0f}", "1"] for name, cost in peer.items()]
+    for method, fitter in [
+        ("gausspy+", "auto"),
+        ("extended", "auto"),
+        ("gausspy+", "slsqp"),
+        ("extended", "slsqp"),
+    ]:
+        options = {"method": method, "fitter": fitter, "workers": 1, "progress": False, **PAPER_ALPHAS}
+        side, repeats = (64, 3) if fitter == "auto" else (6, 1)
+        samples["clouds"][:, :4, :4].gpp.refit_spatial(**options)  # Compiles, or loads the cache.
+        sample, clouds = (cube[:, :side, :side] for cube in samples.values())
+        stages = [
+            ("noise", "B", partial(sample.gpp.noise, **options)),
+            ("decompose", "B", partial(sample.gpp.decompose, **options)),
+            ("decompose", "clouds", partial(clouds.gpp.decompose, **options)),
+            (
+                "refit_spatial",
+                "clouds",
+                partial(clouds.gpp.refit_spatial, clouds.gpp.decompose(**options), **options),
+            ),
+        ]
+        for stage, name, work in stages[fitter == "slsqp" :]:
+            cost = seconds(work, repeats=repeats) / side**2
+            ratio = f"{peer[name] / cost:.{0 if fitter == 'auto' else 1}f}" if stage == "decompose" else ""
+            rows.append([stage, name, method, fitter, f"{1e3 * cost:.3g}", ratio])
+    report(
+        "speed", ["Stage", "Sample", "Method", "Fitter", "ms a spectrum", "Times phspectra"], rows, args.write
+    )
+    training = seconds(partial(samples["B"].gpp.train, n_spectra=250, progress=False), time.perf_counter)
+    print(f"Training on 250 spectra of B: {training:.1f} s")
+
+
+if __name__ == "__main__":
+    main()

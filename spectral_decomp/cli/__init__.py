@@ -1,0 +1,59 @@
+"""The ``spectral-decomp`` command."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .parser import build_parser, with_flag_names
+
+FAILED, INTERRUPTED = 1, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and turn what users can put right into one line and an exit code."""
+    arguments = build_parser().parse_args(argv)
+    from . import commands
+
+    log = logging.getLogger("spectral_decomp")
+    handler, level = logging.StreamHandler(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.ERROR if arguments.quiet else logging.INFO)
+    said: set[str] = set()
+
+    def show_warning(message: Warning | str, *_: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _report("warning", message)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning  # type: ignore[assignment]
+            getattr(commands, arguments.command)(arguments)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        if arguments.debug:
+            raise
+        named = isinstance(error, OSError) and error.filename
+        _report("error", f"{error.filename}: {error.strerror}." if named else str(error) or "Out of memory.")  # type: ignore[union-attr]
+        return FAILED
+    except KeyboardInterrupt:
+        resume = (
+            " The same command continues from the checkpoint."
+            if getattr(arguments, "checkpoint", None)
+            else ""
+        )
+        _report("stopped", f"interrupted.{resume}")
+        os._exit(INTERRUPTED)  # A normal exit would wait for the tiles that are running.
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    return 0
+
+
+def _report(kind: str, message: object) -> None:
+    print(
+        f"spectral-decomp: {kind}: {with_flag_names(' '.join(str(message).split()))}",
+        file=sys.stderr,
+        flush=True,
+    )

@@ -1,0 +1,136 @@
+"""What each command does."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+
+from .. import simulate
+from ..files import atomic
+from ..results.decomposition import MAPS, Decomposition
+from . import inputs, outputs
+
+
+def run(arguments: argparse.Namespace) -> None:
+    data = inputs.data_of(arguments)
+    given = [arguments.cube, arguments.noise, arguments.guesses]
+    outputs.check_writable(
+        [arguments.output / name for name in outputs.names_for(data)], arguments.overwrite, given
+    )
+    options = inputs.options_of(arguments)
+    fit = data.gpp.decompose(guesses=inputs.guesses_of(arguments), **options)
+    _finish(data, fit, options, arguments.output, arguments.overwrite, spatial=not arguments.no_spatial)
+
+
+def demo(arguments: argparse.Namespace) -> None:
+    cube, truth, _ = simulate.clouds()
+    folder = arguments.output or outputs.new_folder("demo")
+    outputs.check_writable(
+        [folder / name for name in ("cube.fits", *outputs.names_for(cube))], arguments.overwrite
+    )
+    print(
+        f"Simulated {cube.shape[1] * cube.shape[2]:,} spectra with {(truth['amplitude'] > 2 * truth['rms']).sum():,} lines of S/N over 2."
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    with atomic(folder / "cube.fits", arguments.overwrite) as partial:
+        cube.write(partial, format="fits")
+    options = {"progress": not arguments.quiet}
+    _finish(cube, cube.gpp.decompose(**options), options, folder, arguments.overwrite, spatial=True)
+
+
+def _finish(
+    data: Any, fit: Decomposition, options: dict[str, Any], folder: Path, overwrite: bool, spatial: bool
+) -> None:
+    """Refit, write everything, and summarise. The result goes first, so that no later failure loses it."""
+    mpl.use("agg")
+    options = {name: value for name, value in options.items() if name != "settings"}
+    if fit._contents.given_noise != "cube":
+        options.pop("noise", None)  # The result holds it.
+    if spatial and data.ndim == 3:
+        fit = data.gpp.refit_spatial(fit, **options)
+    folder.mkdir(parents=True, exist_ok=True)
+    fit.write(folder / outputs.RESULT, overwrite=overwrite)
+    outputs.write_table(fit, folder / outputs.TABLE, overwrite)
+    print(fit.summary())
+    figure = (
+        _write_maps(data, fit, options, folder, overwrite) if data.ndim == 3 else data.gpp.plot_spectra(fit)
+    )
+    outputs.write_figure(figure, folder / outputs.FIGURE, overwrite)
+    print(f"{'Written to:':28}{folder}")
+
+
+def _write_maps(cube: Any, fit: Decomposition, options: dict[str, Any], folder: Path, overwrite: bool) -> Any:
+    """Write the maps, print the recovered flux, and return the summary figure."""
+    from ..pipeline.flux import flux_table
+    from ..plotting.overview import plot_summary
+
+    for name in MAPS:
+        outputs.write_map(getattr(fit, name), folder / f"{name}.fits", overwrite)
+    flux = cube.gpp.flux_maps(fit, **options)
+    for name, key in outputs.FLUX_MAPS.items():
+        outputs.write_map(flux[key], folder / f"{name}.fits", overwrite)
+    share = flux_table(flux)["fraction"][-1]
+    print(
+        f"{'Recovered flux:':28}"
+        + (
+            f"{share:.1%} of the data's, inside the moment mask"
+            if np.isfinite(share)
+            else "the moment mask is empty"
+        )
+    )
+    return plot_summary(fit, flux)
+
+
+def noise(arguments: argparse.Namespace) -> None:
+    data, path = inputs.data_of(arguments), arguments.output
+    path = path / "noise.fits" if path.is_dir() or not path.suffix else path
+    outputs.check_writable([path], arguments.overwrite, [arguments.cube])
+    rms = data.gpp.noise(**inputs.options_of(arguments))
+    if data.ndim == 1:
+        print(f"rms: {rms:.4g}. A lone spectrum has no map to write.")
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    outputs.write_map(rms, path, arguments.overwrite)
+    print(f"Median rms: {np.nanmedian(rms.value):.4g} {rms.unit}. Written to {path}")
+
+
+def plot(arguments: argparse.Namespace) -> None:
+    import matplotlib.pyplot as plt
+
+    if path := arguments.output:
+        outputs.check_writable([path], arguments.overwrite, [arguments.cube, arguments.result])
+        if path.suffix[1:].lower() not in ("", *FigureCanvasBase.get_supported_filetypes()):
+            raise ValueError(f"{path} does not name a figure format. End it in .png, .pdf or .svg.")
+        mpl.use("agg")
+    fit = Decomposition.read(
+        arguments.result / outputs.RESULT if arguments.result.is_dir() else arguments.result
+    )
+    figure = _figure(inputs.data_of(arguments), fit, arguments)
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        outputs.write_figure(figure, path, arguments.overwrite)
+        print(f"Written to {path}")
+    elif figure.canvas.required_interactive_framework is None:
+        raise ValueError("There is no display to open a window on. Give a file with --output.")
+    else:
+        plt.show()
+
+
+def _figure(data: Any, fit: Decomposition, arguments: argparse.Namespace) -> Any:
+    x, y = arguments.pixel or (None, None)
+    kind = arguments.kind or ("spectra" if arguments.pixel or arguments.region else "summary")
+    if data.ndim == 1:
+        return data.gpp.plot_spectra(fit)
+    if kind == "summary":
+        return data.gpp.plot_summary(fit, noise=inputs.noise_of(arguments), progress=not arguments.quiet)
+    if kind == "pv":
+        return data.gpp.plot_position_velocity(fit, y=y)
+    if kind == "explore":
+        return data.gpp.explore(fit)
+    which = "random" if kind == "spectra" else kind
+    return data.gpp.plot_spectra(
+        fit, x, y, size=arguments.size, region=arguments.region, which=which, n=arguments.n
+    )

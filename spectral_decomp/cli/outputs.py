@@ -1,0 +1,68 @@
+"""The files that the commands write. Each appears whole or not at all."""
+
+import io
+import itertools
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from astropy.io import fits
+from spectral_cube import Projection
+
+from ..files import atomic, check_absent
+from ..results.decomposition import MAPS, Decomposition
+from ..results.file import map_header
+from ..results.table import component_table, row_batches
+
+RESULT, TABLE, FIGURE = "decomposition.fits", "components.ecsv", "summary.png"
+FLUX_MAPS = {"moment0_data": "moment_mask", "moment0_model": "model", "moment0_residual": "residual"}
+
+
+def names_for(data: Any) -> list[str]:
+    """What `run` writes for a cube or a spectrum."""
+    return [RESULT, TABLE, FIGURE, *(f"{name}.fits" for name in (*MAPS, *FLUX_MAPS) if data.ndim == 3)]
+
+
+def check_writable(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Any] = ()) -> None:
+    """Fail now, not after the work, if an output exists or its folder cannot be written."""
+    sources = [Path(item) for item in inputs if item is not None and Path(item).is_file()]
+    for path in paths:
+        check_absent(path, overwrite)
+        if path.is_dir() or (path.exists() and any(path.samefile(source) for source in sources)):
+            raise ValueError(
+                f"{path} is a folder or one of the inputs, and will not be replaced. Choose another output."
+            )
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        try:
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise OSError(f"Cannot write in {folder}: {error.strerror}. Choose another output.") from None
+
+
+def new_folder(stem: str) -> Path:
+    return next(path for number in itertools.count(1) if not (path := Path(f"{stem}-{number}")).exists())
+
+
+def write_map(image: Projection, path: Path, overwrite: bool) -> None:
+    with atomic(path, overwrite) as partial:
+        fits.PrimaryHDU(image.value, map_header(image)).writeto(partial)
+
+
+def write_table(fit: Decomposition, path: Path, overwrite: bool) -> None:
+    """ECSV, in batches: astropy would hold all of a survey's text in memory."""
+    with atomic(path, overwrite) as partial, partial.open("w", encoding="utf-8") as file:
+        for batch in row_batches(fit._contents, 20_000):
+            text = io.StringIO()
+            component_table(fit._contents, batch).write(text, format="ascii.ecsv")
+            lines = text.getvalue().splitlines(keepends=True)
+            first_row = 1 + sum(line.startswith("#") for line in lines)
+            file.writelines(lines[first_row if batch.start else 0 :])
+
+
+def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
+    import matplotlib.pyplot as plt
+
+    with atomic(path, overwrite) as partial:
+        figure.savefig(partial, dpi=150, format=path.suffix[1:] or "png")
+    plt.close(figure)

@@ -1,0 +1,189 @@
+"""The commands' arguments. Each setting's flag comes from its one definition."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..exceptions import suggestion
+from ..settings.ini import parse_value
+from ..settings.keywords import KEYWORDS, METHODS, PRESETS
+from ..version import __version__
+
+_EXAMPLES = """examples:
+  spectral-decomp demo
+  spectral-decomp run survey.fits --output results
+  spectral-decomp run hi.fits --output results --preset hi --max-fwhm "40 km/s"
+  spectral-decomp noise survey.fits --output noise.fits
+  spectral-decomp plot survey.fits results/decomposition.fits --kind spectra --output fits.png
+"""
+_CHIEF_SETTINGS = (
+    "false_alarm",
+    "snr",
+    "significance",
+    "min_fwhm",
+    "max_fwhm",
+    "max_ncomps",
+    "alpha1",
+    "alpha2",
+)
+FIGURES = ("summary", "spectra", "worst", "brightest", "pv", "explore")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if unknown := re.match(r"unrecognized arguments: --([\w-]+)", message):
+            message += "." + suggestion(unknown[1], [name.replace("_", "-") for name in KEYWORDS]).replace(
+                "'", "'--", 1
+            )
+        self.exit(
+            2,
+            f"spectral-decomp: error: {message.rstrip('.')}. See `{self.prog} --help`.\n".replace("?.", "?"),
+        )
+
+
+def with_flag_names(message: str) -> str:
+    """Where the library's message names a keyword and its flag, keep only the flag."""
+    return re.sub(r"\w+= \((--[\w-]+)[^)]*\)", r"\1", message).replace("overwrite=True", "--overwrite")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    description = "Decompose a radio spectral-line cube into Gaussian components."
+    parser = _Parser(
+        "spectral-decomp",
+        description=description,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("--overwrite", action="store_true", help="replace output files that exist")
+        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress and no log")
+        sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return sub
+
+    run = command("run", "Run every stage; write decomposition.fits, the table, the maps and a figure.")
+    run.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the results"
+    )
+    run.add_argument("--guesses", type=Path, metavar="FILE", help="a table or result to start from")
+    run.add_argument("--no-spatial", action="store_true", help="do not refit with the neighbours")
+    noise = command("noise", "Write the map of the rms noise.")
+    noise.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="a FITS file, or a folder for noise.fits",
+    )
+    plot = command("plot", "Draw a figure of a result.")
+    for sub in (run, noise, plot):
+        _add_reading(sub)
+    for sub in (run, noise):
+        _add_fitting(sub)
+    plot.add_argument("result", type=Path, help="decomposition.fits, or the folder that holds it")
+    plot.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="a PNG, PDF or SVG file (default: a window)"
+    )
+    plot.add_argument(
+        "--kind", choices=FIGURES, help="the figure (default: summary, or spectra with --pixel)"
+    )
+    plot.add_argument(
+        "--pixel", type=int, nargs=2, metavar=("X", "Y"), help="the spectrum, or the row Y for pv; from 0"
+    )
+    plot.add_argument("--size", type=int, default=1, metavar="N", help="the side of a block about --pixel")
+    plot.add_argument("-n", type=int, default=9, help="how many spectra to choose (default: 9)")
+    plot.add_argument("--region", type=Path, metavar="FILE", help="a DS9 or CRTF file to choose spectra from")
+    plot.add_argument("--noise", metavar="NOISE", help="the noise cube, if the result was made with one")
+    demo = command("demo", "Simulate a cube, decompose it, and write and summarise the result.")
+    demo.add_argument(
+        "-o", "--output", type=Path, metavar="DIR", help="the folder for the results (default: a new demo-N)"
+    )
+    return parser
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("cube", type=Path, help="a FITS cube or spectrum, or a CASA image")
+    group = parser.add_argument_group("what the header lacks or gets wrong")
+    group.add_argument(
+        "--hdu",
+        type=lambda text: int(text) if text.isdigit() else text,
+        help="the extension's number or name",
+    )
+    group.add_argument("--unit", help="the unit of the data, such as K or Jy/beam")
+    group.add_argument("--spectral-unit", metavar="UNIT", help="the unit that the spectral axis is in")
+    group.add_argument(
+        "--rest-value", metavar="VALUE", help="the rest frequency or wavelength, such as 115.271GHz"
+    )
+    group.add_argument(
+        "--velocity-convention", choices=("radio", "optical", "relativistic"), help="that of a velocity axis"
+    )
+    group.add_argument("--beam", metavar="FWHM", help="a round beam such as 46arcsec, or MAJOR,MINOR,ANGLE")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("how to fit")
+    group.add_argument(
+        "--settings", type=Path, metavar="FILE", help="an .ini file, ours or GaussPy+'s; flags win over it"
+    )
+    group.add_argument("--method", choices=METHODS, help="gausspy+ is the paper (default: extended)")
+    group.add_argument("--preset", choices=list(PRESETS), help="the kind of line (default: co)")
+    group.add_argument(
+        "--fitter",
+        choices=("auto", "compiled", "slsqp"),
+        help="slsqp fits all through astropy (default: auto)",
+    )
+    group.add_argument("--region", type=Path, metavar="FILE", help="a DS9 or CRTF file")
+    group.add_argument(
+        "--noise",
+        "--noise-map",
+        metavar="NOISE",
+        help="the rms: a number such as 0.1 or 100mK, or a FITS map or cube",
+    )
+    group = parser.add_argument_group("how to run")
+    group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
+    group.add_argument("--scheduler", help="threads, processes, synchronous, or a dask scheduler's address")
+    group.add_argument(
+        "--checkpoint", type=Path, metavar="DIR", help="keep finished work here, and continue from it"
+    )
+    group = parser.add_argument_group(
+        "settings",
+        'Every other keyword is a flag too, as in --refit-broad false. Widths are in channels, or like "2 km/s".',
+    )
+    group.add_argument(
+        "--set", action="append", default=[], metavar="KEYWORD=VALUE", help="any setting; may be repeated"
+    )
+    for name in [name for name in KEYWORDS if name not in ("method", "preset")]:
+        keyword = KEYWORDS[name]
+        meaning = f"{keyword.metadata['meaning'].replace('``', '')} (default: {keyword.default})"
+        spellings = dict.fromkeys(
+            [f"--{name.replace('_', '-')}"] + [f"--{name}"] * (name not in _CHIEF_SETTINGS)
+        )
+        group.add_argument(
+            *spellings,
+            type=parse_value,
+            default=argparse.SUPPRESS,
+            metavar="VALUE",
+            help=meaning if name in _CHIEF_SETTINGS else argparse.SUPPRESS,
+        )
+
+
+def keywords_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The settings that were given as flags."""
+    keywords = {name: value for name, value in vars(arguments).items() if name in KEYWORDS}
+    keywords = {
+        name: value
+        for name, value in keywords.items()
+        if value is not None or name not in ("method", "preset")
+    }
+    for item in arguments.set:
+        name, equals, text = item.partition("=")
+        if not equals:
+            raise ValueError(f"--set {item} is not KEYWORD=VALUE.")
+        keywords[name.strip().replace("-", "_")] = parse_value(text.strip())
+    return keywords
