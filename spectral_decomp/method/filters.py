@@ -32,8 +32,8 @@ def matched_peaks(bench: Bench, fits: Fits, alone: np.ndarray, on_a_line: float)
 
 
 def distortion(bench: Bench, fits: Fits) -> np.ndarray:
-    """For each tidy component, the chi-square that skewing it and flattening it would remove."""
-    spectra, result = bench.spectra, np.zeros(fits.components.shape[:2])
+    """For each tidy component, how significant the residual makes a right tail and a sharper peak: (fit, slot, 2)."""
+    spectra, result = bench.spectra, np.zeros((*fits.components.shape[:2], 2))
     problem = spectra.data, spectra.weight, fits.rows, fits.windows, fits.components
     _project_on_hermite(*problem, np.empty(spectra.n_channels), result)
     return result
@@ -145,4 +145,4 @@ def _project_on_hermite(
                 skew, flat = shape * offset * (2 * square - 3), shape * (4 * square * (square - 3) + 3)
                 third, third_norm = third + skew * residual[channel], third_norm + skew * skew
                 fourth, fourth_norm = fourth + flat * residual[channel], fourth_norm + flat * flat
-            result[fit, slot] = third * third / third_norm + fourth * fourth / fourth_norm
+            result[fit, slot, 0], result[fit, slot, 1] = third / math.sqrt(third_norm), fourth / math.sqrt(fourth_norm)

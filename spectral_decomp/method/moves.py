@@ -7,14 +7,9 @@ from .filters import distortion
 from .pricing import Judge, strength
 
 # Two components in place of one, as (amplitude, shift, width) in units of the old one's.
-_SPLITS = np.array(
-    [
-        [[0.75, -0.7, 0.7], [0.75, 0.7, 0.7]],
-        [[0.95, -0.25, 0.8], [0.35, 1.3, 0.7]],
-        [[0.95, 0.25, 0.8], [0.35, -1.3, 0.7]],
-        [[0.6, 0.0, 0.6], [0.45, 0.0, 1.5]],
-    ]
-)
+_LEFT_TAIL, _RIGHT_TAIL = [[0.95, 0.25, 0.8], [0.35, -1.3, 0.7]], [[0.95, -0.25, 0.8], [0.35, 1.3, 0.7]]
+_EVEN, _CORE_AND_WINGS = [[0.75, -0.7, 0.7], [0.75, 0.7, 0.7]], [[0.6, 0.0, 0.6], [0.45, 0.0, 1.5]]
+_SPLITS = np.array([[_LEFT_TAIL, _RIGHT_TAIL], [_EVEN, _CORE_AND_WINGS]])
 # The share of a split's price that the residual must already show: less in a blend, whose other
 # members have absorbed some of it.
 _WORTH_SPLITTING = {"alone": 0.5, "blended": 0.2}
@@ -60,15 +55,15 @@ def merge(judge: Judge, pieces: Fits) -> tuple[np.ndarray, Fits]:
 
 
 def split(judge: Judge, pieces: Fits) -> tuple[np.ndarray, Fits]:
-    """Split each component whose shape the residual disputes: evenly, lopsidedly, and into core and wings."""
+    """Split each component whose shape the residual disputes, in the two ways that it points to."""
     bench = judge.bench
     share = np.where(pieces.counts > 1, _WORTH_SPLITTING["blended"], _WORTH_SPLITTING["alone"])[:, None]
     # The distortions vary about twice as fast as the component itself.
     noise = bench.noise.variance_factor(pieces.components[..., SIGMA] / 2.5)
-    disputed = distortion(bench, pieces) > share * judge.tariff.blended * noise
+    scores = distortion(bench, pieces)
+    disputed = scores[..., 0] ** 2 + scores[..., 1] ** 2 > share * judge.tariff.blended * noise
     owners, slots = np.nonzero(disputed & (pieces.counts < bench.rules.max_count)[:, None])
-    old = pieces.components[owners, slots]
-    scale = old[:, [AMPLITUDE, SIGMA, SIGMA]]
-    pairs = _SPLITS * scale[:, None, None] + (old * [0, 1, 0])[:, None, None]
-    owners, slots = np.repeat(owners, len(_SPLITS)), np.repeat(slots, len(_SPLITS))
+    old = pieces.components[owners, slots][:, None, None]
+    pairs = _SPLITS[[0, 1], (scores[owners, slots] > 0).astype(int)] * old[..., [AMPLITUDE, SIGMA, SIGMA]] + old * [0, 1, 0]
+    owners, slots = np.repeat(owners, 2), np.repeat(slots, 2)
     return owners, pieces[owners].without(slots).adding(pairs.reshape(-1, 2, 3))

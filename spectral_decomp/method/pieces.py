@@ -4,38 +4,38 @@ import math
 
 import numpy as np
 
-from ..solvers.batch import AMPLITUDE, Fits, no_components, pack, tidy
+from ..solvers.batch import AMPLITUDE, MEAN, Fits, pack, tidy
 from ..solvers.jit import kernel
 from ..solvers.profile import count_present
-from .shapes import within
 
 _NEGLIGIBLE = 0.03  # A piece ends where its wings fall to this share of the noise.
 
 
 def cut(fits: Fits) -> tuple[np.ndarray, Fits]:
     """The pieces of tidy fits, and the fit that each came from. Their windows meet in the gaps."""
-    most = int(fits.counts.sum())
-    table = np.empty((most, 5), np.int64)
-    table = table[
-        : _find_pieces(fits.components, fits.windows, np.empty(fits.components.shape[1] + 1), table)
-    ]
-    parents, sizes = table[:, 0].copy(), table[:, 2]
-    components = no_components(len(table), max(1, sizes.max(initial=0)))
-    _copy_pieces(fits.components, table, components)
-    return parents, Fits(fits.rows[parents], components, table[:, 3:].copy(), fits.stalled[parents])
+    parents, windows = _windows(fits)
+    return parents, _parts(fits, parents, windows)
 
 
 def cut_alike(one: Fits, other: Fits) -> tuple[np.ndarray, Fits, Fits]:
-    """Cut two fits of the same spectra at the gaps that they share."""
-    parents, both = cut(one.holding(tidy(one.adding(other.components).components)))
-    low, high = np.where(both.windows == one.windows[parents], [-np.inf, np.inf], both.windows).T
+    """Cut two tidy fits of the same spectra at the gaps that they share."""
+    parents, windows = _windows(one.holding(tidy(one.adding(other.components).components)))
+    return parents, _parts(one, parents, windows), _parts(other, parents, windows)
 
-    def part(fits: Fits) -> Fits:
-        components = fits.components[parents]
-        components[~within(components, low, high)] = np.nan
-        return Fits(both.rows, tidy(components), both.windows, fits.stalled[parents])
 
-    return parents, part(one), part(other)
+def _windows(fits: Fits) -> tuple[np.ndarray, np.ndarray]:
+    table = np.empty((int(fits.counts.sum()), 3), np.int64)
+    count = _find_gaps(fits.components, fits.windows, np.empty((2, fits.components.shape[1] + 1)), table)
+    return table[:count, 0].copy(), table[:count, 1:].copy()
+
+
+def _parts(fits: Fits, parents: np.ndarray, windows: np.ndarray) -> Fits:
+    """Deal each fit's components to its windows. The outer two take those beyond them."""
+    owners, slots = np.nonzero(np.isfinite(fits.components[..., AMPLITUDE]))
+    flat, width = fits.components[owners, slots], int(fits.windows.max(initial=0))
+    channels = np.clip(flat[:, MEAN], fits.windows[owners, 0], fits.windows[owners, 1] - 1).astype(np.int64)
+    pieces = np.searchsorted(parents * width + windows[:, 0], owners * width + channels, "right") - 1
+    return Fits(fits.rows[parents], pack(pieces, flat, len(parents)), windows, fits.stalled[parents])
 
 
 def join(parents: np.ndarray, pieces: Fits, whole: Fits) -> Fits:
@@ -48,33 +48,21 @@ def join(parents: np.ndarray, pieces: Fits, whole: Fits) -> Fits:
 
 
 @kernel
-def _find_pieces(components: np.ndarray, windows: np.ndarray, starts: np.ndarray, table: np.ndarray) -> int:
-    """Rows of (fit, first slot, count, low, high)."""
-    n_pieces = 0
+def _find_gaps(components: np.ndarray, windows: np.ndarray, scratch: np.ndarray, table: np.ndarray) -> int:
+    """Fill rows of (fit, low, high), and return their number."""
+    starts, reaches, n_pieces = scratch[0], scratch[1], 0
     for fit in range(len(components)):
         values = components[fit]
         count = count_present(values)
         starts[count] = np.inf
         for slot in range(count - 1, -1, -1):
-            sigmas = math.sqrt(2 * math.log(max(values[slot, 0] / _NEGLIGIBLE, 30.0)))
-            starts[slot] = min(starts[slot + 1], values[slot, 1] - sigmas * values[slot, 2] - 1)
-        first, low, end = 0, windows[fit, 0], -np.inf
+            reaches[slot] = 1 + values[slot, 2] * math.sqrt(2 * math.log(max(values[slot, 0] / _NEGLIGIBLE, 30.0)))
+            starts[slot] = min(starts[slot + 1], values[slot, 1] - reaches[slot])
+        low, end = windows[fit, 0], -np.inf
         for slot in range(count):
-            sigmas = math.sqrt(2 * math.log(max(values[slot, 0] / _NEGLIGIBLE, 30.0)))
-            end = max(end, values[slot, 1] + sigmas * values[slot, 2] + 1)
+            end = max(end, values[slot, 1] + reaches[slot])
             high = int(min(max((end + starts[slot + 1]) / 2 + 1, low), windows[fit, 1]))
             if slot == count - 1 or (end < starts[slot + 1] and low < high < windows[fit, 1]):
-                row = table[n_pieces]
-                row[0], row[1], row[2], row[3], row[4] = fit, first, slot + 1 - first, low, high
-                n_pieces, first, low = n_pieces + 1, slot + 1, high
+                table[n_pieces, 0], table[n_pieces, 1], table[n_pieces, 2] = fit, low, high
+                n_pieces, low = n_pieces + 1, high
     return n_pieces
-
-
-@kernel
-def _copy_pieces(components: np.ndarray, table: np.ndarray, pieces: np.ndarray) -> None:
-    for piece in range(len(table)):
-        for slot in range(table[piece, 2]):
-            for parameter in range(3):
-                pieces[piece, slot, parameter] = components[
-                    table[piece, 0], table[piece, 1] + slot, parameter
-                ]

@@ -15,6 +15,7 @@ from .bench import Bench
 from .vetting import PAPER
 
 _REFERENCE_SIGMA = 3.0
+_TYPICAL_LINES = 7
 # Shares of the witnesses' votes: up to the first count for nothing, and the second is enough.
 _STRAY_VOTES, _FULL_SUPPORT = 0.05, 0.4
 _BRIGHTER = 3.0  # A witness's line counts for less once it is this many times as bright as ours.
@@ -80,7 +81,8 @@ class Judge:
         prices, rows = tariff(bench), len(fits)
         margin = strength(bench, fits.components) / prices.alone
         sure, barely = (margin > 1.2).sum(axis=1), ((margin > 1.2) & (margin < 2.5)).sum(axis=1)
-        relief = 2.5 * np.log1p(sure) + 3.5 * np.log1p(barely)
+        few = np.minimum(sure, _TYPICAL_LINES)  # Past this, only the share of weak lines tells anything new.
+        relief = 2 * np.log1p(sure) + 0.5 * np.log1p(few) + 3.5 * np.log1p(barely * few / np.maximum(sure, 1))
         return cls(bench, prices, relief, np.zeros((rows, 0, 1, 3)), np.zeros(rows, np.int64))
 
     def prices(self, fits: Fits) -> np.ndarray:

@@ -47,7 +47,7 @@ def _fill_jacobian(values: np.ndarray, weight: np.ndarray, jacobian: np.ndarray)
             jacobian[3 * component + 2],
         )
         for channel in span(low, high):
-            offset = min(max((channel - mean) / sigma, -7.0), 7.0)
+            offset = (channel - mean) / sigma
             shape[channel] = weight[channel] * gaussian(offset)
             shift[channel] = amplitude / sigma * offset * shape[channel]
             stretch[channel] = offset * shift[channel]

@@ -21,8 +21,9 @@ def span(start: int, stop: int) -> range:
 
 @helper
 def gaussian(offset: float) -> float:
-    """exp(-offset**2 / 2) to 1e-9 within `REACH`. Unlike `exp`, a polynomial vectorises."""
-    x = offset * offset * (-1 / 64)
+    """exp(-offset**2 / 2) to 1e-9. Unlike `exp`, a polynomial vectorises."""
+    square = offset * offset
+    x = (square if square < 49 else 49.0) * (-1 / 64)
     value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
     value *= value
     value *= value
@@ -33,10 +34,10 @@ def gaussian(offset: float) -> float:
 
 @helper
 def support(mean: float, sigma: float, low: int, high: int) -> tuple[int, int]:
-    """The channels of [low, high) within `REACH` of a component."""
+    """The channels of [low, high) within `REACH` of a component, filled up to whole vectors of eight."""
     start = int(min(max(np.ceil(mean - REACH * sigma), low), high))
     stop = int(min(max(np.floor(mean + REACH * sigma) + 1, start), high))
-    return start, stop
+    return start, min(start + (stop - start + 7) // 8 * 8, high)
 
 
 @helper
