@@ -27,6 +27,11 @@ class NoiseModel:
         Independent channels behind a typical pixel's rms. Infinite if the noise was given.
     noiseless : bool
         Whether the data hold no noise, so that their zeros are values and not blanks.
+
+    Examples
+    --------
+    >>> fit.noise_model.channel_noise.shape
+    (256,)
     """
 
     channel_noise: np.ndarray
@@ -42,7 +47,22 @@ class NoiseModel:
         return int(min(np.argmax(np.append(self.pixel_correlation, 0) < INDEPENDENT_BELOW), MAX_STRIDE))
 
     def variance_factor(self, sigma: np.ndarray) -> np.ndarray:
-        """The variance of a Gaussian filter's response, over that for white noise."""
+        """Give the variance of a Gaussian filter's response, over that for white noise.
+
+        Parameters
+        ----------
+        sigma : array-like
+            The filter's standard deviation in channels.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> NoiseModel(np.ones(100), np.array([1, 2 / 3, 1 / 6])).variance_factor([1, 10]).round(2)
+        array([2.16, 2.66])
+        """
         lags = np.arange(len(self.channel_correlation))
         overlap = np.exp(-((lags / (2 * np.asarray(sigma)[..., None])) ** 2))
         return np.maximum(2 * (overlap * self.channel_correlation).sum(axis=-1) - 1, 0.5)

@@ -145,4 +145,7 @@ def _project_on_hermite(
                 skew, flat = shape * offset * (2 * square - 3), shape * (4 * square * (square - 3) + 3)
                 third, third_norm = third + skew * residual[channel], third_norm + skew * skew
                 fourth, fourth_norm = fourth + flat * residual[channel], fourth_norm + flat * flat
-            result[fit, slot, 0], result[fit, slot, 1] = third / math.sqrt(third_norm), fourth / math.sqrt(fourth_norm)
+            result[fit, slot, 0], result[fit, slot, 1] = (
+                third / math.sqrt(third_norm),
+                fourth / math.sqrt(fourth_norm),
+            )

@@ -64,6 +64,8 @@ def split(judge: Judge, pieces: Fits) -> tuple[np.ndarray, Fits]:
     disputed = scores[..., 0] ** 2 + scores[..., 1] ** 2 > share * judge.tariff.blended * noise
     owners, slots = np.nonzero(disputed & (pieces.counts < bench.rules.max_count)[:, None])
     old = pieces.components[owners, slots][:, None, None]
-    pairs = _SPLITS[[0, 1], (scores[owners, slots] > 0).astype(int)] * old[..., [AMPLITUDE, SIGMA, SIGMA]] + old * [0, 1, 0]
+    pairs = _SPLITS[[0, 1], (scores[owners, slots] > 0).astype(int)] * old[
+        ..., [AMPLITUDE, SIGMA, SIGMA]
+    ] + old * [0, 1, 0]
     owners, slots = np.repeat(owners, 2), np.repeat(slots, 2)
     return owners, pieces[owners].without(slots).adding(pairs.reshape(-1, 2, 3))

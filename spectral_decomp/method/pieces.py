@@ -56,7 +56,9 @@ def _find_gaps(components: np.ndarray, windows: np.ndarray, scratch: np.ndarray,
         count = count_present(values)
         starts[count] = np.inf
         for slot in range(count - 1, -1, -1):
-            reaches[slot] = 1 + values[slot, 2] * math.sqrt(2 * math.log(max(values[slot, 0] / _NEGLIGIBLE, 30.0)))
+            reaches[slot] = 1 + values[slot, 2] * math.sqrt(
+                2 * math.log(max(values[slot, 0] / _NEGLIGIBLE, 30.0))
+            )
             starts[slot] = min(starts[slot + 1], values[slot, 1] - reaches[slot])
         low, end = windows[fit, 0], -np.inf
         for slot in range(count):

@@ -1,0 +1,66 @@
+import numpy as np
+from astropy.io import fits
+from spectral_cube import SpectralCube
+
+import spectral_decomp as sd
+from spectral_decomp.method.bench import Bench
+from spectral_decomp.method.intervals import prepare
+from spectral_decomp.solvers.compiled import CompiledSolver
+
+ALPHAS = {"alpha1": 2.0, "alpha2": 5.0}
+PAPER = {"method": "gausspy+", **ALPHAS}
+FWHM = np.sqrt(8 * np.log(2))
+
+
+def gaussians(n_channels, *components):
+    """The sum of (amplitude, mean, sigma)."""
+    channels = np.arange(n_channels)
+    return sum((a * np.exp(-0.5 * ((channels - m) / s) ** 2) for a, m, s in components), np.zeros(n_channels))
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def bench_of(values, solver=None, model=None, **keywords):
+    """Spectra of unit noise."""
+    values, settings = np.atleast_2d(values), sd.Settings(**{**PAPER, **keywords})
+    model = model or sd.NoiseModel(np.ones(values.shape[1]))
+    spectra = prepare(values, np.ones(len(values)), model.channel_noise, settings, model)
+    return Bench.build(spectra, settings, model, solver or CompiledSolver())
+
+
+def uniform_cube(lines, shape=(3, 3), n_channels=160, rms=0.1, **options):
+    """The same (amplitude, mean, FWHM) in every pixel."""
+    rows = [(x, y, *line) for y, x in np.ndindex(shape) for line in lines]
+    return sd.simulate.from_components(rows, np.full(shape, rms), n_channels, **options).cube
+
+
+def data_of(cube):
+    return np.array(cube.unmasked_data[:].value)
+
+
+def with_data(cube, data, **cards):
+    header = cube.header.copy()
+    header.update(cards)
+    return SpectralCube.read(fits.PrimaryHDU(data, header))
+
+
+def assert_identical(one, other):
+    first, second = one.table, other.table
+    assert first.colnames == second.colnames
+    for name in first.colnames:
+        if name == "coord":
+            np.testing.assert_array_equal(first[name].data.lon, second[name].data.lon)
+            np.testing.assert_array_equal(first[name].data.lat, second[name].data.lat)
+        else:
+            np.testing.assert_array_equal(first[name], second[name], err_msg=name)
+    for name in ("noise", "n_components", "reduced_chi2", "aicc", "pvalue", "flags"):
+        np.testing.assert_array_equal(getattr(one, name).value, getattr(other, name).value, err_msg=name)
+
+
+def partnered(one, other, within, column="mean_channel"):
+    """The share of one table's components that have a partner in the same pixel of another."""
+    x, y, mean = (np.asarray(other[name]) for name in ("x", "y", column))
+    rows = zip(*(np.asarray(one[name]) for name in ("x", "y", column)), strict=True)
+    return np.mean([(abs(mean[(x == i) & (y == j)] - m) <= within).any() for i, j, m in rows])

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import regions
+from helpers import ALPHAS, uniform_cube
+from matplotlib.backend_bases import KeyEvent, MouseEvent
+
+
+def titles(figure):
+    figure.canvas.draw()
+    return [title.split(":")[0] for axes in figure.axes if (title := axes.get_title("left"))]
+
+
+def test_one_spectrum_shows_data_sum_components_and_residual(cube, fit):
+    top, bottom = cube.gpp.plot_spectra(fit, 4, 2).axes
+    np.testing.assert_allclose(top.lines[0].get_ydata(), cube[:, 2, 4].value)
+    np.testing.assert_allclose(bottom.lines[0].get_ydata(), cube.gpp.residual(fit)[:, 2, 4].value, atol=1e-6)
+    assert len(top.lines) == 2 + fit.n_components[2, 4] and top.patches
+    assert "(K)" in top.get_ylabel() and "km" in bottom.get_xlabel()
+
+
+def test_spectra_are_chosen_as_asked(cube, fit):
+    assert titles(cube.gpp.plot_spectra(fit, 0, 0, size=2)) == [
+        "x = 0, y = 1",
+        "x = 1, y = 1",
+        "x = 0, y = 0",
+        "x = 1, y = 0",
+    ]
+    y, x = np.unravel_index(fit.reduced_chi2.value.argmax(), (6, 6))
+    assert titles(cube.gpp.plot_spectra(fit, which="worst", n=3))[0] == f"x = {x}, y = {y}"
+    assert titles(cube.gpp.plot_spectra(fit, region=regions.PointPixelRegion(regions.PixCoord(3, 1)))) == [
+        "x = 3, y = 1"
+    ]
+    with pytest.raises(ValueError, match="from 1 to 100"):
+        cube.gpp.plot_spectra(fit, n=5000)
+
+
+def test_summary_maps_are_upright_and_labelled(cube, fit):
+    figure = cube.gpp.plot_summary(fit)
+    figure.canvas.draw()
+    images = [axes.images[0] for axes in figure.axes[:6]]
+    assert all(image.origin == "lower" and image.colorbar.ax.get_ylabel() for image in images)
+    np.testing.assert_array_equal(images[4].get_array(), fit.n_components.value)
+    assert sum(bar.get_height() for bar in figure.axes[6].patches) == len(fit.table)
+
+
+def test_every_figure_copes_with_an_empty_result():
+    cube = uniform_cube([], (1, 3))
+    fit = cube.gpp.decompose(**ALPHAS)
+    for draw in (
+        cube.gpp.plot_spectra,
+        cube.gpp.plot_summary,
+        cube.gpp.plot_position_velocity,
+        cube.gpp.explore,
+    ):
+        figure = draw(fit)
+        figure.canvas.draw()
+        assert figure.axes
+
+
+def test_position_velocity_marks_each_component(cube, fit):
+    table, axes = fit.table, cube.gpp.plot_position_velocity(fit, x=2).axes[0]
+    np.testing.assert_allclose(
+        np.array(axes.lines[0].get_ydata(), float), table["mean"][table["x"] == 2].value
+    )
+
+
+@pytest.mark.parametrize("two_phase", [True, False])
+def test_training_figure_names_the_best(cube, fit, two_phase):
+    training = cube.gpp.train(fit.select(slice(6)), two_phase_decomposition=two_phase)
+    assert f"{100 * training.f1:.1f}%" in cube.gpp.plot_training(training).axes[0].get_title()
+
+
+def test_explore_follows_clicks_and_arrows(cube, fit):
+    figure = cube.gpp.explore(fit)
+    figure.canvas.draw()
+    canvas = figure.canvas
+    canvas.callbacks.process(
+        "button_press_event", MouseEvent("click", canvas, *figure.axes[0].transData.transform((4.3, 1.8)), 1)
+    )
+    assert titles(figure) == ["x = 4, y = 2"]
+    for key in ("right", "right", "down", "a"):
+        canvas.callbacks.process("key_press_event", KeyEvent("key", canvas, key))
+    assert titles(figure) == ["x = 5, y = 1"]

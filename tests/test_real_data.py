@@ -1,0 +1,104 @@
+"""Against real cubes and GaussPy+'s own results. These skip without SPECTRAL_DECOMP_DATA."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import QTable, Table
+from astropy.wcs import WCS
+from helpers import partnered
+from spectral_cube import SpectralCube
+
+import spectral_decomp as sd
+from spectral_decomp.cli import main
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::spectral_decomp.SpectralDecompWarning")]
+# Each file, and the rms that it is known to have.
+FILES = {
+    "13co_grs_10x10.fits": 0.10,
+    "hi_ghigls_dfn_gbt.fits": 0.043,
+    "n2hp_g035_iram30m_gildas4d.fits": 0.040,
+    "13co_l1448_complete.fits": 0.15,
+    "ch3oh_orionkl_alma_stokes.fits": 0.10,
+    "alma_sdc335_perchannel_beams.fits": 0.013,
+    "12co_ngc4047_carma_miriad.fits.gz": 0.019,
+    "hcn_byf36_mopra_nanedges.fits": 0.21,
+    "spectrum_13co_g38.65.fits": 0.061,
+}
+
+
+@pytest.fixture(scope="module")
+def grs(shared):
+    cube = SpectralCube.read(shared / "cubes/13co_grs_10x10.fits")
+    improved = cube.gpp.decompose(method="gausspy+", alpha1=2.89, alpha2=6.65, refit_residual=False)
+    return improved, cube.gpp.refit_spatial(
+        cube.gpp.refit_spatial(improved, phases=(1,)), phases=(2,), mean_separation=4
+    )
+
+
+def test_the_papers_method_agrees_with_gausspyplus(shared, grs):
+    ratio = grs[0].noise.value / np.loadtxt(shared / "gausspyplus/grs_noise.csv", delimiter=",")
+    assert np.mean(abs(ratio - 1) < 0.03) >= 0.9
+    for fit, stage, least in zip(grs, (1, 3), (0.9, 0.85), strict=True):
+        theirs = Table.read(shared / f"gausspyplus/grs_stage{stage}.csv")
+        theirs.rename_column("mean", "mean_channel")
+        assert min(partnered(fit.table, theirs, 2), partnered(theirs, fit.table, 2)) >= least
+
+
+def test_the_exported_table_matches_gausspyplus(shared, grs):
+    ours, theirs = (
+        grs[1].to_gausspyplus_table(),
+        Table.read(shared / "gausspyplus/grs_finalized.dat", format="ascii"),
+    )
+    assert ours.colnames == theirs.colnames
+    distance = sum(
+        abs(np.subtract.outer(np.array(ours[name]), np.array(theirs[name])))
+        for name in ("x_pos", "y_pos", "VLSR")
+    )
+    close = distance.min(axis=1) < 0.425
+    ours, theirs = ours[close], theirs[distance.argmin(axis=1)[close]]
+    for name in ("GLON", "GLAT", "rms"):
+        np.testing.assert_allclose(ours[name], theirs[name], atol=1e-4)
+    for name in ("amp", "VLSR", "vel_disp", "int_tot"):
+        assert np.mean(abs(ours[name] - theirs[name]) < theirs[f"e_{name}"]) > 0.93
+    for name in ("aicc", "rchi2"):
+        assert np.median(ours[name] / theirs[name]) == pytest.approx(1, abs=0.01)
+    for name in ("ncomps", "ncomp_wmedian", "ncomp_jumps", "flag_blended", "flag_neg_res_peak", "flag_broad"):
+        assert np.mean(ours[name] == theirs[name]) > 0.8, name
+
+
+def test_gausspyplus_defaults_are_ours(shared):
+    with pytest.warns(sd.SpectralDecompWarning, match="gausspy_pickle"):
+        assert sd.Settings.read(shared / "gausspyplus/defaults.ini") == sd.Settings()
+
+
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+@pytest.mark.parametrize("name", FILES)
+def test_every_file_runs_and_agrees_with_its_own_wcs(shared, name, capsys):
+    assert main(["run", str(shared / "cubes" / name), "--output", "out"]) == 0
+    table, header = QTable.read("out/components.ecsv"), fits.getheader(shared / "cubes" / name)
+    fit = sd.Decomposition.read("out/decomposition.fits")
+    assert np.nanmedian(fit.noise.value) == pytest.approx(FILES[name], rel=0.15)
+    assert (len(table) == 0) == ("sdc335" in name)
+    if "grs" in name or "ghigls" in name:
+        assert 93 <= float(capsys.readouterr().out.split("Recovered flux:")[1].split("%")[0]) <= 103
+    if len(table):
+        wcs = WCS(header) if header.get("CUNIT3") != "M/S" else WCS({**header, "CUNIT3": "m/s"})
+        position = wcs.spectral.pixel_to_world_values(table["mean_channel"]) * wcs.spectral.wcs.cunit[0]
+        assert u.allclose(
+            table["mean"],
+            position.to(u.km / u.s, u.doppler_radio(wcs.wcs.restfrq * u.Hz)),
+            atol=1 * u.m / u.s,
+        )
+    if len(table) and wcs.has_celestial:
+        assert (
+            table["coord"].separation(wcs.celestial.pixel_to_world(table["x"], table["y"])).max()
+            < 1e-3 * u.arcsec
+        )
+
+
+def test_l1448_noise_shows_no_imprint_of_the_cloud(shared):
+    cube = sd.read_cube(shared / "cubes/13co_l1448_complete.fits")
+    rms, brightness = cube.gpp.noise().value, cube.moment0().value
+    faint, bright = np.percentile(brightness, [20, 80])
+    assert np.median(rms[brightness > bright]) == pytest.approx(np.median(rms[brightness < faint]), rel=0.03)
