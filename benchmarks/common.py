@@ -51,7 +51,8 @@ def score(truth: Table, found: Table, n_spectra: int) -> str:
         return f"{100 * len(by_pixel(found)) / n_spectra:.2f}"
     near = sum(int((distance.min(axis=0) <= 4).sum()) for *_, distance in distances(truth, found))
     counted = truth[truth["amplitude"] >= 2 * truth["rms"]]
-    return f"{100 * len(matches(counted, found)) / len(counted):.1f} / {100 * (1 - near / max(len(found), 1)):.1f}"
+    correct, incorrect = len(matches(counted, found)) / len(counted), 1 - near / max(len(found), 1)
+    return f"{100 * correct:.1f} / {100 * incorrect:.1f}"
 
 
 def phspectra_table(cube: Any, count: int) -> Table:
@@ -83,7 +84,8 @@ def hardware() -> str:
         if info.exists()
         else []
     )
-    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    processor = names[0] if names else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 
 def report(name: str, header: list[str], rows: list[list], folder: Path | None) -> None:

@@ -116,7 +116,7 @@ def threads(folder: Path) -> list[list]:
 
 def channels() -> list[list]:
     """Sample B, and ten of its spectra end to end."""
-    cube, truth, rms = sd.simulate.paper_sample("B", side=100)
+    _, truth, rms = sd.simulate.paper_sample("B", side=100)
     lines = np.column_stack(
         [np.asarray(truth[name]) for name in ("x", "y", "amplitude", "mean_channel", "fwhm_channels")]
     )

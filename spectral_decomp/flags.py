@@ -52,7 +52,7 @@ class Flag(enum.IntFlag):
 
 COMPONENT_FLAGS = {
     Flag.BLENDED: "Closer to another component than ``separation_factor`` times the smaller FWHM.",
-    Flag.NEGATIVE_RESIDUAL: "The broadest component over a significant dip that the fit left in the residual.",
+    Flag.NEGATIVE_RESIDUAL: "The broadest component over a significant dip in the residual.",
     Flag.BROAD: "Over ``fwhm_factor`` times as wide as the next widest, or as most neighbours' widest.",
     Flag.UNDETERMINED_ERROR: "The data do not determine one of its errors, which is NaN.",
     Flag.AT_LIMIT: "A parameter rests on a limit: the band's edge, a width limit or the largest amplitude.",

@@ -44,7 +44,7 @@ class NoiseModel:
     @property
     def stride(self) -> int:
         """The distance in pixels at which noise is nearly independent."""
-        return int(min(np.argmax(np.append(self.pixel_correlation, 0) < INDEPENDENT_BELOW), MAX_STRIDE))
+        return min(int(np.argmax(np.append(self.pixel_correlation, 0) < INDEPENDENT_BELOW)), MAX_STRIDE)
 
     def variance_factor(self, sigma: np.ndarray) -> np.ndarray:
         """Give the variance of a Gaussian filter's response, over that for white noise.

@@ -91,7 +91,7 @@ def from_components(
         profiles = amplitude[part] * np.exp(
             -0.5 * ((np.arange(n_channels)[:, None] - mean[part]) / sigma[part]) ** 2
         )
-        np.add.at(data, (slice(None), y[part], x[part]), profiles.astype(np.float32))
+        np.add.at(data.transpose(1, 2, 0), (y[part], x[part]), profiles.T.astype(np.float32))
     speed = _CHANNEL_WIDTH * u.km / u.s
     truth = QTable(
         {"x": x, "y": y, "amplitude": amplitude * u.K, "mean": mean * speed, "stddev": sigma * speed}
@@ -212,7 +212,7 @@ def _significant(lines: np.ndarray, rms: float) -> np.ndarray:
 
 def _draw_lines(rng: np.random.Generator, rms: float) -> np.ndarray:
     """Rows of amplitude, mean and FWHM, each at least one FWHM from every other."""
-    tail = rng.uniform(*special.ndtr([-2.5 / 0.4, -3.5 * rms / 0.4]), 150)
+    tail = rng.uniform(special.ndtr(-2.5 / 0.4), special.ndtr(-3.5 * rms / 0.4), 150)
     pool = np.column_stack(
         [-0.4 * special.ndtri(tail), rng.uniform(0, _PAPER_CHANNELS, 150), abs(rng.normal(0, 13, 150))]
     )

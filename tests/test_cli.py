@@ -69,9 +69,12 @@ def test_options_reach_the_fit(command):
     assert command("noise", "cube.fits", "-o", "rms.fits", "--noise", "200mK")[0] == 0
     Path("mine.ini").write_text("snr = 4\nsignificance = 6\nalpha1 = 2")
     Path("area.reg").write_text("image\ncircle(1,1,0.5)")
-    options = "--settings mine.ini --snr 3.5 --preset hi --method gausspy+ --fitter slsqp --region area.reg --noise rms.fits --workers 1"
-    more = "--checkpoint work --max-fwhm 5km/s --refit-blended false --set order=4 --beam 50arcsec --rest-value 110.2013543GHz"
-    assert command(*RUN, *options.split(), *more.split())[0] == 0
+    options = """
+        --settings mine.ini --snr 3.5 --preset hi --method gausspy+ --fitter slsqp --region area.reg
+        --noise rms.fits --workers 1 --checkpoint work --max-fwhm 5km/s --refit-blended false --set order=4
+        --beam 50arcsec --rest-value 110.2013543GHz
+    """
+    assert command(*RUN, *options.split())[0] == 0
     fit = sd.Decomposition.read("out/decomposition.fits")
     expected = {
         "snr": 3.5,

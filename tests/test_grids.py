@@ -144,7 +144,8 @@ def test_ds9_and_crtf_files(encoding):
     texts = [
         "# Region file format: DS9\r\nimage\r\ncircle(2,2,1.1)\r\n-circle(2,2,0.4)\r\n",
         f'fk5\ncircle({centre.fk5.ra.deg},{centre.fk5.dec.deg},22")\n-circle({centre.fk5.ra.deg},{centre.fk5.dec.deg},5")',
-        f"#CRTFv0\ncircle[[{centre.l.deg}deg, {centre.b.deg}deg], 22arcsec] coord=GALACTIC\n-circle[[{centre.l.deg}deg, {centre.b.deg}deg], 5arcsec] coord=GALACTIC",
+        f"#CRTFv0\ncircle[[{centre.l.deg}deg, {centre.b.deg}deg], 22arcsec] "
+        f"coord=GALACTIC\n-circle[[{centre.l.deg}deg, {centre.b.deg}deg], 5arcsec] coord=GALACTIC",
     ]
     for text in texts:
         Path("area").write_bytes(text.encode(encoding))

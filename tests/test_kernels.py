@@ -29,8 +29,9 @@ def fits_of(bench, components):
     return Fits.whole(bench.spectra, np.array(components, float).reshape(1, -1, 3))
 
 
-def scipy_fit(data, weight=1.0):
-    return optimize.least_squares(lambda p: weight * (gaussians(200, *p.reshape(-1, 3)) - data), TRUE.ravel())
+def scipy_fit(data, weight=1.0, brightness=1):
+    start = (TRUE * [brightness, 1, 1]).ravel()
+    return optimize.least_squares(lambda p: weight * (gaussians(200, *p.reshape(-1, 3)) - data), start)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -42,7 +43,7 @@ def test_solvers_reach_scipys_minimum_with_weights_and_blanks(solver, brightness
     bench = bench_of(data, solver, sd.NoiseModel(1 / np.where(weight, weight, np.nan)))
     found = bench.solve(fits_of(bench, START * [brightness, 1, 1]))
     chi2 = np.sum((weight * (gaussians(200, *found.components[0]) - data)) ** 2)
-    assert chi2 == pytest.approx(2 * scipy_fit(data, weight).cost, abs=0.05)
+    assert chi2 == pytest.approx(2 * scipy_fit(data, weight, brightness).cost, abs=0.05)
     assert not found.stalled[0]
 
 

@@ -55,7 +55,7 @@ def test_noise_figures_of_appendix_b2(name, quartiles, within_ten_percent):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "missed"), [("B", 0.1), ("C", 0.1), ("D", 0.2)])
 def test_signal_interval_figures_of_appendix_b3(name, missed):
-    cube, truth, rms = sd.simulate.paper_sample(name)
+    cube, truth, _ = sd.simulate.paper_sample(name)
     lines = np.zeros(cube.shape, bool)
     for x, y, mean, fwhm in truth.iterrows("x", "y", "mean_channel", "fwhm_channels"):
         lines[:, y, x] |= abs(np.arange(659) - mean) <= fwhm

@@ -56,7 +56,7 @@ def test_every_public_name_has_an_example():
 
 @pytest.mark.slow
 def test_importing_loads_neither_numba_nor_matplotlib():
-    code = "import sys, spectral_decomp; print([name for name in ('numba', 'matplotlib', 'regions') if name in sys.modules])"
+    code = "import sys, spectral_decomp; print(list({'numba', 'matplotlib', 'regions'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 

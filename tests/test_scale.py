@@ -63,7 +63,6 @@ def test_any_cube_class_and_chunking(path, expected, kind):
         "wcs": plain.wcs,
         "beams": Beams(beams=[plain.beam] * 160),
         "meta": {"BUNIT": "K"},
-        "spectral_unit": "km/s",
     }
     cube = {
         "memory": lambda: with_data(plain, data_of(plain)),
@@ -74,7 +73,7 @@ def test_any_cube_class_and_chunking(path, expected, kind):
         "beams": lambda: VaryingResolutionSpectralCube(data_of(plain), **varying),
         "dask beams": lambda: DaskVaryingResolutionSpectralCube(data_of(plain), **varying),
     }[kind]()
-    assert_identical(everything(cube), expected)
+    assert_identical(everything(cube.with_spectral_unit("km/s") if "beams" in kind else cube), expected)
 
 
 @pytest.mark.slow
@@ -181,7 +180,7 @@ def test_a_full_disk_and_a_damaged_piece_lose_nothing_else(cube, fit, monkeypatc
     with dask.config.set(SMALL_TILES):
         with (
             monkeypatch.context() as patch,
-            pytest.raises(OSError, match="No space left.*Finished work is kept"),
+            pytest.raises(OSError, match=r"No space left.*Finished work is kept"),
         ):
             patch.setattr(np, "savez", fill_up)
             cube.gpp.decompose(checkpoint="work", **ALPHAS)
@@ -209,15 +208,16 @@ def test_a_checkpoint_of_another_run_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("kind", ["memmap", "dask", "planes"])
 def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
     small = uniform_cube([(1, 200, 8)], (128, 128), 400)
     fits.writeto("cube.fits", data_of(small), small.header)
-    monkeypatch.setattr("spectral_cube.cube_utils.MEMORY_THRESHOLD", 1000)
     monkeypatch.setattr("spectral_decomp.cubes.source._SPOOL_VOXELS", 100_000)
     monkeypatch.setattr("spectral_decomp.pipeline.noise._SAMPLE_VOXELS", 50_000)
     cube = SpectralCube.read("cube.fits", use_dask=kind != "memmap")
     cube = cube.rechunk((1, -1, -1)) * 1 if kind == "planes" else cube
+    monkeypatch.setattr("spectral_cube.cube_utils.MEMORY_THRESHOLD", 1000)
     everything(cube[:, :4, :4])
     tracemalloc.start()
     with dask.config.set({"spectral_decomp.tile_side": 16}):

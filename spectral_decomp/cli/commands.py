@@ -31,9 +31,8 @@ def demo(arguments: argparse.Namespace) -> None:
     outputs.check_writable(
         [folder / name for name in ("cube.fits", *outputs.names_for(cube))], arguments.overwrite
     )
-    print(
-        f"Simulated {cube.shape[1] * cube.shape[2]:,} spectra with {(truth['amplitude'] > 2 * truth['rms']).sum():,} lines of S/N over 2."
-    )
+    n_lines = (truth["amplitude"] > 2 * truth["rms"]).sum()
+    print(f"Simulated {cube.shape[1] * cube.shape[2]:,} spectra with {n_lines:,} lines of S/N over 2.")
     folder.mkdir(parents=True, exist_ok=True)
     with atomic(folder / "cube.fits", arguments.overwrite) as partial:
         cube.write(partial, format="fits")

@@ -153,7 +153,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group(
         "settings",
-        'Every other keyword is a flag too, as in --refit-broad false. Widths are in channels, or like "2 km/s".',
+        'Every keyword is a flag, as in --refit-broad false. Widths are in channels, or like "2 km/s".',
     )
     group.add_argument(
         "--set", action="append", default=[], metavar="KEYWORD=VALUE", help="any setting; may be repeated"

@@ -88,4 +88,4 @@ class SpectralAxis:
 
     def _inconvertible(self, unit: u.UnitBase) -> str:
         cause = "" if self.rest_frequency else ", which has no rest frequency"
-        return f"Cannot convert between '{unit}' and the spectral axis in '{self.unit}'{cause}. Use the axis's unit."
+        return f"Cannot convert between '{unit}' and the axis in '{self.unit}'{cause}. Use the axis's unit."

@@ -78,12 +78,10 @@ class Frame:
         """A lazy cube on this grid."""
         if not self.header:
             raise ValueError("A lone spectrum has no cube. Evaluate fit.model() on its spectral axis.")
-        options = {
-            "beam": self.beam,
-            "meta": {"BUNIT": self.unit.to_string()},
-            "spectral_unit": self.axis.unit,
-        }
-        return DaskSpectralCube(data, self.wcs.deepcopy(), **options)
+        cube = DaskSpectralCube(
+            data, self.wcs.deepcopy(), beam=self.beam, meta={"BUNIT": self.unit.to_string()}
+        )
+        return cube.with_spectral_unit(self.axis.unit)
 
     def sky(self, x: np.ndarray, y: np.ndarray) -> SkyCoord | None:
         """Positions of pixels, or None without a sky frame that astropy knows."""
@@ -129,7 +127,8 @@ def check_channel_count(count: int) -> None:
         raise ValueError(f"The spectra have {count} channels; fitting a line needs at least {MIN_CHANNELS}.")
     if count > MAX_CHANNELS:
         raise ValueError(
-            f"The spectra have {count:,} channels; the limit is {MAX_CHANNELS:,}. Cut them with spectral_slab."
+            f"The spectra have {count:,} channels; the limit is {MAX_CHANNELS:,}. "
+            "Cut them with spectral_slab."
         )
 
 

@@ -144,7 +144,8 @@ def repair_sky(header: fits.Header) -> Iterator[str]:
         name = _type_of(header, axis)
         if not _SKY.fullmatch(name):
             raise ValueError(
-                f"its axis of type {name!r} is not a sky coordinate. Set CTYPE to a FITS name such as 'RA---SIN' or 'GLON-CAR'."
+                f"its axis of type {name!r} is not a sky coordinate. "
+                "Set CTYPE to a FITS name such as 'RA---SIN' or 'GLON-CAR'."
             )
         stem, _, projection = name.replace("-", " ", 1).replace("-", "").partition(" ")
         if len(projection) <= 3:
@@ -185,7 +186,8 @@ def repair_rest_frequency(header: fits.Header, rest_value: u.Quantity | None) ->
         key, value = given[0]
         if value < 1e6:
             warn(
-                f"{key} = {value:g} is not a rest frequency in Hz, and was ignored. Give it with rest_value= (--rest-value)."
+                f"{key} = {value:g} is not a rest frequency in Hz, and was ignored. "
+                "Give it with rest_value= (--rest-value)."
             )
             return
         header["RESTFRQ"] = float(value)
@@ -215,7 +217,8 @@ def repair_spectral_type(header: fits.Header, axis: int, convention: str | None)
         stem, algorithm = _CONVENTIONS[convention], algorithm if stem == _CONVENTIONS[convention] else ""
     if algorithm == "-F2W" and stem == "VOPT" and not (header.get("RESTFRQ") or header.get("RESTWAV")):
         raise ValueError(
-            "its optical velocities are spaced by frequency, but it has no rest frequency. Give it with rest_value= (--rest-value)."
+            "its optical velocities are spaced by frequency, but it has no rest frequency. "
+            "Give it with rest_value= (--rest-value)."
         )
     yield from _set(header, f"CTYPE{axis}", stem + algorithm)
 
@@ -244,11 +247,13 @@ def repair_spectral_scale(header: fits.Header, axis: int, unit: Any) -> Iterator
             meant == "Hz" and 0 < centre < 1e6
         ):
             raise ValueError(
-                f"its {kind} axis has no unit, and channels of {step:g} from {centre:g} are unlikely to be in {meant}. Give the unit with spectral_unit= (--spectral-unit)."
+                f"its {kind} axis has no unit, and channels of {step:g} from {centre:g} are unlikely to be "
+                f"in {meant}. Give the unit with spectral_unit= (--spectral-unit)."
             )
     if not u.Unit(meant, parse_strict="silent").is_equivalent(_SI[kind]):
         raise ValueError(
-            f"the unit {meant!r} does not suit its {kind} axis. Give the right one with spectral_unit= (--spectral-unit)."
+            f"the unit {meant!r} does not suit its {kind} axis. "
+            "Give the right one with spectral_unit= (--spectral-unit)."
         )
     yield from _set(header, f"CUNIT{axis}", meant)
     if kind == "FREQ" and not header.get(f"CRVAL{axis}") and "RESTFRQ" in header:

@@ -21,6 +21,7 @@ from spectral_cube import (
     SpectralCube,
     VaryingResolutionSpectralCube,
 )
+from spectral_cube.cube_utils import _orient
 from spectral_cube.spectral_cube import BaseSpectralCube
 
 from ..exceptions import SpectralDecompWarning, check_choice, warn
@@ -129,7 +130,8 @@ def _check_overrides(overrides: dict[str, Any]) -> None:
         isinstance(rest, u.Quantity) and rest.unit.is_equivalent(u.Hz, u.spectral()) and rest.value > 0
     ):
         raise ValueError(
-            f"rest_value={rest} is not allowed: give a frequency or wavelength with its unit, such as 115.27 GHz."
+            f"rest_value={rest} is not allowed: "
+            "give a frequency or wavelength with its unit, such as 115.27 GHz."
         )
     if beam is not None and not isinstance(beam, Beam):
         raise TypeError(f"beam={beam!r} is not allowed: give a radio_beam.Beam.")
@@ -195,12 +197,14 @@ def _spectral_then_sky(header: fits.Header) -> list[int]:
         raise ValueError(f"it is a 2-D image, with the axes {described}. Give a cube or a single spectrum.")
     if not spectral:
         raise ValueError(
-            f"none of its axes, {described}, is spectral. Set CTYPE to FREQ, VRAD, VOPT or WAVE for the one that is."
+            f"none of its axes, {described}, is spectral. "
+            "Set CTYPE to FREQ, VRAD, VOPT or WAVE for the one that is."
         )
     axes = [max(spectral, key=sizes.__getitem__), *(sky if len(sky) == 2 else [])]
     if set(long) - set(axes):
         raise ValueError(
-            f"its axes, {described}, are not two of the sky and one spectral. Correct CTYPE, or save one cube from it."
+            f"its axes, {described}, are not two of the sky and one spectral. "
+            "Correct CTYPE, or save one cube from it."
         )
     return axes
 
@@ -256,7 +260,8 @@ def _beam_table(hdus: fits.HDUList, n_channels: int) -> Beams | None:
     )
     if len(rows) != n_channels:
         raise ValueError(
-            f"its BEAMS table has {len(rows)} beams for {n_channels} channels. Give one beam with beam= (--beam)."
+            f"its BEAMS table has {len(rows)} beams for {n_channels} channels. "
+            "Give one beam with beam= (--beam)."
         )
     usual = {"BMAJ": "arcsec", "BMIN": "arcsec", "BPA": "deg"}
     major, minor, angle = (
@@ -281,6 +286,7 @@ def _build(data: np.ndarray, header: fits.Header, beams: Beams | None) -> Any:
             spectral_unit=spectral_unit,
             beam=beam,
         )
+    data, wcs = _orient(data, wcs)  # The cube would put longitude first too, but leave its mask behind.
     options = {"mask": LazyMask(np.isfinite, data=data, wcs=wcs), "meta": meta, "header": header}
     return (
         SpectralCube(data, wcs, **options)
@@ -295,7 +301,8 @@ def _read_casa(path: Path, overrides: dict[str, Any]) -> BaseSpectralCube:
     for name in ("spectral_unit", "velocity_convention"):
         if overrides.get(name) is not None:
             raise ValueError(
-                f"{name}= does not apply to a CASA image, whose axis is complete. Use cube.with_spectral_unit."
+                f"{name}= does not apply to a CASA image, whose axis is complete. "
+                "Use cube.with_spectral_unit."
             )
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -61,7 +61,8 @@ def unit_of(data: Any) -> u.UnitBase:
     unit, written = data.unit or u.one, str((data.meta or {}).get("BUNIT", "")).strip()
     if written and unit in (u.one, u.k) and (meant := brightness_unit(written)) not in (None, unit):
         warn(
-            f"spectral-cube could not read BUNIT = {written!r}. The results are in {meant}; sd.read_cube repairs this."
+            f"spectral-cube could not read BUNIT = {written!r}. The results are in {meant}; "
+            "sd.read_cube repairs this."
         )
         return meant
     return unit

@@ -38,7 +38,7 @@ class Bench:
         fits = self.solve(guesses, limits)
         index, current = np.arange(len(fits)), fits
         while (failed := failing(self.spectra, current, self.rules)).any():
-            again = failed.any(axis=1)
+            again = np.flatnonzero(failed.any(axis=1))
             index, current = index[again], self.solve(current[again].without(failed[again]))
             fits = fits.updated(index, current)
         return fits

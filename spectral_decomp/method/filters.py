@@ -32,7 +32,7 @@ def matched_peaks(bench: Bench, fits: Fits, alone: np.ndarray, on_a_line: float)
 
 
 def distortion(bench: Bench, fits: Fits) -> np.ndarray:
-    """For each tidy component, how significant the residual makes a right tail and a sharper peak: (fit, slot, 2)."""
+    """How significant the residual makes a right tail and a sharper peak: (fit, slot, 2) for tidy fits."""
     spectra, result = bench.spectra, np.zeros((*fits.components.shape[:2], 2))
     problem = spectra.data, spectra.weight, fits.rows, fits.windows, fits.components
     _project_on_hermite(*problem, np.empty(spectra.n_channels), result)

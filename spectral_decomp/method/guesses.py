@@ -61,13 +61,13 @@ def _guesses(
     reach = math.ceil(4.5 * alpha) + 1
     smoothing = np.exp(-0.5 * (np.arange(-reach - 1, reach + 2) / alpha) ** 2)
     taps = np.diff(smoothing / smoothing.sum(), 2)
-    thresholds = [
+    snr, curvature_snr = (
         settings.snr if given is None else given for given in (settings.snr_thresh, settings.snr2_thresh)
-    ]
+    )
     capacity = min(data.shape[1] // 3 + 1, MAX_COMPONENTS)
     found, counts = np.empty((len(data), capacity, 3)), np.zeros(len(data), np.int64)
     scratch = np.empty(data.shape[1] + 2 * reach), np.empty((capacity + 1, capacity))
-    _guess(data, weight, taps, *thresholds, *scratch, curvature, found, counts)
+    _guess(data, weight, taps, snr, curvature_snr, *scratch, curvature, found, counts)
     return trimmed(found, counts)
 
 

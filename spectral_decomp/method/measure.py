@@ -22,8 +22,8 @@ class Measured(NamedTuple):
     flags: np.ndarray  # (fit, slot)
 
 
-def bit(flag: Flag, where: np.ndarray) -> np.ndarray:
-    return where * np.int32(flag)
+def bit(flag: Flag, where: np.ndarray | np.bool_) -> np.ndarray:
+    return np.asarray(where) * np.int32(flag)
 
 
 def measure(bench: Bench, fits: Fits) -> Measured:

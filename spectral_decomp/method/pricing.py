@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,19 +85,16 @@ class Judge:
         relief = 2 * np.log1p(sure) + 0.5 * np.log1p(few) + 3.5 * np.log1p(barely * few / np.maximum(sure, 1))
         return cls(bench, prices, relief, np.zeros((rows, 0, 1, 3)), np.zeros(rows, np.int64))
 
+    def hearing(self, witnesses: np.ndarray, n_witnesses: np.ndarray) -> "Judge":
+        """The same judge with witnesses, who suggest the splits from now on."""
+        return replace(self, witnesses=witnesses, n_witnesses=n_witnesses, may_split=False)
+
     def prices(self, fits: Fits) -> np.ndarray:
         """The price of each tidy component, and 0 for empty slots."""
-        prices = np.zeros(fits.components.shape[:2])
+        slots = fits.components.shape[1]
+        prices = np.zeros((len(fits), slots))
         witnesses = self.witnesses, self.n_witnesses
-        _price(
-            fits.rows,
-            fits.components,
-            self.tariff,
-            self.relief,
-            *witnesses,
-            np.empty(prices.shape[1]),
-            prices,
-        )
+        _price(fits.rows, fits.components, self.tariff, self.relief, *witnesses, np.empty(slots), prices)
         return prices
 
     def benefit(self, old: Fits, new: Fits) -> np.ndarray:

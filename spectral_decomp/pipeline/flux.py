@@ -74,7 +74,8 @@ def flux_table(maps: dict[str, Projection], contour: Any = None) -> QTable:
     if contour is not None:
         if not isinstance(getattr(contour, "value", contour), Real):
             raise ValueError(
-                f"contour={contour!r:.60} is not allowed: give one level of the moment-masked map, in {reference.unit}."
+                f"contour={contour!r:.60} is not allowed: "
+                f"give one level of the moment-masked map, in {reference.unit}."
             )
         areas["_in_contour"] = reference.value >= getattr(contour, "value", contour) * unit_factor(
             contour, reference.unit, "contour"

@@ -32,11 +32,11 @@ class GivenNoise:
         if noise is None:
             return cls()
         shape, scale = (len(frame.axis), *frame.shape), unit_factor(noise, frame.unit, "noise")
-        if (wcs := getattr(noise, "wcs", None)) and wcs.has_celestial and noise.shape[-2:] == frame.shape:
-            if not frame.covers(wcs.celestial):
-                raise ValueError(
-                    "The noise's sky coordinates differ from the cube's. Reproject it onto the cube's grid."
-                )
+        wcs = getattr(noise, "wcs", None)
+        if wcs and wcs.has_celestial and noise.shape[-2:] == frame.shape and not frame.covers(wcs.celestial):
+            raise ValueError(
+                "The noise's sky coordinates differ from the cube's. Reproject it onto that grid."
+            )
         if isinstance(noise, BaseSpectralCube) and noise.shape == shape:
             return cls(cube=Source.of(noise), cube_scale=scale)
         if getattr(noise, "shape", None) == shape:
@@ -77,4 +77,4 @@ def unit_factor(value: Any, unit: u.UnitBase, name: str) -> float:
 
 def _bare(noise: Any) -> Any:
     values = getattr(noise, "value", noise)
-    return values.astype(float).filled(np.nan) if isinstance(values, np.ma.MaskedArray) else values
+    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values

@@ -43,7 +43,8 @@ def starting_table(guesses: Any, frame: Frame, velocity_unit: str) -> StartingTa
     if outside.any():
         pixel, size = f"x={x[outside][0]:g}, y={y[outside][0]:g}", f"{frame.shape[1]} x {frame.shape[0]}"
         raise ValueError(
-            f"guesses has {pixel}, which is not one of the cube's {size} pixels. Give a table on the same grid."
+            f"guesses has {pixel}, which is not one of the cube's {size} pixels. "
+            "Give a table on the same grid."
         )
     components = np.column_stack(
         [_column(table, "amplitude", "amp").value, *_in_channels(table, frame, velocity_unit)]
@@ -52,11 +53,13 @@ def starting_table(guesses: Any, frame: Frame, velocity_unit: str) -> StartingTa
     usable &= (components[:, 1] >= -0.5) & (components[:, 1] <= len(frame.axis) - 0.5)
     if len(table) and not usable.any():
         raise ValueError(
-            "No row of guesses is a positive component inside the cube's band. Give both in the same velocity frame."
+            "No row of guesses is a positive component inside the cube's band. "
+            "Give both in the same velocity frame."
         )
     if not usable.all():
         warn(
-            f"{(~usable).sum():,} of {len(table):,} guesses were left out: they are outside the band, or not positive and finite."
+            f"{(~usable).sum():,} of {len(table):,} guesses were left out: "
+            "they are outside the band, or not positive and finite."
         )
     flat = (y * frame.shape[1] + x).astype(np.int64)[usable]
     order = np.argsort(flat, kind="stable")

@@ -49,7 +49,8 @@ class MaskRecipe:
         ellipse = self._ellipse(frame)
         if (width := np.sqrt(ellipse.max())) > _WIDEST_KERNEL:
             raise ValueError(
-                f"The smoothing kernel would be {width:.0f} pixels wide. Check the beam, or give spatial_fwhm=."
+                f"The smoothing kernel would be {width:.0f} pixels wide. "
+                "Check the beam, or give spatial_fwhm=."
             )
         return Kernels.build(ellipse, min(channels, len(frame.axis)))
 
@@ -63,7 +64,10 @@ class MaskRecipe:
         if not isinstance(width, Beam) and not width.unit.is_equivalent(u.deg):
             raise ValueError(f"spatial_fwhm={width} is not allowed: give pixels, an angle or a Beam.")
         beam = width if isinstance(width, Beam) else Beam(width)
-        return replace(frame, beam_degrees=degrees_of(beam)).beam_covariance()
+        ellipse = replace(frame, beam_degrees=degrees_of(beam)).beam_covariance()
+        if ellipse is None:
+            raise ValueError(f"spatial_fwhm={width} needs a cube with sky coordinates. Give it in pixels.")
+        return ellipse
 
 
 def moment_mask(cube: Any, recipe: MaskRecipe, options: dict[str, Any]) -> BooleanArrayMask:

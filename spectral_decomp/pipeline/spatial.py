@@ -60,7 +60,7 @@ def refit_spatial(
         if 1 in phases:
             survey.iterate("phase 1", phase1.refit_flagged, margin=2, influence=1, most_rounds=rounds)
         for threshold in phase2.thresholds(settings) if 2 in phases else []:
-            step = functools.partial(phase2.refit_incoherent, threshold=threshold)
+            step: Step = functools.partial(phase2.refit_incoherent, threshold=threshold)
             survey.iterate(
                 f"phase 2, weight {threshold:.3f}", step, margin=2, influence=2, most_rounds=rounds
             )

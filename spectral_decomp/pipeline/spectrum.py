@@ -41,7 +41,8 @@ def as_cube(values: Any, axis: Any) -> tuple[Frame, Source]:
         positions = u.Quantity(np.arange(len(data)) if axis is None else axis, dtype=float)
         if positions.shape != data.shape:
             raise ValueError(
-                f"axis has the shape {positions.shape}, but there are {len(data)} values. Give one position for each."
+                f"axis has the shape {positions.shape}, but there are {len(data)} values. "
+                "Give one position for each."
             )
         spectral = SpectralAxis(np.array(positions.value), positions.unit)
     unit = unit_of(values) if is_spectrum else getattr(values, "unit", None) or u.one
@@ -59,7 +60,7 @@ def _with_blanks(values: Any) -> np.ndarray:
         raise TypeError(
             f"values={values!r:.60} is not allowed: give an array of numbers, or a Quantity."
         ) from None
-    mask = getattr(values, "mask", None)
+    mask: Any = getattr(values, "mask", None)
     if hasattr(mask, "include"):
         data[~np.asarray(mask.include(data=data, wcs=values.wcs))] = np.nan
     elif mask is not None and not callable(mask):

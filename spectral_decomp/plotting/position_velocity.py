@@ -26,13 +26,8 @@ def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None)
     index = ragged_index(contents.starts[rows, columns], contents.pixels["count"][rows, columns].clip(0))
     found, values = bare_columns(contents, index, axis), inspection.values(rows, columns)
     spacing = np.hypot(*frame.celestial.pixel_scale_matrix)[0 if along_row else 1] * u.deg  # type: ignore[union-attr]
-    spacing = spacing.to(
-        u.deg
-        if spacing * len(steps) > 2 * u.deg
-        else u.arcmin
-        if spacing * len(steps) > 3 * u.arcmin
-        else u.arcsec
-    )
+    length = spacing * len(steps)
+    spacing = spacing.to(next((unit for unit in (u.deg, u.arcmin) if length > 3 * unit), u.arcsec))
 
     figure, axes = plt.subplots(figsize=(8, 5), layout="constrained")
     low, high = style.span(values, 2, 99.9)
@@ -40,13 +35,10 @@ def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None)
     image = axes.pcolormesh(*edges, values.T, cmap="Greys", vmin=low, vmax=high, rasterized=True)
     figure.colorbar(image, label=style.label("Brightness", frame.unit))
     offsets, size = found["x" if along_row else "y"] * spacing.value, float(np.clip(200 / len(steps), 1.5, 4))
-    marks = {
-        "color": style.MODEL,
-        "markersize": size,
-        "elinewidth": size / 6,
-        "label": "Mean and FWHM of each component",
-    }
-    axes.errorbar(offsets, found["mean"], found["fwhm"] / 2, fmt="o", **marks)
+    marks = axes.errorbar(
+        offsets, found["mean"], found["fwhm"] / 2, fmt="o", color=style.MODEL, ms=size, elinewidth=size / 6
+    )
+    marks.set_label("Mean and FWHM of each component")
     if len(index):
         least, most = (found["mean"] - 2 * found["fwhm"]).min(), (found["mean"] + 2 * found["fwhm"]).max()
         axes.set_ylim(max(least, edges[1].min()), min(most, edges[1].max()))

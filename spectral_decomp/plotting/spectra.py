@@ -73,17 +73,17 @@ def plot_spectra(inspection: Inspection, grid: np.ndarray) -> Figure:
     for row, column in np.argwhere(grid[..., 0] >= 0):
         top = figure.add_subplot(places[2 * row, column])
         bottom = figure.add_subplot(places[2 * row + 1, column], sharex=top)
-        draw_spectrum(inspection, *grid[row, column], top, bottom)
+        x, y = grid[row, column]
+        draw_spectrum(inspection, x, y, top, bottom)
     add_legend(figure)
     return figure
 
 
 def add_legend(figure: FigureBase) -> None:
-    lines = {"Data": (style.DATA, "-"), "Components": (style.COMPONENT, "--"), "Sum": (style.MODEL, "-")}
-    handles: list[Any] = [
-        Line2D([], [], color=colour, linestyle=dashes, label=name) for name, (colour, dashes) in lines.items()
-    ]
-    handles += [
+    handles = [
+        Line2D([], [], color=style.DATA, label="Data"),
+        Line2D([], [], color=style.COMPONENT, linestyle="--", label="Components"),
+        Line2D([], [], color=style.MODEL, label="Sum"),
         Patch(color=style.SIGNAL, alpha=0.2, label="Signal intervals"),
         Patch(color=style.SPIKE, alpha=0.4, label="Spikes"),
     ]
@@ -103,7 +103,7 @@ def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axe
         axis.values, spectrum.values - profiles.sum(axis=0)[::4], where="mid", color=style.DATA, linewidth=0.6
     )
     if len(profiles):
-        top.plot(axis.at(fine), profiles.sum(axis=0), color=style.MODEL, linewidth=1.4)
+        top.plot(axis.at(fine), profiles.sum(axis=0), color=style.MODEL, linewidth=1.3, zorder=3)
         top.plot(
             axis.at(fine),
             np.where(abs(offsets) < 4, profiles, np.nan).T,

@@ -87,7 +87,9 @@ def _catalogue(contents: Contents) -> Iterator[np.ndarray]:
         columns = bare_columns(contents, np.arange(batch.start, batch.stop))
         if (sky := contents.frame.sky(columns["x"], columns["y"])) is not None:
             columns |= {"lon": sky.spherical.lon.deg, "lat": sky.spherical.lat.deg}
-        yield np.rec.fromarrays(list(columns.values()), names=list(columns))
+        yield np.rec.fromarrays(
+            list(columns.values()), [(name, part.dtype) for name, part in columns.items()]
+        )
 
 
 def _write_table(
@@ -151,7 +153,8 @@ def read(path: str | PathLike) -> Contents:
             )
         if version > FORMAT_VERSION:
             raise ValueError(
-                f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}. Upgrade spectral-decomp."
+                f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}. "
+                "Upgrade spectral-decomp."
             )
         try:
             return _restore(hdus, file)
@@ -180,7 +183,7 @@ def _restore(hdus: fits.HDUList, file: BinaryIO) -> Contents:
 
     meta, channels = json.loads(records("METADATA", _BYTE).tobytes()), records("CHANNELS", _CHANNEL)
     axis = SpectralAxis(channels["value"].copy(), u.Unit(meta["axis"][0]), *meta["axis"][1:])
-    noise = {
+    noise: dict[str, Any] = {
         name: np.array(value) if isinstance(value, list) else value for name, value in meta["noise"].items()
     }
     return Contents(

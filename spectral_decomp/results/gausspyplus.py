@@ -22,7 +22,8 @@ def gausspyplus_table(contents: Contents) -> Table:
     except ValueError:
         remedy = "Decompose cube.with_spectral_unit(u.km / u.s, velocity_convention='radio', rest_value=...)."
         raise ValueError(
-            f"The GaussPy+ table needs velocities, but the axis is in '{frame.axis.unit}' with no rest frequency. {remedy}"
+            f"The GaussPy+ table needs velocities, but the axis is in '{frame.axis.unit}' with no rest "
+            f"frequency. {remedy}"
         ) from None
     ours, owners = whole_columns(contents, axis=axis), contents.owners()
     table = Table({"x_pos": ours["x"], "y_pos": ours["y"]})

@@ -19,7 +19,7 @@ class Summary(str):
 def summarise(contents: Contents) -> Summary:
     """The shares follow Table 2 of the paper: they count spectra that have components."""
     settings, pixels, fitted = contents.settings, contents.pixels, contents.fitted
-    with_lines = pixels["count"] > 0
+    with_lines, rms = pixels["count"] > 0, _median(pixels["rms"][fitted]) / contents.efficiency
     alphas = ", ".join(
         f"{name}={value:.3g}"
         for name in ("alpha1", "alpha2")
@@ -31,7 +31,7 @@ def summarise(contents: Contents) -> Summary:
         "Stages": ", ".join(contents.stages),
         "Spectra": f"{fitted.sum():,} fitted of {fitted.size:,}; {with_lines.sum():,} with components",
         "Components": f"{len(contents.components):,}; up to {max(pixels['count'].max(), 0)} in a spectrum",
-        "Median rms": f"{_median(pixels['rms'][fitted]) / contents.efficiency:.3g} {contents.frame.unit}".strip(),
+        "Median rms": f"{rms:.3g} {contents.frame.unit}".strip(),
         "Noise model": _describe_noise(contents),
         "Median reduced chi-square": f"{_median(pixels['reduced_chi2'][with_lines]):.3f}",
     }

@@ -75,7 +75,8 @@ def _entries(path: str | PathLike) -> Iterator[tuple[str, str, str, str]]:
     for number, line in enumerate(read_text(path, MAX_SETTINGS_BYTES, "a settings file").split("\n"), 1):
         line = f"{pending} {re.split('[#;]', line)[0]}".strip()
         place = f"{path}, line {number}"
-        pending = line if "=" in line and line.count("[") > line.count("]") and len(line) < 10_000 else ""
+        is_open = re.match(r"\w+\s*[=:]", line) and line.count("[") > line.count("]")
+        pending = line if is_open and len(line) < 10_000 else ""
         if pending or not line:
             continue
         if header := re.fullmatch(r"\[(.*)\]", line):

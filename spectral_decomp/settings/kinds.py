@@ -48,7 +48,7 @@ def or_quantity(kind: Kind) -> Kind:
     def normalise(value: Any) -> Any:
         if not isinstance(value, u.Quantity):
             return kind.normalise(value)
-        _require(value.isscalar and 0 <= _real(value.value) and (value.value > 0 or kind is not POSITIVE))
+        _require(value.isscalar and _real(value.value) >= 0 and (value.value > 0 or kind is not POSITIVE))
         return float(value.value) * value.unit
 
     return Kind(f"{kind.expected}, or a Quantity", normalise)

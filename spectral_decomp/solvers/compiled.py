@@ -59,12 +59,17 @@ class CompiledSolver:
         slots = components.shape[1]
         size = 3 * min(slots, MAX_GROUP)
         work = _Work(
-            *np.empty((2, spectra.n_channels)),
-            np.empty((size, spectra.n_channels)),
-            np.empty((slots, 2), np.int64),
-            *np.empty((2, size, size)),
-            *np.empty((2, size)),
-            *np.empty((3, slots, 3)),
+            target=np.empty(spectra.n_channels),
+            residual=np.empty(spectra.n_channels),
+            basis=np.empty((size, spectra.n_channels)),
+            supports=np.empty((slots, 2), np.int64),
+            normal=np.empty((size, size)),
+            factor=np.empty((size, size)),
+            gradient=np.empty(size),
+            step=np.empty(size),
+            trial=np.empty((slots, 3)),
+            lower=np.empty((slots, 3)),
+            upper=np.empty((slots, 3)),
         )
         stalled = np.zeros(len(guesses), bool)
         curved = np.zeros((len(spectra.data), 0), bool) if curved is None else curved

@@ -1,6 +1,7 @@
 """The Gaussian profile and the small linear algebra that kernels share."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .jit import helper
 
 REACH = 5.0  # Standard deviations past which a Gaussian counts as zero.
 FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
-ZERO = np.int64(0)  # A literal 0 would compile each helper that it is passed to a second time.
+ZERO = cast(int, np.int64(0))  # A literal 0 would compile each helper that takes it a second time.
 # The paper's significance of a component is this times its S/N times the root of its sigma.
 SIGNIFICANCE_SCALE = math.sqrt(math.pi / FWHM_PER_SIGMA)
 

@@ -45,8 +45,7 @@ def seed_from_stack(
     hints = add_lines(replace(Judge.alone(stack, empty), may_split=False), empty)
     hinted = np.flatnonzero(hints.counts)
     hints.components[..., AMPLITUDE] *= (noise / present.sum(axis=1))[:, None]
-    witness = {"witnesses": hints.components[:, None].copy(), "n_witnesses": np.ones(len(old), np.int64)}
-    judge = replace(Judge.alone(own, old), may_split=False, **witness)
+    judge = Judge.alone(own, old).hearing(hints.components[:, None].copy(), np.ones(len(old), np.int64))
     judge = replace(judge, tariff=judge.tariff._replace(unsupported=0.0))
     fits, changed = offer(judge, old, hinted, old[hinted].adding(hints.components[hinted]))
     return Update(pixels[changed], fits[changed], patch.quality[pixels[changed]])
@@ -57,12 +56,7 @@ def hear_witnesses(patch: Patch, pixels: np.ndarray, load: Loader, settings: Set
     bench, witnesses = load(pixels), patch.around(pixels, stride * RING)
     old = Fits.whole(bench.spectra, patch.components[pixels])
     theirs = patch.components[witnesses]
-    judge = replace(
-        Judge.alone(bench, old),
-        may_split=False,
-        witnesses=theirs,
-        n_witnesses=(patch.counts[witnesses] >= 0).sum(axis=1),
-    )
+    judge = Judge.alone(bench, old).hearing(theirs, (patch.counts[witnesses] >= 0).sum(axis=1))
     fits = settle(judge, old)
     pooled = theirs.reshape(len(pixels), -1, 3)
     consensus, _ = group(pooled, settings.mean_separation, settings.fwhm_separation / FWHM_PER_SIGMA)
