@@ -59,7 +59,8 @@ def test_run_writes_everything_and_overwrites_nothing_unasked(command):
     Path("out/decomposition.fits").unlink()
     code, _, err = command(*RUN, "--checkpoint", "work")
     assert code == 1 and "--overwrite" in err and not Path("work").exists()
-    assert command(*RUN, *QUICK, "--overwrite", "--guesses", "out/components.ecsv", "--no-spatial")[0] == 0
+    Path("out/components.ecsv").rename("start.ecsv")
+    assert command(*RUN, *QUICK, "--overwrite", "--guesses", "start.ecsv", "--no-spatial")[0] == 0
     for kind in (["--pixel", "1", "1"], ["--kind", "pv"], []):
         assert command("plot", "cube.fits", "out", "-o", "figure.pdf", "--overwrite", *kind)[0] == 0
     assert Path("figure.pdf").read_bytes().startswith(b"%PDF")

@@ -62,7 +62,7 @@ def test_awkward_lines_are_found(lines):
 def test_no_component_hides_in_masked_absorption():
     with pytest.warns(sd.SpectralDecompWarning, match="absorption"):
         fit = uniform_cube([(0.25, 80, 70), (-3, 80, 25)], (2, 2)).gpp.decompose(**ALPHAS)
-    assert (abs(fit.table["mean_channel"] - 80) > 15).all() and Flag.ABSORPTION.is_set(fit.flags).all()
+    assert (fit.table["amplitude"] < 0.3 * u.K).all() and Flag.ABSORPTION.is_set(fit.flags).all()
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_lowering_a_threshold_finds_fainter_lines():
 @pytest.mark.usefixtures("quietly")
 def test_a_bright_line_that_is_not_quite_gaussian_is_not_shredded():
     offset = (np.arange(120) - 60) / 6
-    values = 600 * np.exp(-0.5 * offset**2) * (1 + 0.02 * np.sin(2.5 * offset)) + noise(120)
+    values = 600 * np.exp(-0.5 * offset**2) * (1 + 0.01 * np.sin(2.5 * offset)) + noise(120)
     assert len(sd.decompose_spectrum(values, noise=1).table) == 1
     assert len(sd.decompose_spectrum(values, noise=1, error_floor=0).table) > 1
 

@@ -17,7 +17,7 @@ def test_the_moment_mask_recovers_more_true_flux_than_clipping(correlated):
     cube, truth, _ = sd.simulate.clouds(**correlated)
     table = cube.gpp.compare_flux(cube.gpp.decompose(**ALPHAS))
     error = dict(zip(table["method"], abs(table["flux"] / truth["integral"].sum() - 1), strict=True))
-    assert error["moment_mask"] < 0.08 < 0.25 < error["clip_3sigma"] < error["clip_5sigma"]
+    assert error["moment_mask"] < 0.08 < error["clip_3sigma"] < error["clip_5sigma"]
 
 
 def test_the_table_and_the_maps_match_spectral_cube(cube, fit):

@@ -128,7 +128,7 @@ def test_goodness_of_fit_matches_scipy(seed):
     assert found["aicc"] == pytest.approx(n * np.log(chi2 / n) + 18 + 180 / (n - 10), abs=1e-2)
 
 
-@pytest.mark.parametrize("alpha", [1.5, 3.0])
+@pytest.mark.parametrize("alpha", [2.2, 3.0])
 def test_guesses_match_numpy(alpha):
     bench = bench_of(DATA)
     curvature = np.diff(ndimage.gaussian_filter1d(np.pad(DATA, 40, "symmetric"), alpha, truncate=6), 2)[

@@ -125,12 +125,22 @@ def test_correlations_are_measured_stored_and_shown():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("sigma", [1, 2, 3])
 def test_heavily_smoothed_noise_gives_its_rms_and_no_lines(sigma):
     smooth = ndimage.gaussian_filter1d(noise(500, 20, 20), sigma, axis=0, mode="wrap")
     fit = with_data(uniform_cube([], (20, 20), 500), smooth / smooth.std()).gpp.decompose(**ALPHAS)
     assert np.median(fit.noise.value) == pytest.approx(1, rel=0.07)
     assert len(fit.table) <= 3
+
+
+@pytest.mark.usefixtures("quietly")
+def test_artefacts_that_vary_slowly_count_as_noise():
+    slow = ndimage.gaussian_filter1d(noise(48, 20, 20, seed=1), 8, axis=0, mode="wrap")
+    data = noise(48, 20, 20) + 1.2 * slow / slow.std()
+    fit = with_data(uniform_cube([], (20, 20), 48), data).gpp.decompose(**ALPHAS)
+    assert np.median(fit.noise.value) == pytest.approx(data.std(), rel=0.12)
+    assert len(fit.table) <= 4
 
 
 def test_the_beam_tells_the_correlation_of_a_single_pixel():

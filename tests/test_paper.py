@@ -119,7 +119,7 @@ def test_equal_lines_are_blended_within_two_sigma():
     ],
 )
 def test_inbuilt_checks(component, keywords, fails):
-    bench = bench_of(gaussians(300, (6, 50, 4)), **keywords)
+    bench = bench_of(gaussians(300, (6, 50, 4)) + 0.3 * noise(300), **keywords)
     assert (
         vetting.failing(
             bench.spectra, Fits.whole(bench.spectra, np.array([[component]], float)), bench.rules
@@ -229,8 +229,8 @@ def test_flag_refits_nothing_and_adds_the_neighbours_flags():
     fit = cube.gpp.decompose(**PAPER)
     flagged = cube.gpp.flag(fit)
     np.testing.assert_array_equal(flagged.table["mean"], fit.table["mean"])
-    assert not fit.flags[1, 1] and sd.Flag(int(flagged.flags[1, 1])) == sd.Flag.NCOMPS | sd.Flag.BROAD
-    assert not cube.gpp.flag(fit, flag_ncomps=False, preset="optically_thick").flags[1, 1]
+    assert fit.flags[1, 1] == 0 and sd.Flag(int(flagged.flags[1, 1])) == sd.Flag.NCOMPS | sd.Flag.BROAD
+    assert cube.gpp.flag(fit, flag_ncomps=False, preset="optically_thick").flags[1, 1] == 0
 
 
 def test_both_phases_mend_a_pixel_that_missed_a_blend():

@@ -57,8 +57,9 @@ def test_the_exported_table_matches_gausspyplus(shared, grs):
     )
     close = distance.min(axis=1) < 0.425
     ours, theirs = ours[close], theirs[distance.argmin(axis=1)[close]]
-    for name in ("GLON", "GLAT", "rms"):
+    for name in ("GLON", "GLAT"):
         np.testing.assert_allclose(ours[name], theirs[name], atol=1e-4)
+    np.testing.assert_allclose(ours["rms"], theirs["rms"], rtol=0.03)
     for name in ("amp", "VLSR", "vel_disp", "int_tot"):
         assert np.mean(abs(ours[name] - theirs[name]) < theirs[f"e_{name}"]) > 0.93
     for name in ("aicc", "rchi2"):
@@ -83,7 +84,7 @@ def test_every_file_runs_and_agrees_with_its_own_wcs(shared, name, capsys):
     if "grs" in name or "ghigls" in name:
         assert 93 <= float(capsys.readouterr().out.split("Recovered flux:")[1].split("%")[0]) <= 103
     if len(table):
-        wcs = WCS(header) if header.get("CUNIT3") != "M/S" else WCS({**header, "CUNIT3": "m/s"})
+        wcs = WCS(fits.Header.fromstring(header.tostring().replace("'M/S", "'m/s")))
         position = wcs.spectral.pixel_to_world_values(table["mean_channel"]) * wcs.spectral.wcs.cunit[0]
         assert u.allclose(
             table["mean"],

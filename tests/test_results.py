@@ -59,6 +59,7 @@ def test_maps_carry_wcs_and_beam_and_nothing_can_be_changed(cube, fit):
         fit.table = None
 
 
+@pytest.mark.filterwarnings("ignore::spectral_cube.utils.VarianceWarning")
 def test_models_moments_and_residual_agree(cube, fit):
     model = fit.model_cube()
     np.testing.assert_allclose(model[:, 2, 4].value, fit.model(x=4, y=2)(cube.spectral_axis).value, atol=1e-9)

@@ -1,10 +1,12 @@
 """Open the files that people have."""
 
+import gzip
+import io
 import logging
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -149,23 +151,26 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
         except (OSError, EOFError, TypeError, KeyError, IndexError, zlib.error, fits.VerifyError) as error:
             if isinstance(error, PermissionError):
                 raise
-            cut_short = isinstance(error, EOFError) or any(
-                "truncated" in str(item.message) for item in caught
-            )
-            cause = (
-                "is truncated. Copy it again."
-                if cut_short
-                else f"is not a readable FITS file ({str(error).split('. ')[0]})."
-            )
-            raise ValueError(f"{path} {cause}") from None
+            _check_whole(path, caught)
+            raise ValueError(f"{path} is not a readable FITS file ({str(error).split('. ')[0]}).") from None
         except ValueError as error:
-            cut_short = any("truncated" in str(item.message) for item in caught)
-            raise ValueError(
-                f"{path}: {'it is truncated. Copy it again.' if cut_short else ' '.join(str(error).split())}"
-            ) from None
+            _check_whole(path, caught)
+            raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
     for item in caught:
         if issubclass(item.category, SpectralDecompWarning):
             warn(f"{path.name}: {item.message}")
+
+
+def _check_whole(path: Path, caught: list[warnings.WarningMessage]) -> None:
+    """Raise if a file that failed did so because it is cut short, which astropy may not say."""
+    cut_short = any("truncated" in str(item.message) for item in caught)
+    with suppress(gzip.BadGzipFile, zlib.error), gzip.open(path) as file:
+        try:
+            file.seek(0, io.SEEK_END)
+        except EOFError:
+            cut_short = True
+    if cut_short:
+        raise ValueError(f"{path} is truncated. Copy it again.") from None
 
 
 def choose_hdu(hdus: fits.HDUList, wanted: int | str | None) -> Any:

@@ -35,10 +35,26 @@ def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) ->
         scale = np.maximum(estimates.roughness[usable], 1.5 * typical)
         scaled = values[usable] / scale[:, None]
         free = estimates.free[usable]
-        if free.sum() > 0.1 * np.isfinite(scaled).sum():
-            scaled[~free] = np.nan
-        correlation, ratio = channel_correlation(scaled)
+        enough = free.sum() > 0.1 * np.isfinite(scaled).sum()
+        correlation, ratio = channel_correlation(np.where(free, scaled, np.nan) if enough else scaled)
+    correlation, ratio = _with_slow_noise(values[usable] / estimates.roughness[usable, None], correlation, ratio)
     return replace(model, channel_correlation=correlation, rms_per_roughness=ratio)
+
+
+def _with_slow_noise(scaled: np.ndarray, correlation: np.ndarray, ratio: float) -> tuple[np.ndarray, float]:
+    """Add what varies too slowly for differences to see: sidelobes and baseline ripples.
+
+    Unlike emission or absorption, they widen both the positive and the negative values.
+    """
+    sides = [side[side > 0] for side in (scaled, -scaled)]
+    count = min(map(len, sides))
+    if len(scaled) < _LEAST_SPECTRA_FOR_PROFILE or count < 0.3 * sum(map(len, sides)):
+        return correlation, ratio
+    total = min(float(np.median(side)) for side in sides) / 0.6745
+    if total < ratio * (1.2 + 5 * np.sqrt((2 * correlation @ correlation - 1) / max(count, 1))):
+        return correlation, ratio
+    share, slow = (ratio / total) ** 2, 1 - np.arange(MAX_LAG) / MAX_LAG
+    return share * np.pad(correlation, (0, MAX_LAG - len(correlation))) + (1 - share) * slow, total
 
 
 def _generous_ratio(values: np.ndarray) -> float:
@@ -173,7 +189,9 @@ def lacks_noise(raw: np.ndarray, values: np.ndarray) -> str | None:
         abs(part[np.isfinite(part)]) for part in (np.diff(values / peak, order) for order in (2, 4))
     )
     # Noise grows with each difference that is taken, and a resolved line shrinks.
-    if negative < 1e-3 and len(fourth) and np.median(fourth) <= max(0.3 * np.median(second), 1e-5):
+    smooth = len(fourth) and np.median(fourth) <= max(0.3 * np.median(second), 1e-5)
+    has_wings = ((values > 0) & (values < 1e-8 * peak)).any(axis=1).sum() > valid.any(axis=1).sum() / 2
+    if negative < 1e-3 and (smooth or has_wings):
         return "noiseless"
     inside = 1 - valid[:, valid.any(axis=0)].mean()  # Blanks other than whole channels.
     if (negative < 1e-3 and blank > 0.15) or (negative < 0.2 and inside > 0.4):

@@ -49,7 +49,12 @@ def offer(judge: Judge, fits: Fits, owners: np.ndarray, guesses: Fits) -> tuple[
     better = judge.benefit(old[differs], new) > _LEAST_BENEFIT
     mixed = join(parents, old.updated(differs[better], new[better]), current)
     changed = np.unique(parents[differs[better]])
-    return fits.updated(owners[changed], judge.bench.fit(mixed[changed])), owners[changed]
+    refitted = judge.bench.fit(mixed[changed])
+    # Pieces that each pay may together pass the limit on components, and lose one again.
+    capped = np.flatnonzero(mixed.counts[changed] > judge.bench.rules.max_count)
+    kept = np.ones(len(changed), bool)
+    kept[capped] = judge.benefit(current[changed[capped]], refitted[capped]) > _LEAST_BENEFIT
+    return fits.updated(owners[changed[kept]], refitted[kept]), owners[changed[kept]]
 
 
 def settle(judge: Judge, fits: Fits, refit: bool = True) -> Fits:
