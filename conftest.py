@@ -8,7 +8,7 @@ import astropy.units as u
 import matplotlib as mpl
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import spectral_decomp as sd
 
@@ -19,6 +19,7 @@ settings.register_profile(
     deadline=None,
     derandomize=True,
     database=None,
+    phases=[Phase.generate],  # Shrinking a whole decomposition takes minutes.
     suppress_health_check=list(HealthCheck),
 )
 settings.register_profile("thorough", settings.get_profile("quick"), max_examples=400)

@@ -173,7 +173,7 @@ CHANGES = {
         "snr": 5,
         "significance": 9,
         "mean_separation": 5,
-        "fwhm_separation": 0.2,
+        "fwhm_separation": 40,
         "min_fwhm": 6,
         "max_fwhm": 12,
     },

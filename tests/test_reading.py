@@ -2,6 +2,8 @@
 
 import gzip
 import logging
+import subprocess
+import sys
 from pathlib import Path
 
 import astropy.units as u
@@ -266,3 +268,19 @@ def test_broken_files_are_refused():
             sd.read_cube("bad.fits")
     with pytest.raises(ValueError, match="not a CASA image"):
         sd.read_cube(".")
+
+
+@pytest.mark.slow
+def test_a_casa_image(twin):
+    pytest.importorskip("casacore")
+    # In a process of its own, since casacore brings a second copy of wcslib.
+    code = "from casacore.images import image; image('cube.fits').saveas('cube.image')"
+    data = np.pad(DATA, [(0, 0), (0, 0), (0, 1)], constant_values=np.nan)
+    written(data, CTYPE3="FREQ", CUNIT3="Hz", CRVAL3=REST, CDELT3=0.2 * PER_HZ)
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    cube = sd.read_cube("cube.image")
+    assert_twin(cube, twin)
+    assert u.isclose(cube.gpp.noise().beam.major, CLEAN.beam.major)
+    changed = sd.read_cube("cube.image", unit="mK", beam=Beam(9 * u.arcsec), rest_value=1e11 * u.Hz)
+    assert changed.gpp.noise().unit == u.mK and u.isclose(changed.beam.major, 9 * u.arcsec)
+    assert changed.wcs.wcs.restfrq == 1e11

@@ -11,6 +11,7 @@ MAX_LAG = 24
 _LOOSER_MASK = 1.25  # Masking peaks of the noise itself would bias its correlation.
 _LEAST_SPECTRA_FOR_PROFILE = 24
 _LEAST_PIXEL_PAIRS = 2000
+_MOST_ATTEMPTS = 6
 
 
 def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) -> NoiseModel:
@@ -28,7 +29,8 @@ def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) ->
     # The line-free channels depend on the correlation. Start from a generous guess at it.
     correlation, ratio = np.array([1.0, 0.5]), _generous_ratio(values)
     least = typical * min(1.0, 20 / values.shape[1])  # A few channels say little about their own roughness.
-    for _ in range(2):
+    for attempt in range(_MOST_ATTEMPTS):
+        before = ratio
         estimates = robust_noise(values, correlation, _LOOSER_MASK * ratio, least)
         usable = estimates.roughness > 0
         # Dividing each spectrum by its own roughness would bias the ratio, so only noisy ones are damped.
@@ -37,7 +39,11 @@ def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) ->
         free = estimates.free[usable]
         enough = free.sum() > 0.1 * np.isfinite(scaled).sum()
         correlation, ratio = channel_correlation(np.where(free, scaled, np.nan) if enough else scaled)
-    correlation, ratio = _with_slow_noise(values[usable] / estimates.roughness[usable, None], correlation, ratio)
+        if attempt and ratio < 1.02 * before:
+            break
+    correlation, ratio = _with_slow_noise(
+        values[usable] / estimates.roughness[usable, None], correlation, ratio
+    )
     return replace(model, channel_correlation=correlation, rms_per_roughness=ratio)
 
 

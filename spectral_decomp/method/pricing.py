@@ -120,7 +120,7 @@ def _likeness(mean: float, sigma: float, other_mean: float, other_sigma: float) 
     shift = (mean - other_mean) / (0.6 + 0.3 * (sigma + other_sigma))
     stretch = (sigma - other_sigma) / (0.3 * (sigma + other_sigma))
     distance = shift * shift + stretch * stretch
-    return max(1 - distance / 4, 0.0) ** 2
+    return max(1 - distance / 7, 0.0) ** 2
 
 
 @helper
@@ -173,7 +173,9 @@ def _price(
                     max(votes[slot] / n_witnesses[row] - _STRAY_VOTES, 0.0) / (_FULL_SUPPORT - _STRAY_VOTES),
                     1.0,
                 )
-                price += share * (min(tariff.supported, price) - price) + (1 - share) * tariff.unsupported
+                price += (
+                    share * (min(tariff.supported, price) - price) + (1 - share) ** 2 * tariff.unsupported
+                )
             prices[fit, slot] = price
 
 
