@@ -173,7 +173,6 @@ CHANGES = {
         "snr": 5,
         "significance": 9,
         "mean_separation": 5,
-        "fwhm_separation": 40,
         "min_fwhm": 6,
         "max_fwhm": 12,
     },
@@ -221,6 +220,14 @@ def test_every_keyword_takes_effect(crowded, keyword):
     changed = cube.gpp.refit_spatial(**{**PAPER, keyword: CHANGES[keyword]})
     with pytest.raises(AssertionError):
         assert_identical(changed, usual)
+
+
+@pytest.mark.slow
+def test_fwhm_separation_takes_effect_in_the_rare_refits_that_reach_the_second_grouping():
+    cube = sd.simulate.clouds(side=20, hanning=True).cube
+    fit = cube.gpp.decompose(**PAPER)
+    usual, wide = (cube.gpp.refit_spatial(fit, phases=(1,), fwhm_separation=width) for width in (4, 40))
+    assert not np.array_equal(usual.table["mean"], wide.table["mean"])
 
 
 def test_flag_refits_nothing_and_adds_the_neighbours_flags():

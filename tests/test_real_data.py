@@ -61,7 +61,8 @@ def test_the_exported_table_matches_gausspyplus(shared, grs):
         np.testing.assert_allclose(ours[name], theirs[name], atol=1e-4)
     np.testing.assert_allclose(ours["rms"], theirs["rms"], rtol=0.03)
     for name in ("amp", "VLSR", "vel_disp", "int_tot"):
-        assert np.mean(abs(ours[name] - theirs[name]) < theirs[f"e_{name}"]) > 0.93
+        error = np.hypot(ours[f"e_{name}"], theirs[f"e_{name}"])  # GaussPy+ writes a missing one as 0.
+        assert np.mean(abs(ours[name] - theirs[name]) < error) > 0.93
     for name in ("aicc", "rchi2"):
         assert np.median(ours[name] / theirs[name]) == pytest.approx(1, abs=0.01)
     for name in ("ncomps", "ncomp_wmedian", "ncomp_jumps", "flag_blended", "flag_neg_res_peak", "flag_broad"):

@@ -317,9 +317,9 @@ def _read_casa(path: Path, overrides: dict[str, Any]) -> BaseSpectralCube:
             f"{path} is not a readable CASA image ({error}). Export it with exportfits."
         ) from None
     cards = fits.Header({"BUNIT": str(cube.meta.get("BUNIT") or cube.unit)})
-    for repair in headers.repair_brightness(cards, overrides.get("unit")):
+    for repair in list(headers.repair_brightness(cards, overrides.get("unit"))):
         log.info("%s: %s.", path.name, repair)
-        cube = cube._new_cube_with(unit=u.Unit(cards["BUNIT"]), meta={**cube.meta, "BUNIT": cards["BUNIT"]})
+        cube = cube._new_cube_with(unit=u.Unit(cards["BUNIT"]))
     if (rest := overrides.get("rest_value")) is not None:
         cube = cube.with_spectral_unit(cube.spectral_axis.unit, rest_value=rest.to(u.Hz, u.spectral()))
     if (beam := overrides.get("beam")) is not None:

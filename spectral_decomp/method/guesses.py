@@ -39,7 +39,7 @@ def first_phase(
     mixed = replace(spectra, data=curvature, weight=weight)
     bounds = Bounds(10.0, -spectra.n_channels, 2.0 * spectra.n_channels, 0.2, float(spectra.n_channels))
     narrow = _ROUGH_SOLVER.solve(mixed, Fits.whole(spectra, guesses), bounds, curved=core).components
-    window = int(2 * 10 ** ((math.log10(alpha) + 2.187) / 3.859))
+    window = int(2 * 10 ** ((math.log10(alpha) + 2.187) / 3.859)) | 1  # Odd, so that it favours no side.
     rest = curvature  # Its memory is free again.
     _filter_residual(
         spectra.data, spectra.weight, narrow, np.empty((window, 128), np.float32), weight[0], rest
