@@ -93,7 +93,8 @@ def sizes(folder: Path, sides: list[int]) -> list[list]:
     rows = []
     for side in sides:
         write_survey(path := folder / f"{side}.fits", side)
-        (result,) = in_processes(path, [(2, 0, side)])
+        runs = [in_processes(path, [(2, 0, side)])[0] for _ in range(3 if side < 500 else 1)]
+        result = min(runs, key=lambda run: run["decompose"] + run["refit"])
         times = [f"{1e6 * result[stage] / side**2:.0f}" for stage in ("decompose", "refit")]
         total = f"{result['decompose'] + result['refit']:.0f}"
         rows.append(

@@ -5,7 +5,8 @@ The names in ``__all__`` are the public interface. The folders beneath are not.
 
 from . import accessor as _accessor
 from . import simulate
-from .accessor import CubeAccessor, SpectrumAccessor, decompose_spectrum
+from .accessor.cube import CubeAccessor
+from .accessor.spectrum import SpectrumAccessor, decompose_spectrum
 from .cubes.reading import read_cube
 from .exceptions import SpectralDecompWarning
 from .flags import Flag

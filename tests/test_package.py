@@ -49,7 +49,7 @@ def test_every_public_name_has_an_example():
     items += [getattr(sd.simulate, name) for name in sd.simulate.__all__]
     for owner in (sd.CubeAccessor, sd.SpectrumAccessor, sd.Decomposition, sd.Settings, sd.NoiseModel):
         items += [
-            getattr(owner, name) for name in vars(owner) if name[0] != "_" and callable(getattr(owner, name))
+            getattr(owner, name) for name in dir(owner) if name[0] != "_" and callable(getattr(owner, name))
         ]
     assert [item for item in items if ">>>" not in (item.__doc__ or "")] == []
 

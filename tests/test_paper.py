@@ -223,6 +223,7 @@ def test_every_keyword_takes_effect(crowded, keyword):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quietly")
 def test_fwhm_separation_takes_effect_in_the_rare_refits_that_reach_the_second_grouping():
     cube = sd.simulate.clouds(side=20, hanning=True).cube
     fit = cube.gpp.decompose(**PAPER)

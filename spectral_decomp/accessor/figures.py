@@ -1,0 +1,153 @@
+"""``cube.gpp``: the figures."""
+
+from typing import TYPE_CHECKING, Any
+
+from spectral_cube.spectral_cube import BaseSpectralCube
+
+from ..results.decomposition import Decomposition
+from ..results.training import Training
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class FigureMethods:
+    __slots__ = ("_cube",)
+
+    def __init__(self, cube: BaseSpectralCube) -> None:
+        self._cube = cube
+
+    def plot_spectra(
+        self,
+        fit: Decomposition,
+        x: int | None = None,
+        y: int | None = None,
+        *,
+        size: int = 1,
+        region: Any = None,
+        which: str = "random",
+        n: int = 9,
+        seed: int = 0,
+    ) -> "Figure":
+        """Plot spectra with their components, residual, signal intervals, spikes and flags.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+        x, y : int, optional
+            One pixel, or the centre of a block. Without them, pixels are chosen by `which`.
+        size : int
+            The side of the block.
+        region : region, list or path, optional
+            Where to choose from.
+        which : {"random", "worst", "brightest"}
+            A sample of the spectra with components, or those of greatest reduced chi-square or S/N.
+        n, seed : int
+            How many to choose, and the seed of the sample.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_spectra(fit, which="worst", n=2)
+        """
+        from ..pipeline.inspection import Inspection
+        from ..plotting.spectra import block_of, chosen, plot_spectra
+
+        inspection = Inspection.of(self._cube, fit)
+        if x is None and y is None:
+            return plot_spectra(inspection, chosen(inspection.contents, region, which, n, seed))
+        return plot_spectra(inspection, block_of(inspection.contents, x, y, size))
+
+    def plot_summary(self, fit: Decomposition, **options: Any) -> "Figure":
+        """Plot one page of maps, histograms and recovered flux.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+        **options
+            Those of `moment_mask`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_summary(fit)
+        """
+        from ..pipeline.flux import flux_maps
+        from ..plotting.overview import plot_summary
+
+        return plot_summary(fit, flux_maps(self._cube, fit, options))
+
+    def plot_position_velocity(
+        self, fit: Decomposition, *, x: int | None = None, y: int | None = None
+    ) -> "Figure":
+        """Plot the components over a slice of the data.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+        x, y : int, optional
+            The column or the row of the map. By default, the row with the most components.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_position_velocity(fit, y=3)
+        """
+        from ..pipeline.inspection import Inspection
+        from ..plotting.position_velocity import plot_position_velocity
+
+        return plot_position_velocity(Inspection.of(self._cube, fit), x, y)
+
+    def plot_training(self, training: Training) -> "Figure":
+        """Plot the F1 score of every pair of smoothing parameters that was tried.
+
+        Parameters
+        ----------
+        training : Training
+            The result of `train`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_training(cube.gpp.train(n_spectra=10))
+        """
+        from ..plotting.training import plot_training
+
+        return plot_training(training)
+
+    def explore(self, fit: Decomposition) -> "Figure":
+        """Show a map on which a click or an arrow key chooses the spectrum beside it.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Interactive with any interactive backend, after ``matplotlib.pyplot.show()``.
+
+        Examples
+        --------
+        >>> figure = cube.gpp.explore(fit)
+        """
+        from ..pipeline.inspection import Inspection
+        from ..plotting.explorer import explore
+
+        return explore(Inspection.of(self._cube, fit))

@@ -1,0 +1,121 @@
+"""``spectrum.gpp`` and `decompose_spectrum`."""
+
+from typing import TYPE_CHECKING, Any
+
+from astropy.units import Quantity
+from spectral_cube.lower_dimensional_structures import BaseOneDSpectrum
+
+from ..results.decomposition import Decomposition
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class SpectrumAccessor:
+    """``spectrum.gpp``: the methods of a ``OneDSpectrum``. They honour its mask.
+
+    Examples
+    --------
+    >>> model = cube[:, 2, 4].gpp.decompose().model()
+    """
+
+    __slots__ = ("_spectrum",)
+
+    def __init__(self, spectrum: BaseOneDSpectrum) -> None:
+        self._spectrum = spectrum
+
+    def noise(self, **options: Any) -> Quantity:
+        """Measure the rms noise.
+
+        Parameters
+        ----------
+        **options
+            As for `CubeAccessor.noise`.
+
+        Returns
+        -------
+        Quantity
+
+        Examples
+        --------
+        >>> cube[:, 2, 4].gpp.noise().unit
+        Unit("K")
+        """
+        from ..pipeline.spectrum import spectrum_noise
+
+        return spectrum_noise(self._spectrum, options)
+
+    def decompose(self, **options: Any) -> Decomposition:
+        """Decompose the spectrum.
+
+        Parameters
+        ----------
+        **options
+            As for `CubeAccessor.decompose`.
+
+        Returns
+        -------
+        Decomposition
+
+        Examples
+        --------
+        >>> table = cube[:, 2, 4].gpp.decompose().table
+        """
+        return decompose_spectrum(self._spectrum, **options)
+
+    def plot_spectra(self, fit: Decomposition) -> "Figure":
+        """Plot the spectrum with its components and residual.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this spectrum.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> spectrum = cube[:, 2, 4]
+        >>> figure = spectrum.gpp.plot_spectra(spectrum.gpp.decompose())
+        """
+        from ..pipeline.inspection import Inspection
+        from ..plotting.spectra import block_of, plot_spectra
+
+        inspection = Inspection.of(self._spectrum, fit)
+        return plot_spectra(inspection, block_of(inspection.contents, 0, 0, 1))
+
+
+def decompose_spectrum(
+    values: Any, axis: Any = None, *, guesses: Any = None, **options: Any
+) -> Decomposition:
+    """Decompose one spectrum.
+
+    Parameters
+    ----------
+    values : array-like or Quantity
+        The brightness in each channel. NaN and masked values are ignored.
+    axis : array-like or Quantity, optional
+        The position of each channel. By default, its number.
+    guesses : Table, optional
+        Components to start from.
+    **options
+        As for `CubeAccessor.decompose`.
+
+    Returns
+    -------
+    Decomposition
+        Its ``table`` has no sky position, and its ``model()`` needs no pixel.
+
+    Examples
+    --------
+    >>> velocity = np.linspace(-20, 20, 200)
+    >>> values = 3 * np.exp(-0.5 * (velocity - 4) ** 2) + np.random.default_rng(1).normal(0, 0.1, 200)
+    >>> fit = decompose_spectrum(values * u.K, velocity * u.km / u.s)
+    >>> fit.table["mean"].round(1)
+    <Quantity [4.] km / s>
+    """
+    from ..pipeline import spectrum
+
+    return spectrum.decompose_spectrum(values, axis, guesses, options)
