@@ -3,18 +3,14 @@
 Their imports are inside the methods, so that importing the package loads neither numba nor matplotlib.
 """
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
-from astropy.table import QTable
-from astropy.units import Quantity
-from spectral_cube import BooleanArrayMask, DaskSpectralCube, Projection, StokesSpectralCube
+from spectral_cube import StokesSpectralCube
 from spectral_cube.lower_dimensional_structures import BaseOneDSpectrum
 from spectral_cube.spectral_cube import BaseSpectralCube
 
 from ..exceptions import warn
-from ..results.decomposition import Decomposition
-from ..results.training import Training
 from .cube import CubeAccessor
 from .spectrum import SpectrumAccessor
 

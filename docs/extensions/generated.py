@@ -1,0 +1,79 @@
+"""``.. generated:: NAME`` fills a reference page from the package's own definitions."""
+
+import argparse
+import os
+import textwrap
+from collections.abc import Iterable
+
+from docutils import nodes
+from sphinx.application import Sphinx
+from sphinx.util.docutils import SphinxDirective
+
+from spectral_decomp import flags, limits
+from spectral_decomp.cli.parser import build_parser
+from spectral_decomp.results import file
+from spectral_decomp.results.table import COLUMNS
+from spectral_decomp.settings import ini
+from spectral_decomp.settings.keywords import KEYWORDS, Settings
+
+
+def table(header: list[str], rows: Iterable[list[str]]) -> str:
+    lines = ["   * - " + "\n     - ".join(row) for row in [header, *rows]]
+    return "\n".join([".. list-table::", "   :header-rows: 1", "", *lines])
+
+
+def settings(section: str) -> str:
+    rows = [
+        [f"``{name}``", f"``{getattr(Settings(), name)!r}``", keyword.metadata["meaning"]]
+        for name, keyword in KEYWORDS.items()
+        if keyword.metadata["section"] == section
+    ]
+    return table(["Keyword", "Default", "Meaning"], rows)
+
+
+def flag_table(kind: str) -> str:
+    meanings = {"component": flags.COMPONENT_FLAGS, "spectrum": flags.SPECTRUM_FLAGS}[kind]
+    return table(["Bit", "Flag", "Meaning"], ([str(int(f)), f"``{f.name}``", text] for f, text in meanings.items()))
+
+
+def pairs(header: list[str], meanings: dict[str, str]) -> str:
+    return table(header, ([f"``{name}``", text] for name, text in meanings.items()))
+
+
+def limit_table() -> str:
+    rows = [
+        ["Channels in a spectrum", f"{limits.MIN_CHANNELS} to {limits.MAX_CHANNELS:,}", "Refused"],
+        ["Components in a spectrum", f"{limits.MAX_COMPONENTS}", "The search stops, and sets ``WORK_LIMIT``"],
+        ["A settings file", f"{limits.MAX_SETTINGS_BYTES:,} bytes", "Refused"],
+        ["A region file", f"{limits.MAX_REGION_BYTES:,} bytes", "Refused"],
+    ]
+    return table(["What", "Limit", "Beyond it"], rows)
+
+
+def command(name: str) -> str:
+    os.environ["COLUMNS"] = "88"
+    (commands,) = (item for item in build_parser()._actions if isinstance(item, argparse._SubParsersAction))
+    return ".. code-block:: none\n\n" + textwrap.indent(commands.choices[name].format_help(), "   ")
+
+
+SOURCES = {
+    "settings": settings,
+    "flags": flag_table,
+    "command": command,
+    "limits": limit_table,
+    "columns": lambda: pairs(["Column", "Meaning"], COLUMNS),
+    "extensions": lambda: pairs(["Extension", "Content"], file.EXTENSIONS),
+    "ignored": lambda: pairs(["Keyword", "Here"], ini.WITHOUT_MEANING),
+    "format": lambda: f"This release writes format version {file.FORMAT_VERSION}.",
+}
+
+
+class Generated(SphinxDirective):
+    required_arguments, optional_arguments, final_argument_whitespace = 1, 1, True
+
+    def run(self) -> list[nodes.Node]:
+        return self.parse_text_to_nodes(SOURCES[self.arguments[0]](*self.arguments[1:]))
+
+
+def setup(app: Sphinx) -> None:
+    app.add_directive("generated", Generated)
