@@ -105,8 +105,8 @@ def sizes(folder: Path, sides: list[int]) -> list[list]:
 
 
 def threads(folder: Path) -> list[list]:
-    write_survey(path := folder / "threads.fits", 200)
-    arrangements = [[(2, 0, 200)], [(1, 0, 100), (1, 100, 200)]]
+    write_survey(path := folder / "threads.fits", 316)
+    arrangements = [[(2, 0, 316)], [(1, 0, 158), (1, 158, 316)]]
     runs = [[in_processes(path, jobs) for jobs in arrangements] for _ in range(3)]
     rows = []
     for stage in ("decompose", "refit"):
@@ -130,9 +130,12 @@ def channels() -> list[list]:
     rows = []
     for method in ("gausspy+", "extended"):
         options = {"method": method, "workers": 1, "progress": False, **PAPER_ALPHAS}
-        short, long = (
-            seconds(partial(cube.gpp.decompose, **options), repeats=2) / cube[0].size for cube in cubes
-        )
+        # In turns, so that a slow spell of the machine falls on both.
+        turns = [
+            [seconds(partial(cube.gpp.decompose, **options)) / cube[0].size for cube in cubes]
+            for _ in range(4)
+        ]
+        short, long = np.min(turns, axis=0)
         rows.append([method, f"{1e3 * short:.2f}", f"{1e3 * long:.2f}", f"{long / short:.1f}"])
     return rows
 

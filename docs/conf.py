@@ -9,7 +9,11 @@ from spectral_decomp import __version__
 
 sys.path.insert(0, str(Path(__file__).parent / "extensions"))
 
-project, author, copyright = "spectral_decomp", "The spectral_decomp developers", "the spectral_decomp developers"
+project, author, copyright = (
+    "spectral_decomp",
+    "The spectral_decomp developers",
+    "the spectral_decomp developers",
+)
 version = release = __version__
 
 _ONLINE = ("intersphinx", "mathjax", "changelog_links")

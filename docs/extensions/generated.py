@@ -33,7 +33,9 @@ def settings(section: str) -> str:
 
 def flag_table(kind: str) -> str:
     meanings = {"component": flags.COMPONENT_FLAGS, "spectrum": flags.SPECTRUM_FLAGS}[kind]
-    return table(["Bit", "Flag", "Meaning"], ([str(int(f)), f"``{f.name}``", text] for f, text in meanings.items()))
+    return table(
+        ["Bit", "Flag", "Meaning"], ([str(int(f)), f"``{f.name}``", text] for f, text in meanings.items())
+    )
 
 
 def pairs(header: list[str], meanings: dict[str, str]) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..solvers.batch import MEAN, Fits, widened
+from ..solvers.batch import AMPLITUDE, MEAN, Fits, widened
 from . import moves
 from .bench import first_of_each
 from .filters import matched_peaks
@@ -23,12 +23,15 @@ def search(judge: Judge, fits: Fits) -> Fits:
 
 def add_lines(judge: Judge, fits: Fits) -> Fits:
     """Offer each fit the peaks of its residual, until it takes none."""
-    bench, active = judge.bench, np.arange(len(fits))
+    bench, active, refused = judge.bench, np.arange(len(fits)), np.zeros(0, complex)
     for _ in range(MAX_PASSES):
         current = fits[active]
         alone = _WORTH_ADDING * (judge.tariff.alone - judge.relief[current.rows])
         peaks = matched_peaks(bench, current, alone, _WORTH_ADDING_ON_A_LINE * judge.tariff.blended)
-        found = np.isfinite(peaks[:, 0, MEAN])
+        # A peak that is just as it was has been offered already. In a long spectrum, most are.
+        marks = active[:, None] * bench.spectra.n_channels + peaks[..., MEAN] + 1j * peaks[..., AMPLITUDE]
+        peaks[np.isin(marks, refused)], refused = np.nan, marks[np.isfinite(marks)]
+        found = np.isfinite(peaks[..., MEAN]).any(axis=1)
         fits, active = offer(judge, fits, active[found], current[found].adding(peaks[found]))
         if not len(active):
             return fits

@@ -5,10 +5,11 @@ import operator
 import threading
 import warnings
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
+from astropy.modeling import Model
 from astropy.modeling.fitting import SLSQPLSQFitter
 from astropy.modeling.models import Gaussian1D
 
@@ -140,6 +141,12 @@ def _promised_fall(problem: _Problem, values: np.ndarray, lower: np.ndarray, upp
     return float(gradient[free] @ np.linalg.solve(normal, gradient[free]))
 
 
+@cache
+def _sum_of_gaussians(count: int) -> Model:
+    """One model of each size serves every fit in turn: making it takes as long as fitting it."""
+    return reduce(operator.add, [Gaussian1D() for _ in range(count)])
+
+
 def _run_fitter(
     fitter: Any, problem: _Problem, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
@@ -151,12 +158,13 @@ def _run_fitter(
     bounded = (
         "bounds" in getattr(fitter, "supported_constraints", ()) and type(fitter).__name__ != "LMLSQFitter"
     )
-    gaussians = []
-    for values, least, most in zip(
-        *((array - origin) / unit for array in (start, lower, upper)), strict=True
-    ):
-        box = dict(zip(Gaussian1D.param_names, zip(least, most + 1e-12, strict=True), strict=True))
-        gaussians.append(Gaussian1D(*values, bounds=box if bounded else {"stddev": (None, None)}))
+    model = _sum_of_gaussians(len(start))
+    model.sync_constraints = True  # A fitter that raised has left it off.
+    first, least, most = (((array - origin) / unit).ravel() for array in (start, lower, upper))
+    for index, name in enumerate(model.param_names):
+        parameter = getattr(model, name)
+        parameter.value = first[index]
+        parameter.bounds = (least[index], most[index] + 1e-12) if bounded else (None, None)
     options: dict[str, Any] = {}
     if isinstance(fitter, SLSQPLSQFitter):
 
@@ -172,7 +180,6 @@ def _run_fitter(
             "verblevel": 0,
             "inplace": True,
         }
-    model = reduce(operator.add, gaussians)
     fitted = fitter(model, scaled.channels, scaled.data, weights=scaled.weight, **options)
     result = fitted.parameters.reshape(-1, 3) * unit + origin
     result[:, 2] = abs(result[:, 2])
