@@ -19,6 +19,7 @@ from .profile import REACH
 
 log = logging.getLogger(__name__)
 _SLSQP_ITERATIONS = 300
+_SLSQP_ACCURACY = 1e-3  # In chi-square.
 _CURVATURE = 2.6  # Of chi-square for a Gaussian of unit height and width. SLSQP starts by assuming 1.
 _ONE_AT_A_TIME = threading.Lock()  # Neither fitters nor warning filters can be shared between threads.
 
@@ -28,8 +29,8 @@ class GaussianSLSQPFitter(SLSQPLSQFitter):
 
     def objective_function(self, parameters: np.ndarray, *arguments: Any) -> float:
         _, weights, channels, data = arguments
-        model = Gaussian1D.evaluate(channels, *parameters.reshape(-1, 3).T[:, :, None]).sum(axis=0)
-        return float(np.square(weights * (model - data)).sum())
+        residual = _Problem(channels, data, weights).residual(parameters.reshape(-1, 3))
+        return float(residual @ residual)
 
 
 @dataclass(frozen=True)
@@ -73,18 +74,17 @@ class _Problem:
     weight: np.ndarray
 
     def model(self, values: np.ndarray) -> np.ndarray:
-        amplitude, mean, sigma = values.T[:, :, None]
-        return (amplitude * np.exp(-0.5 * ((self.channels - mean) / sigma) ** 2)).sum(axis=0)
+        offset = (self.channels - values[:, 1:2]) / values[:, 2:]
+        return values[:, 0] @ np.exp(np.maximum(-0.5 * offset * offset, -300))  # Underflow is slow.
 
     def residual(self, values: np.ndarray) -> np.ndarray:
         return (self.data - self.model(values)) * self.weight
 
     def jacobian(self, values: np.ndarray) -> np.ndarray:
-        amplitude, mean, sigma = values.T[:, :, None]
-        offset = (self.channels - mean) / sigma
-        shape = np.exp(-0.5 * offset**2) * self.weight
-        shift = amplitude * shape * offset / sigma
-        return np.stack([shape, shift, shift * offset], axis=1).reshape(values.size, -1)
+        offset = (self.channels - values[:, 1:2]) / values[:, 2:]
+        shape = np.exp(-0.5 * offset * offset) * self.weight
+        shift = values[:, :1] / values[:, 2:] * shape * offset
+        return np.concatenate([shape, shift, shift * offset], axis=1).reshape(values.size, -1)
 
     def around(self, group: np.ndarray, others: np.ndarray) -> "_Problem":
         """The channels near a group, with the other components taken out."""
@@ -172,7 +172,7 @@ def _run_fitter(
             values = flat.reshape(-1, 3)
             return -2 * scaled.jacobian(values) @ scaled.residual(values)
 
-        accuracy = 1e-3 / (_CURVATURE * height**2 * width)
+        accuracy = _SLSQP_ACCURACY / (_CURVATURE * height**2 * width)
         options = {
             "fprime": gradient,
             "acc": accuracy,
