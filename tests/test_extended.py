@@ -101,6 +101,12 @@ def test_a_bright_line_that_is_not_quite_gaussian_is_not_shredded():
     assert len(sd.decompose_spectrum(values, noise=1, error_floor=0).table) > 1
 
 
+def test_a_line_two_channels_wide_is_not_split_for_the_shape_of_the_channels():
+    values = np.convolve(gaussians(60, (100, 30.3, 0.5)), [0.15, 0.7, 0.15], "same") + noise(60)
+    assert len(sd.decompose_spectrum(values, noise=1).table) == 1
+    assert len(sd.decompose_spectrum(values, noise=1, error_floor=0).table) > 1
+
+
 def test_a_bright_blend_of_true_gaussians_is_still_resolved():
     values = gaussians(120, (300, 55, 5), (150, 64, 4), (20, 60, 18)) + noise(120)
     np.testing.assert_allclose(sd.decompose_spectrum(values).table["mean"], [55, 60, 64], atol=0.5)

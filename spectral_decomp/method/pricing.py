@@ -16,6 +16,7 @@ from .vetting import PAPER
 
 _REFERENCE_SIGMA = 3.0
 _TYPICAL_LINES = 7
+_SHARPNESS = 5.0  # With the usual error floor, about what Hanning smoothing does to a narrow line.
 # Shares of the witnesses' votes: up to the first count for nothing, and the second is enough.
 _STRAY_VOTES, _FULL_SUPPORT = 0.05, 0.4
 _BRIGHTER = 3.0  # A witness's line counts for less once it is this many times as bright as ours.
@@ -102,7 +103,7 @@ class Judge:
         spectra, falls = self.bench.spectra, np.empty(len(old))
         problem = spectra.data, spectra.weight, old.rows, old.windows, old.components, new.components
         noise = self.bench.noise.channel_correlation, self.bench.settings.error_floor
-        _fall_of_chi2(*problem, *noise, np.empty((2, spectra.n_channels)), falls)
+        _fall_of_chi2(*problem, *noise, np.empty((3, spectra.n_channels)), falls)
         # A running sum adds in one order, however many empty slots follow.
         return falls + self.prices(old).cumsum(axis=1)[:, -1] - self.prices(new).cumsum(axis=1)[:, -1]
 
@@ -188,6 +189,17 @@ def _extent(components: np.ndarray, low: int, high: int) -> tuple[int, int]:
     return first, last
 
 
+@helper
+def _fill_sharpness(one: np.ndarray, other: np.ndarray, low: int, high: int, sharpness: np.ndarray) -> None:
+    """The lesser second difference of two models. Where it is large, the channels' own shape matters."""
+    one_at, one_next, other_at, other_next, result = one[1:], one[2:], other[1:], other[2:], sharpness[1:]
+    for channel in span(low, high - 2):
+        result[channel] = min(
+            abs(one[channel] - 2 * one_at[channel] + one_next[channel]),
+            abs(other[channel] - 2 * other_at[channel] + other_next[channel]),
+        )
+
+
 @kernel
 def _fall_of_chi2(
     datas: np.ndarray,
@@ -202,7 +214,7 @@ def _fall_of_chi2(
     falls: np.ndarray,
 ) -> None:
     """The fall of chi-square, over the variance that the real noise gives this very change of model."""
-    before, after, scatter = models[0], models[1], -1.0
+    before, after, sharpness, scatter = models[0], models[1], models[2], -1.0
     for value in correlation:
         scatter += 2 * value * value
     for fit in range(len(rows)):
@@ -213,12 +225,14 @@ def _fall_of_chi2(
         )
         low, high = min(one[0], other[0]), max(one[1], other[1])
         for channel in span(low, high):
-            before[channel] = after[channel] = 0.0
+            before[channel] = after[channel] = sharpness[channel] = 0.0
         add_model(before, old[fit], 1.0, low, high)
         add_model(after, new[fit], 1.0, low, high)
+        _fill_sharpness(before, after, low, high, sharpness)
         change, old_chi2, new_chi2, power, count = before, 0.0, 0.0, 1e-300, 0
         for channel in span(low, high):
-            doubt = floor * weight[channel] * (before[channel] + after[channel]) / 2
+            signal = max((before[channel] + after[channel]) / 2, _SHARPNESS * sharpness[channel])
+            doubt = floor * weight[channel] * signal
             scale = weight[channel] / math.sqrt(1 + doubt * doubt)
             old_chi2 += ((data[channel] - before[channel]) * scale) ** 2
             new_chi2 += ((data[channel] - after[channel]) * scale) ** 2

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..solvers.jit import helper, kernel
 from ..solvers.profile import middle_value, span
@@ -90,7 +91,10 @@ def _local_median(image: np.ndarray, stride: int) -> np.ndarray:
         edge = np.flatnonzero(count < near.shape[1])
         paired, n_paired = _row_medians(near[edge] + near[edge, ::-1])
         result[row, edge] = np.fmax(result[row, edge], np.where(n_paired >= 3, paired / 2, np.nan))
-    return result
+    # Each of the interleaved grids has medians of its own, which would show as a pattern.
+    known = np.isfinite(image)
+    sums, counts = (ndimage.uniform_filter(np.where(known, part, 0), stride | 1) for part in (result, 1.0))
+    return sums / np.where(known, counts, np.nan) if stride > 1 else result
 
 
 def _row_medians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,8 +17,10 @@ def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
     contents, frame = fit._contents, fit._contents.frame
     axis = style.display_axis(frame.axis)[0]
     shape = np.clip(frame.shape[0] / frame.shape[1], 0.6, 1.2)
-    figure = plt.figure(figsize=(13, 3.4 + 6.4 * shape), layout="constrained")
-    places = figure.add_gridspec(3, 3, height_ratios=[shape, shape, 0.85], hspace=0.05, wspace=0.04)
+    figure = plt.figure(figsize=(14, 3.4 + 6.4 * shape))
+    # The layout underrates the colour bars of maps whose proportions are fixed.
+    figure.set_layout_engine("constrained", rect=(0.01, 0, 0.96, 1))
+    places = figure.add_gridspec(3, 3, height_ratios=[shape, shape, 0.85], hspace=0.06, wspace=0.12)
     panels = [style.map_axes(figure, places[index], frame) for index in range(6)]
     unit, scale = frame.unit * axis.unit, frame.axis.unit.to(axis.unit)
     data, model, residual = (
