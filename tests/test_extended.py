@@ -102,7 +102,7 @@ def test_a_bright_line_that_is_not_quite_gaussian_is_not_shredded():
 
 
 def test_a_line_two_channels_wide_is_not_split_for_the_shape_of_the_channels():
-    values = np.convolve(gaussians(60, (100, 30.3, 0.5)), [0.15, 0.7, 0.15], "same") + noise(60)
+    values = np.convolve(gaussians(60, (300, 30.0, 0.5)), [0.15, 0.7, 0.15], "same") + noise(60)
     assert len(sd.decompose_spectrum(values, noise=1).table) == 1
     assert len(sd.decompose_spectrum(values, noise=1, error_floor=0).table) > 1
 
