@@ -46,6 +46,8 @@ def format_value(value: Any, nested: bool = False) -> str:
 
 def parse_value(text: str) -> Any:
     """A literal, a word such as ``true``, a quantity such as ``2 km/s``, or else the text itself."""
+    if quoted := re.fullmatch(r"""(["'])([^"']*)\1""", text):
+        text = quoted[2]
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     try:
