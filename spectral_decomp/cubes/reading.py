@@ -220,7 +220,8 @@ def _on_axes(hdu: Any, header: fits.Header, axes: list[int], repairs: list[str])
     if header["BITPIX"] > 0 and "BLANK" in header:
         repairs.append("read BLANK values as NaN")
     data, index = hdu.data, [slice(None)] * count
-    if data.dtype.kind in "iu" and "BLANK" in header:  # astropy leaves them in unsigned data.
+    # astropy leaves them in unsigned data, and its older releases wherever BLANK is 0.
+    if header["BITPIX"] > 0 and "BLANK" in header and (data.dtype.kind in "iu" or header["BLANK"] == 0):
         data = np.where(data == header["BLANK"] + header.get("BZERO", 0), np.nan, data)
     for axis in sorted(set(range(1, count + 1)) - set(axes)):
         plane = _total_intensity(header, axis) if header[f"NAXIS{axis}"] > 1 else 0
