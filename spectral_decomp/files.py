@@ -1,12 +1,15 @@
 """Reading the text files that people type, and writing any file atomically."""
 
 import codecs
+import gzip
+import io
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
+from typing import IO
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,7 +23,7 @@ _PLAIN = str.maketrans("\u00a0\u2018\u2019\u201c\u201d\u2212", " ''\"\"-", "\ufe
 
 def read_text(path: str | PathLike, most_bytes: int, what: str) -> str:
     """The text of a small file in any usual encoding, with plain line ends, spaces and quotes."""
-    with Path(path).open("rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         raw = file.read(most_bytes + 1)
     if len(raw) > most_bytes:
         raise ValueError(
@@ -36,16 +39,23 @@ def read_text(path: str | PathLike, most_bytes: int, what: str) -> str:
     return "\n".join(text.translate(_PLAIN).splitlines())
 
 
+def open_maybe_gzipped(path: str | PathLike) -> IO[bytes]:
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        gzipped = file.read(2) == b"\x1f\x8b"
+    return io.BytesIO(gzip.decompress(path.read_bytes())) if gzipped else path.open("rb")
+
+
 def check_absent(path: str | PathLike, overwrite: bool) -> None:
     """Raise if writing to `path` would replace a file unasked."""
-    if not overwrite and Path(path).exists():
+    if not overwrite and Path(path).expanduser().exists():
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
 
 
 @contextmanager
 def atomic(path: str | PathLike, overwrite: bool) -> Iterator[Path]:
     """Give a name to write to, which becomes `path` only once the block has succeeded."""
-    path = Path(path)
+    path = Path(path).expanduser()
     check_absent(path, overwrite)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")

@@ -7,6 +7,8 @@ import numpy as np
 
 INDEPENDENT_BELOW = 0.3  # Pixels whose noise is less correlated than this count as separate evidence.
 MAX_STRIDE = 16
+MAX_LAG = 24
+SLOW_CORRELATION = 1 - np.arange(MAX_LAG) / MAX_LAG  # What is assumed of slow ripples.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class NoiseModel:
         Independent channels behind a typical pixel's rms. Infinite if the noise was given.
     noiseless : bool
         Whether the data hold no noise, so that their zeros are values and not blanks.
+    slow_share : float
+        The share of the variance that is in slow ripples or sidelobes, if that is large. Otherwise 0.
 
     Examples
     --------
@@ -40,6 +44,7 @@ class NoiseModel:
     rms_per_roughness: float = 1.0
     freedom: float = math.inf
     noiseless: bool = False
+    slow_share: float = 0.0
 
     @property
     def stride(self) -> int:

@@ -193,3 +193,14 @@ def test_a_search_that_runs_out_of_work_is_flagged(monkeypatch):
     with pytest.warns(sd.SpectralDecompWarning, match="bound on work"):
         fit = uniform_cube([(0.12, 80, 50)], (1, 2)).gpp.decompose(**ALPHAS)
     assert Flag.WORK_LIMIT.is_set(fit.table["flags"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [ALPHAS, PAPER])
+def test_a_spectrum_without_end_of_structure_stops_and_stays_flagged(options):
+    data = noise(4000, 1, 2)
+    data[:, 0, 0] = 10 * abs(data[:, 0, 0].cumsum())
+    cube = with_data(uniform_cube([], (1, 1)), data)
+    with pytest.warns(sd.SpectralDecompWarning, match="1 reached the bound on work"):
+        fit = cube.gpp.refit_spatial(noise=1, **options)
+    assert Flag.WORK_LIMIT.is_set(fit.flags).tolist() == [[True, False]]

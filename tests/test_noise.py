@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from helpers import ALPHAS, PAPER, assert_identical, data_of, gaussians, noise, uniform_cube, with_data
-from scipy import ndimage
+from scipy import ndimage, special
 
 import spectral_decomp as sd
 from spectral_decomp.method.noise import paper_noise, run_probability, shortest_masked_run
@@ -140,7 +140,14 @@ def test_artefacts_that_vary_slowly_count_as_noise():
     data = noise(48, 20, 20) + 1.2 * slow / slow.std()
     fit = with_data(uniform_cube([], (20, 20), 48), data).gpp.decompose(**ALPHAS)
     assert np.median(fit.noise.value) == pytest.approx(data.std(), rel=0.12)
-    assert len(fit.table) <= 4
+    assert len(fit.table) <= 4 and "slow ripples" in fit.summary()
+    assert sd.Flag.BASELINE.is_set(fit.flags).mean() > 0.1
+
+
+def test_the_wings_of_a_very_bright_line_are_not_taken_for_smoothed_noise():
+    line = 5e4 * special.voigt_profile(np.arange(300) - 150, 6, 1)
+    cube = with_data(uniform_cube([], (8, 8), 300), noise(300, 8, 8) + line[:, None, None])
+    assert np.median(cube.gpp.noise().value) == pytest.approx(1, rel=0.1)
 
 
 def test_the_beam_tells_the_correlation_of_a_single_pixel():
@@ -204,13 +211,14 @@ def test_a_noise_map_of_another_place_is_refused(cube):
 
 
 @pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize("level", [1e-2, 1e-6])
 @pytest.mark.parametrize("lines", [[(2, 60, 9), (1, 72, 14)], [(1, 80, 120)], [(3, 50, 2.5)]])
-def test_a_noiseless_cube_asks_for_noise_and_then_fits_exactly(lines):
+def test_a_noiseless_cube_asks_for_noise_and_then_fits_exactly(lines, level):
     cube = sd.simulate.from_components([(0, 0, *line) for line in lines], np.zeros((1, 2)), 160).cube
     for method in ("extended", "gausspy+"):
         with pytest.raises(ValueError, match=r"no noise.*noise="):
             cube.gpp.decompose(method=method)
-    fit = cube.gpp.refit_spatial(noise=0.01)
+    fit = cube.gpp.refit_spatial(noise=level)
     found = np.column_stack(
         [fit.table["amplitude"].value, fit.table["mean_channel"], fit.table["fwhm_channels"]]
     )

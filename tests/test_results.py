@@ -1,4 +1,5 @@
 import copy
+import gzip
 import pickle
 from pathlib import Path
 
@@ -123,6 +124,15 @@ def test_a_file_restores_the_result_and_can_be_refitted(cube):
         assert Projection.from_hdu(hdus["NOISE"]).beam == cube.beam
     assert u.allclose(QTable.read("fit.fits", hdu="COMPONENTS")["integral"], fit.table["integral"])
     assert "astropy" in restored.table.meta["VERSIONS"]
+
+
+def test_a_result_under_the_home_folder_opens_after_gzip(fit, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    fit.write("~/fit.fits")
+    Path("fit.fits.gz").write_bytes(gzip.compress(Path("fit.fits").read_bytes()))
+    assert_identical(sd.Decomposition.read("~/fit.fits.gz"), fit)
+    with pytest.raises(ValueError, match="would not be compressed"):
+        fit.write("other.fits.gz")
 
 
 def test_an_empty_result_survives_a_file_and_a_pickle(fit):

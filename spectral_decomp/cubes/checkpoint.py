@@ -16,7 +16,7 @@ class Checkpoint:
     """The pieces of one call, in a folder of their own inside the user's."""
 
     def __init__(self, folder: str | PathLike, call: str, identity: dict[str, str]) -> None:
-        self.folder = Path(folder) / call
+        self.folder = Path(folder).expanduser() / call
         self.folder.mkdir(parents=True, exist_ok=True)
         manifest = self.folder / "manifest.json"
         if manifest.exists():

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from ..noise_model import NoiseModel
+from ..noise_model import SLOW_CORRELATION, NoiseModel
 from ..solvers.batch import SIGMA, Fits, Spectra
 from ..solvers.jit import kernel
 from ..solvers.profile import ZERO, fill_residual, span
 
 _SEGMENTS = 24
+_SEGMENT_SIGMA = np.array(10.0)
 _LEAST_OFFSET = 0.25  # In units of the noise.
 
 
@@ -21,7 +22,9 @@ def baseline_offset(spectra: Spectra, fits: Fits, model: NoiseModel) -> np.ndarr
     lines = fits.without(fits.components[..., SIGMA] > spectra.n_channels / 3.5).components
     sums, counts = np.empty((2, len(fits), min(_SEGMENTS, spectra.n_channels // 3)))
     _sum_segments(spectra.data, spectra.weight, lines, np.empty(spectra.n_channels), sums, counts)
-    spread = math.sqrt(model.variance_factor(np.array(10.0)))
+    # Slow ripples count as noise in the fit, but here they are what is sought.
+    slow = NoiseModel(model.channel_noise, SLOW_CORRELATION).variance_factor(_SEGMENT_SIGMA)
+    spread = math.sqrt(max(model.variance_factor(_SEGMENT_SIGMA) - model.slow_share * slow, 0.1))
     with np.errstate(all="ignore"):
         means = np.sort(sums / counts, axis=1)
         middle = means[np.arange(len(means)), np.isfinite(means).sum(axis=1) // 2]

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
-from ..noise_model import MAX_STRIDE, NoiseModel
+from ..noise_model import MAX_LAG, MAX_STRIDE, SLOW_CORRELATION, NoiseModel
 from .robust_noise import robust_noise
 
-MAX_LAG = 24
 _LOOSER_MASK = 1.25  # Masking peaks of the noise itself would bias its correlation.
 _LEAST_SPECTRA_FOR_PROFILE = 24
 _LEAST_PIXEL_PAIRS = 2000
@@ -38,29 +38,40 @@ def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) ->
         scaled = values[usable] / scale[:, None]
         free = estimates.free[usable]
         enough = free.sum() > 0.1 * np.isfinite(scaled).sum()
-        correlation, ratio = channel_correlation(np.where(free, scaled, np.nan) if enough else scaled)
+        correlation, ratio = channel_correlation(
+            np.where(free if enough else _gentle(scaled), scaled, np.nan)
+        )
         if attempt and ratio < 1.02 * before:
             break
-    correlation, ratio = _with_slow_noise(
-        values[usable] / estimates.roughness[usable, None], correlation, ratio
-    )
-    return replace(model, channel_correlation=correlation, rms_per_roughness=ratio)
+    model = replace(model, channel_correlation=correlation, rms_per_roughness=ratio)
+    return _with_slow_noise(values[usable] / estimates.roughness[usable, None], model)
 
 
-def _with_slow_noise(scaled: np.ndarray, correlation: np.ndarray, ratio: float) -> tuple[np.ndarray, float]:
+def _with_slow_noise(scaled: np.ndarray, model: NoiseModel) -> NoiseModel:
     """Add what varies too slowly for differences to see: sidelobes and baseline ripples.
 
     Unlike emission or absorption, they widen both the positive and the negative values.
     """
+    correlation, ratio = model.channel_correlation, model.rms_per_roughness
     sides = [side[side > 0] for side in (scaled, -scaled)]
     count = min(map(len, sides))
     if len(scaled) < _LEAST_SPECTRA_FOR_PROFILE or count < 0.3 * sum(map(len, sides)):
-        return correlation, ratio
+        return model
     total = min(float(np.median(side)) for side in sides) / 0.6745
-    if total < ratio * (1.2 + 5 * np.sqrt((2 * correlation @ correlation - 1) / max(count, 1))):
-        return correlation, ratio
-    share, slow = (ratio / total) ** 2, 1 - np.arange(MAX_LAG) / MAX_LAG
-    return share * np.pad(correlation, (0, MAX_LAG - len(correlation))) + (1 - share) * slow, total
+    if total < ratio * (1.2 + 5 * np.sqrt((2 * correlation @ correlation - 1) / count)):
+        return model
+    share = 1 - (ratio / total) ** 2
+    mixed = (1 - share) * np.pad(correlation, (0, MAX_LAG - len(correlation))) + share * SLOW_CORRELATION
+    return replace(model, channel_correlation=mixed, rms_per_roughness=total, slow_share=share)
+
+
+def _gentle(scaled: np.ndarray) -> np.ndarray:
+    """The channels away from the strong curvature of bright lines, for bands with none that are free."""
+    lag = min(3, (scaled.shape[1] - 1) // 2)
+    curvature = np.pad(abs(_curvature(scaled, lag)), [(0, 0), (lag, lag)], "edge")
+    known = curvature[np.isfinite(curvature)]
+    strong = curvature > 5 * np.median(known) if len(known) else np.zeros(scaled.shape, bool)
+    return ~ndimage.maximum_filter1d(strong, 4 * lag + 1, axis=1)
 
 
 def _generous_ratio(values: np.ndarray) -> float:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..solvers.batch import AMPLITUDE, MEAN, SIGMA, Fits
+from ..solvers.batch import AMPLITUDE, MAX_GROUP, MEAN, SIGMA, Fits
 from ..solvers.profile import FWHM_PER_SIGMA
 from . import shapes
 from .bench import Bench, Step, first_of_each
@@ -55,8 +55,8 @@ def repeat(bench: Bench, fits: Fits, active: np.ndarray, steps: list[Step]) -> t
                 best = first_of_each(owners, new < old - AICC_MARGIN)
                 improved[waiting[owners[best]]] = True
                 fits = fits.updated(active[waiting[owners[best]]], candidates[best])
-        active = active[improved]
-        changed[active] = True
+        changed[active[improved]] = True
+        active = active[improved & ~bench.spectra.exhausted[fits.rows[active]]]
     return fits.stalling(active), np.flatnonzero(changed)
 
 
@@ -89,7 +89,8 @@ def replace_broad(bench: Bench, fits: Fits) -> tuple[np.ndarray, Fits]:
 
 def omit_blended(bench: Bench, fits: Fits) -> tuple[np.ndarray, Fits]:
     """Leave out each blended component in turn, the faintest first."""
-    owners, slots = np.nonzero(shapes.blended(fits.components, bench.settings.separation_factor))
+    blended = shapes.blended(fits.components, bench.settings.separation_factor)
+    owners, slots = np.nonzero(blended & (blended.cumsum(axis=1) <= MAX_GROUP))
     order = np.argsort(fits.components[owners, slots, AMPLITUDE], kind="stable")
     return owners[order], fits[owners[order]].without(slots[order])
 

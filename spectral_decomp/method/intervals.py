@@ -47,9 +47,11 @@ def prepare(
         spikes=np.zeros(values.shape, bool),
         has_signal=np.empty(len(values), bool),
         n_judged=np.zeros(len(values), np.int64),
+        work=np.zeros(len(values)),
     )
     scratch = np.empty(values.shape[1]), np.empty(values.shape[1], np.int64)
-    _prepare(values, rms, np.atleast_2d(1 / channel_noise), rules, *scratch, *vars(spectra).values())
+    outputs = [array for name, array in vars(spectra).items() if name != "work"]
+    _prepare(values, rms, np.atleast_2d(1 / channel_noise), rules, *scratch, *outputs)
     return spectra
 
 

@@ -33,7 +33,7 @@ def measure(bench: Bench, fits: Fits) -> Measured:
     quality["flags"] = (
         bit(Flag.RESIDUAL, (quality["pvalue"] < settings.min_pvalue) & settings.flag_residual)
         | bit(Flag.HIGH_CHI2, (quality["reduced_chi2"] > chi2_limit(bench.settings)) & settings.flag_rchi2)
-        | bit(Flag.WORK_LIMIT, fits.stalled | (fits.counts >= MAX_COMPONENTS))
+        | bit(Flag.WORK_LIMIT, fits.stalled | spectra.exhausted | (fits.counts >= MAX_COMPONENTS))
         | bit(Flag.BASELINE, baseline_offset(spectra, fits, bench.noise))
         | bit(Flag.ABSORPTION, spectra.spikes.any(axis=1))
     )

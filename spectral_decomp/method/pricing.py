@@ -16,6 +16,7 @@ from .vetting import PAPER
 
 _REFERENCE_SIGMA = 3.0
 _TYPICAL_LINES = 7
+_WINGS = 3e-3  # With the usual error floor, a line is trusted down to 1e-4 of its peak.
 _SHARPNESS = 5.0  # With the usual error floor, about what Hanning smoothing does to a narrow line.
 # Shares of the witnesses' votes: up to the first count for nothing, and the second is enough.
 _STRAY_VOTES, _FULL_SUPPORT = 0.05, 0.4
@@ -190,6 +191,14 @@ def _extent(components: np.ndarray, low: int, high: int) -> tuple[int, int]:
 
 
 @helper
+def _highest(components: np.ndarray) -> float:
+    highest = 0.0
+    for slot in range(count_present(components)):
+        highest = max(highest, components[slot, 0])
+    return highest
+
+
+@helper
 def _fill_sharpness(one: np.ndarray, other: np.ndarray, low: int, high: int, sharpness: np.ndarray) -> None:
     """The lesser second difference of two models. Where it is large, the channels' own shape matters."""
     one_at, one_next, other_at, other_next, result = one[1:], one[2:], other[1:], other[2:], sharpness[1:]
@@ -229,9 +238,10 @@ def _fall_of_chi2(
         add_model(before, old[fit], 1.0, low, high)
         add_model(after, new[fit], 1.0, low, high)
         _fill_sharpness(before, after, low, high, sharpness)
+        wings = _WINGS * min(_highest(old[fit]), _highest(new[fit]))
         change, old_chi2, new_chi2, power, count = before, 0.0, 0.0, 1e-300, 0
         for channel in span(low, high):
-            signal = max((before[channel] + after[channel]) / 2, _SHARPNESS * sharpness[channel])
+            signal = max((before[channel] + after[channel]) / 2, _SHARPNESS * sharpness[channel], wings)
             doubt = floor * weight[channel] * signal
             scale = weight[channel] / math.sqrt(1 + doubt * doubt)
             old_chi2 += ((data[channel] - before[channel]) * scale) ** 2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..solvers.batch import AMPLITUDE, MEAN, Fits, widened
+from ..solvers.batch import AMPLITUDE, MAX_GROUP, MEAN, Fits, widened
 from . import moves
 from .bench import first_of_each
 from .filters import matched_peaks
@@ -31,7 +31,7 @@ def add_lines(judge: Judge, fits: Fits) -> Fits:
         # A peak that is just as it was has been offered already. In a long spectrum, most are.
         marks = active[:, None] * bench.spectra.n_channels + peaks[..., MEAN] + 1j * peaks[..., AMPLITUDE]
         peaks[np.isin(marks, refused)], refused = np.nan, marks[np.isfinite(marks)]
-        found = np.isfinite(peaks[..., MEAN]).any(axis=1)
+        found = np.isfinite(peaks[..., MEAN]).any(axis=1) & ~bench.spectra.exhausted[current.rows]
         fits, active = offer(judge, fits, active[found], current[found].adding(peaks[found]))
         if not len(active):
             return fits
@@ -66,8 +66,11 @@ def settle(judge: Judge, fits: Fits, refit: bool = True) -> Fits:
     allowed = [moves.drop, moves.merge, *[moves.split] * judge.may_split]
     done_parents, done, changed = [], [], np.zeros(len(fits), bool)
     for _ in range(MAX_MOVES):
-        proposals = [move(judge, pieces) for move in allowed]
-        owners = np.concatenate([owners for owners, _ in proposals])
+        # Each move refits its whole piece, so the work would grow as the cube of a crowded one.
+        hopeless = (pieces.counts > MAX_GROUP) | judge.bench.spectra.exhausted[pieces.rows]
+        pieces, movable = pieces.stalling(hopeless), np.flatnonzero(~hopeless)
+        proposals = [move(judge, pieces[movable]) for move in allowed]
+        owners = movable[np.concatenate([owners for owners, _ in proposals])]
         if not len(owners):
             break
         candidates = judge.bench.rough().fit(Fits.chain([guesses for _, guesses in proposals]))

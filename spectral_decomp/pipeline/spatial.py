@@ -144,7 +144,9 @@ def _refit_own(patch: Patch, pixels: np.ndarray, load: Loader, settings: Setting
     """Bring fits in line with this call's settings, and assess them."""
     bench = load(pixels)
     fits = bench.fit(Fits.whole(bench.spectra, patch.components[pixels]))
-    return Update(pixels, fits, assess(bench, fits))
+    return Update(
+        pixels, fits.stalling(Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])), assess(bench, fits)
+    )
 
 
 def _step_tile(feed: Feed, patch: Patch, pixels: np.ndarray, step: Step) -> Result:

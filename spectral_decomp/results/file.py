@@ -1,13 +1,13 @@
 """The FITS file of a decomposition. Its first extensions are for people, and the rest restore it."""
 
+import gzip
 import itertools
 import json
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from os import PathLike
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import astropy.units as u
 import numpy as np
@@ -15,7 +15,7 @@ from astropy.io import fits
 
 from ..cubes.axis import SpectralAxis
 from ..cubes.frame import Frame
-from ..files import atomic
+from ..files import atomic, open_maybe_gzipped
 from ..noise_model import NoiseModel
 from ..settings.keywords import from_text, to_text
 from .contents import COMPONENT, PIXEL, PROBE, Contents
@@ -37,6 +37,10 @@ _BLOCK = 2880
 
 
 def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwrite: bool) -> None:
+    if str(path).lower().endswith(".gz"):
+        raise ValueError(
+            f"{path} would not be compressed. Write a .fits file, and gzip it: that can be read."
+        )
     channels = np.rec.fromarrays(
         [contents.frame.axis.values, contents.noise_model.channel_noise], dtype=_CHANNEL
     )
@@ -141,7 +145,11 @@ def _metadata(contents: Contents) -> dict[str, Any]:
 
 
 def read(path: str | PathLike) -> Contents:
-    with Path(path).open("rb") as file, warnings.catch_warnings(action="ignore"):
+    try:
+        file = open_maybe_gzipped(path)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+    with file, warnings.catch_warnings(action="ignore"):
         try:
             hdus = fits.open(file, memmap=False)
             version = hdus[0].header.get("SDFORMAT")
@@ -172,7 +180,7 @@ def read(path: str | PathLike) -> Contents:
             ) from None
 
 
-def _restore(hdus: fits.HDUList, file: BinaryIO) -> Contents:
+def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
     def records(name: str, dtype: np.dtype) -> np.ndarray:
         hdu = hdus[name]
         file.seek(hdu.fileinfo()["datLoc"])

@@ -58,6 +58,7 @@ def _describe_noise(contents: Contents) -> str:
         np.append(values, 0)[1] for values in (model.channel_correlation, model.pixel_correlation)
     )
     noisy = np.count_nonzero(model.channel_noise > 1)
-    return (
-        f"correlation {channels:.2f} between channels, {pixels:.2f} between pixels; {noisy} noisier channels"
+    extras = [f"{noisy} noisier channels"] * bool(noisy) + [f"{model.slow_share:.0%} in slow ripples"] * bool(
+        model.slow_share
     )
+    return "; ".join([f"correlation {channels:.2f} between channels, {pixels:.2f} between pixels", *extras])

@@ -17,6 +17,7 @@ from .jit import kernel
 AMPLITUDE, MEAN, SIGMA = range(3)
 GROUP_REACH = 3.0  # Components whose wings meet within this many sigmas are fitted together.
 MAX_GROUP = 40  # A longer chain of them is fitted in parts, which bounds the work.
+MAX_WORK = 2e9  # For one spectrum in one stage, in products of two derivatives: a few seconds.
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,14 @@ class Spectra:
     spikes: np.ndarray
     has_signal: np.ndarray  # False for a spectrum that is judged on all its channels for want of any.
     n_judged: np.ndarray
+    work: np.ndarray  # Solvers add what they spend, and leave guesses as they are past `MAX_WORK`.
 
     def __getitem__(self, rows: np.ndarray) -> "Spectra":
         return Spectra(*(array.take(rows, axis=0) for array in vars(self).values()))
+
+    @property
+    def exhausted(self) -> np.ndarray:
+        return self.work > MAX_WORK
 
     @property
     def n_channels(self) -> int:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .batch import GROUP_REACH, MAX_GROUP, Bounds, Fits, Spectra, tidy
+from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
 from .jit import helper, kernel
 from .profile import ZERO, cholesky, count_present, gaussian, group_end, span, substitute, support
 
@@ -35,6 +35,7 @@ class _Work(NamedTuple):
     trial: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    left: np.ndarray  # One number: the work that the current spectrum may still take.
 
 
 @dataclass(frozen=True)
@@ -70,12 +71,13 @@ class CompiledSolver:
             trial=np.empty((slots, 3)),
             lower=np.empty((slots, 3)),
             upper=np.empty((slots, 3)),
+            left=np.empty(1),
         )
         stalled = np.zeros(len(guesses), bool)
         curved = np.zeros((len(spectra.data), 0), bool) if curved is None else curved
         limits = np.zeros((0, 0, 3)) if limits is None else np.ascontiguousarray(limits)
         problem = (spectra.data, spectra.weight, curved, spectra.peak, guesses.rows, guesses.windows)
-        _solve(*problem, components, limits, bounds, self.tolerance, work, stalled)
+        _solve(*problem, components, limits, bounds, self.tolerance, work, spectra.work, stalled)
         return Fits(guesses.rows, tidy(components), guesses.windows, stalled)
 
 
@@ -139,6 +141,7 @@ def _evaluate(
 def _normal_equations(count: int, work: _Work) -> None:
     basis, normal, residual, supports = work.basis, work.normal, work.residual, work.supports
     for one in range(count):
+        work.left[0] -= (supports[one, 1] - supports[one, 0] + 2 * count) * (count + 3)
         row = 3 * one
         a, m, s = basis[row], basis[row + 1], basis[row + 2]
         ar = mr = sr = aa = ma = mm = sa = sm = ss = 0.0
@@ -218,7 +221,7 @@ def _fit_group(
     chi2, cost = _evaluate(values, weight, curved, window, work)
     _normal_equations(len(values), work)
     damping, outcome = 1e-3, _SETTLED
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(MAX_ITERATIONS if work.left[0] >= 0 else 0):
         enough = tolerance * chi2 + 1e-10
         promised = _propose_step(values, first, damping, work)
         if 0 <= promised < enough or damping > 1e8:
@@ -268,6 +271,7 @@ def _solve(
     bounds: Bounds,
     tolerance: float,
     work: _Work,
+    spent: np.ndarray,
     stalled: np.ndarray,
 ) -> None:
     target = work.target
@@ -278,6 +282,9 @@ def _solve(
         row, window, values = rows[fit], (windows[fit, 0], windows[fit, 1]), components[fit, :count]
         spectrum, weight, curve = data[row], weights[row], curved[row]
         _apply_bounds(values, limits[fit] if len(limits) else values[:0], peaks[row], bounds, work)
+        work.left[0], stalled[fit] = MAX_WORK - spent[row], True
+        if work.left[0] < 0:
+            continue
         for channel in span(window[0], window[1]):
             target[channel] = spectrum[channel] * weight[channel]
         alone = min(group_end(values, ZERO, count, GROUP_REACH), MAX_GROUP) == count
@@ -298,6 +305,7 @@ def _solve(
                 first = end
             if not again:
                 break
+        spent[row] = MAX_WORK - work.left[0]
 
 
 @helper

@@ -13,12 +13,13 @@ from astropy.modeling import Model
 from astropy.modeling.fitting import SLSQPLSQFitter
 from astropy.modeling.models import Gaussian1D
 
-from .batch import GROUP_REACH, MAX_GROUP, Bounds, Fits, Spectra, tidy
+from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
 from .compiled import MAX_SWEEPS, TOLERANCE
 from .profile import REACH
 
 log = logging.getLogger(__name__)
 _SLSQP_ITERATIONS = 300
+_WORK_OF_A_FIT = 2e4  # Per pair of components: about what the compiled solver would be charged.
 _SLSQP_ACCURACY = 1e-3  # In chi-square.
 _CURVATURE = 2.6  # Of chi-square for a Gaussian of unit height and width. SLSQP starts by assuming 1.
 _ONE_AT_A_TIME = threading.Lock()  # Neither fitters nor warning filters can be shared between threads.
@@ -62,8 +63,11 @@ class ModelingSolver:
             )
             values = components[fit, :count]
             np.clip(values, lower, upper, out=values)
+            spectra.work[row] += _WORK_OF_A_FIT * count * min(count, MAX_GROUP)
             with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
-                stalled[fit] = not _fit_groups(self.fitter, problem, values, lower, upper)
+                stalled[fit] = spectra.work[row] > MAX_WORK or not _fit_groups(
+                    self.fitter, problem, values, lower, upper
+                )
         return Fits(guesses.rows, tidy(components), guesses.windows, stalled)
 
 
