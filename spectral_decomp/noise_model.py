@@ -31,6 +31,8 @@ class NoiseModel:
         Whether the data hold no noise, so that their zeros are values and not blanks.
     slow_share : float
         The share of the variance that is in slow ripples or sidelobes, if that is large. Otherwise 0.
+    quiet_channels : numpy.ndarray
+        The channels in which the rms was measured, if lines crowd the band. Otherwise empty.
 
     Examples
     --------
@@ -45,6 +47,7 @@ class NoiseModel:
     freedom: float = math.inf
     noiseless: bool = False
     slow_share: float = 0.0
+    quiet_channels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def stride(self) -> int:

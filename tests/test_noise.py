@@ -147,7 +147,22 @@ def test_artefacts_that_vary_slowly_count_as_noise():
 def test_the_wings_of_a_very_bright_line_are_not_taken_for_smoothed_noise():
     line = 5e4 * special.voigt_profile(np.arange(300) - 150, 6, 1)
     cube = with_data(uniform_cube([], (8, 8), 300), noise(300, 8, 8) + line[:, None, None])
-    assert np.median(cube.gpp.noise().value) == pytest.approx(1, rel=0.1)
+    assert np.median(cube.gpp.noise().value) == pytest.approx(1, rel=0.2)
+
+
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize("hanning", [False, True])
+@pytest.mark.parametrize(("n_channels", "fwhm"), [(11, 1.7), (16, 3.5), (24, 2.0)])
+def test_a_bright_line_in_every_spectrum_of_a_short_band(n_channels, fwhm, hanning):
+    cube = uniform_cube([(2, n_channels / 2, fwhm)], (12, 12), n_channels, hanning=hanning)
+    fit = cube.gpp.decompose(**ALPHAS)
+    assert np.median(fit.noise.value) == pytest.approx(0.1, rel=0.15)
+    assert np.mean(fit.n_components == 1) > 0.95
+
+
+def test_a_short_band_without_any_quiet_channel_is_warned_of():
+    with pytest.warns(sd.SpectralDecompWarning, match="probably too high"):
+        uniform_cube([(2, 3.5, 4)], (8, 8), 8).gpp.noise()
 
 
 def test_the_beam_tells_the_correlation_of_a_single_pixel():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..noise_model import NoiseModel
 from ..solvers.jit import helper, kernel
 from ..solvers.profile import middle_value, span
 
@@ -52,6 +53,21 @@ def robust_noise(
     rms = np.where(direct, both, indirect)
     freedom = np.maximum(direct * n_free / scatter, n_differences / _DIFFERENCE_COST)
     return Estimates(np.where((rms > 0) & (rms < np.inf), rms, np.nan), freedom, roughness, free)
+
+
+def noise_of(values: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's rms under a noise model, and the number of independent channels behind it."""
+    correlation = model.channel_correlation
+    rms, freedom, *_ = robust_noise(values, correlation, model.rms_per_roughness)
+    if not len(model.quiet_channels):
+        return rms, freedom
+    quiet = values[:, model.quiet_channels]
+    count = np.isfinite(quiet).sum(axis=1)
+    plain = np.sqrt(np.nansum(quiet**2, axis=1) / np.maximum(count, 1))
+    # A spectrum may have a line of its own in those channels.
+    trusted = (plain > 0) & ~(plain > 2 * rms)
+    independent = np.maximum(count / (2 * correlation @ correlation - 1), 1)
+    return np.where(trusted, plain, rms), np.where(trusted, independent, freedom)
 
 
 def pool_with_neighbours(rms: np.ndarray, freedom: np.ndarray, stride: int) -> tuple[np.ndarray, float]:

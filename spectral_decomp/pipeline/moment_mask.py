@@ -16,7 +16,7 @@ from ..cubes.frame import Frame, degrees_of
 from ..cubes.lazy import empty_mask
 from ..cubes.tiles import Window
 from ..method.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
-from ..method.robust_noise import pool_with_neighbours, robust_noise
+from ..method.robust_noise import noise_of, pool_with_neighbours
 from .feed import Feed, Noise
 from .noise import measure_noise
 from .run import Run
@@ -144,13 +144,11 @@ def _smooth(feed: Feed, values: np.ndarray, kernels: Kernels) -> tuple[np.ndarra
 def _smoothed_noise(feed: Feed, inner: np.ndarray, kernels: Kernels) -> Result:
     smooth, least, places = _smooth(feed, feed.values(), kernels)
     # Smoothing on the sky leaves the correlation between channels as it was.
-    measured = robust_noise(
-        smooth[places][inner], feed.model.channel_correlation, feed.model.rms_per_roughness
-    )
+    rms, freedom = noise_of(smooth[places][inner], feed.model)
     return {
         "y": feed.y[inner],
         "x": feed.x[inner],
-        "levels": np.array([measured.rms, measured.freedom, least[places][inner]]),
+        "levels": np.array([rms, freedom, least[places][inner]]),
     }
 
 

@@ -11,10 +11,11 @@ from ..cubes.blanks import dead_channels, has_data
 from ..cubes.checkpoint import Result
 from ..cubes.engine import Task
 from ..cubes.tiles import tiles
+from ..exceptions import warn
 from ..limits import MIN_CHANNELS
-from ..method import correlation
+from ..method import correlation, crowded_band
 from ..method.noise import fall_back, paper_noise
-from ..method.robust_noise import pool_with_neighbours, robust_noise
+from ..method.robust_noise import noise_of, pool_with_neighbours
 from ..noise_model import NoiseModel
 from ..results.mosaic import grown
 from .feed import Feed, Noise, cleaned
@@ -75,7 +76,7 @@ def _measure_tile(feed: Feed, given: bool) -> Result:
         rms = np.sort(noise, axis=1)[np.arange(len(noise)), np.isfinite(noise).sum(axis=1) // 2]
     elif settings.method == "extended" and not given:
         values /= model.channel_noise
-        rms, freedom, *_ = robust_noise(values, model.channel_correlation, model.rms_per_roughness)
+        rms, freedom = noise_of(values, model)
     elif not given:
         rms = paper_noise(values, settings.p_limit, settings.pad_channels)
     return {"y": feed.y, "x": feed.x, "measured": np.where(has_data(values), [rms, freedom], np.nan)}
@@ -119,11 +120,15 @@ def _noise_model(run: Run, surveyed: np.ndarray) -> NoiseModel:
         [] if lack else blocks, None if beam is None else np.linalg.eigvalsh(beam)[-1] ** 0.5
     )
     model = replace(model, pixel_correlation=pixels)
-    return (
-        model
-        if lack
-        else correlation.measure_channels(sample, model, given.channels is None and given.cube is None)
-    )
+    if lack:
+        return model
+    model = correlation.measure_channels(sample, model, given.channels is None and given.cube is None)
+    model = crowded_band.with_quiet_channels(sample, model)
+    if not given and crowded_band.too_few_negatives(sample, model):
+        warn(
+            "Lines fill the band, and the measured noise is probably too high. Give noise=, or a wider band."
+        )
+    return model
 
 
 def _usable(block: np.ndarray) -> np.ndarray:

@@ -194,6 +194,7 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
     noise: dict[str, Any] = {
         name: np.array(value) if isinstance(value, list) else value for name, value in meta["noise"].items()
     }
+    noise["quiet_channels"] = np.array(noise["quiet_channels"], int)
     return Contents(
         frame=Frame(tuple(meta["shape"]), axis, u.Unit(meta["unit"]), meta["wcs"], tuple(meta["beam"])),
         settings=from_text(meta["settings"]),
