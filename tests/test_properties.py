@@ -22,9 +22,13 @@ def fields(draw):
     return gaussians(200, *lines)[:, None, None] + noise(200, 3, 4, seed=draw(st.integers(0, 10**6)))
 
 
-def components(data, method, x=lambda t: t["x"], y=lambda t: t["y"], mean=lambda t: t["mean_channel"]):
+def components(
+    data, method, scale=1, x=lambda t: t["x"], y=lambda t: t["y"], mean=lambda t: t["mean_channel"]
+):
     table = with_data(TEMPLATE, data).gpp.refit_spatial(method=method, **ALPHAS).table
-    rows = np.column_stack([y(table), x(table), mean(table), table["fwhm_channels"], table["snr"]])
+    rows = np.column_stack(
+        [y(table), x(table), mean(table), table["fwhm_channels"], table["amplitude"].value / scale]
+    )
     return rows[np.lexsort(rows.T[2::-1])]
 
 
@@ -35,7 +39,7 @@ def assert_in_place(one, other):
 
 @given(fields(), METHODS, st.floats(-12, 12))
 def test_rescaling(data, method, exponent):
-    assert_in_place(components(data * 10**exponent, method), components(data, method))
+    assert_in_place(components(data * 10**exponent, method, 10**exponent), components(data, method))
 
 
 @given(fields(), METHODS)

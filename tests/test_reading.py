@@ -16,6 +16,7 @@ from radio_beam import Beam
 from spectral_cube import SpectralCube
 
 import spectral_decomp as sd
+from spectral_decomp.cubes.reading import read_data
 from spectral_decomp.cubes.units import brightness_unit
 
 REST = 110.2013543e9
@@ -61,6 +62,15 @@ DIALECTS = {
     "AIPS": {"CTYPE3": "VELO-LSR", "VELREF": 257, "SPECSYS": None, "RESTFRQ": None, "RESTFREQ": REST},
     "GILDAS": {"CTYPE3": "VELOCITY", "CUNIT3": None, "CDELT3": 200.0, "RESTFRQ": None, "RESTFREQ": REST},
     "GILDAS offsets": {"CTYPE3": "FREQUENCY", "CUNIT3": None, "CRVAL3": 0.0, "CDELT3": 0.2 * PER_HZ},
+    "GILDAS offsets from a moving source": {
+        "CTYPE3": "FREQ",
+        "CUNIT3": "Hz",
+        "CRVAL3": 0.0,
+        "CRPIX3": 11.0,
+        "CDELT3": 0.2 * PER_HZ,
+        "VELO-LSR": 2000.0,
+    },
+    "underscore": {"CTYPE3": "VELO_LSR", "VELREF": 257},
     "MIRIAD": {"CTYPE3": "VELO-LSR", "ORIGIN": "Miriad Fits: version 1.2", "CUNIT3": None, "CDELT3": 200.0},
     "GIPSY": {
         "CTYPE3": "FREQ-OHEL",
@@ -89,9 +99,25 @@ def test_header_dialects(dialect, twin):
 def test_repairs_are_logged_and_a_clean_file_needs_none(caplog):
     with caplog.at_level(logging.INFO, "spectral_decomp"):
         sd.read_cube(written())
+        sd.read_cube(written(CUNIT3="km s-1"))
         assert not caplog.records
         sd.read_cube(written(CUNIT3="KM/S", BUNIT="kelvin"))
     assert "'KM/S' as 'km/s'" in caplog.text and "'kelvin' as 'K'" in caplog.text
+
+
+def test_an_equinox_in_place_of_the_sky_frame():
+    cube = sd.read_cube(written(CTYPE1="RA---SIN", CTYPE2="DEC--SIN", RADESYS="J2000"))
+    assert cube.gpp.decompose(**ALPHAS).table["coord"].frame.name == "fk5"
+
+
+def test_a_beam_in_the_wrong_unit_does_not_stop_the_moment_mask():
+    with pytest.warns(sd.SpectralDecompWarning, match="Check BMAJ"):
+        assert sd.read_cube(written(BMAJ=40.0, BMIN=40.0)).gpp.moment_mask().include()[30].all()
+
+
+def test_one_pointing_with_four_axes_is_a_spectrum():
+    path = written(DATA[None, :, :1, :1], CDELT1=0.0, CDELT2=0.0, CTYPE4="STOKES", **FOURTH)
+    np.testing.assert_array_equal(read_data(path, None, {}).value, DATA[:, 0, 0])
 
 
 def test_felo_is_optical_velocity_spaced_by_frequency():
@@ -239,6 +265,7 @@ def test_an_unknown_unit_is_reported():
         (DATA, {"CUNIT3": None}, "no unit.*spectral_unit="),
         (DATA, {"CUNIT3": "Hz"}, "does not suit"),
         (DATA, {"CDELT3": None}, "no channel width"),
+        (DATA, {"CDELT1": 0.0}, "pixel size of 0"),
         (DATA, {"CTYPE3": "TIME"}, "none of its axes"),
         (DATA, {"CTYPE3": "FELO-HEL", "RESTFRQ": None}, "rest_value="),
         (DATA[0], {}, "2-D image"),

@@ -88,6 +88,7 @@ class Frame:
         try:
             system = wcs_to_celestial_frame(self.celestial) if self.celestial else None
         except ValueError:
+            warn("astropy does not know the cube's sky frame, so the table has pixel positions only.")
             system = None
         if self.celestial is None or system is None:
             return None

@@ -12,7 +12,13 @@ from .units import axis_unit, brightness_unit
 
 _SKY = re.compile(r"(RA|DEC|[A-Z]LON|[A-Z]LAT|[A-Z]{2}LN|[A-Z]{2}LT)(-.*)?")
 _SPECTRAL = re.compile(r"(FREQ|VRAD|VOPT|VELO|FELO|WAVE|AWAV|WAVN|ZOPT|ENER|BETA)([A-Z]*)(?:-+([A-Z0-9]+))?")
-_OTHER_NAMES = {"LAMBDA": "WAVE", "VLSR": "VRAD-LSR", "VHEL": "VOPT-HEL", "VEL": "VELOCITY"}
+_OTHER_NAMES = {
+    "LAMBDA": "WAVE",
+    "VLSR": "VRAD-LSR",
+    "V-LSR": "VRAD-LSR",
+    "VHEL": "VOPT-HEL",
+    "VEL": "VELOCITY",
+}
 _FRAMES = {
     "LSR": "LSRK",
     "LSRK": "LSRK",
@@ -77,20 +83,19 @@ def readable_copy(header: fits.Header) -> tuple[fits.Header, list[str]]:
 
 def axis_kind(header: fits.Header, axis: int) -> str:
     """One of "sky", "spectral", "stokes" and "other"."""
-    name = _type_of(header, axis)
-    return (
-        "sky"
-        if _SKY.fullmatch(name)
-        else "spectral"
-        if _SPECTRAL.fullmatch(name)
-        else "stokes"
-        if name == "STOKES"
-        else "other"
+    name, patterns = (
+        _type_of(header, axis),
+        {"sky": _SKY, "spectral": _SPECTRAL, "stokes": re.compile("STOKES")},
     )
+    return next((kind for kind, pattern in patterns.items() if pattern.fullmatch(name)), "other")
+
+
+def has_no_step(header: fits.Header, axis: int) -> bool:
+    return header.get(f"CDELT{axis}") == 0 and not any(key.startswith(f"CD{axis}_") for key in header)
 
 
 def _type_of(header: fits.Header, axis: int) -> str:
-    name = str(header.get(f"CTYPE{axis}", "")).strip().upper()
+    name = str(header.get(f"CTYPE{axis}", "")).strip().upper().replace("_", "-").rstrip("-")
     return _OTHER_NAMES.get(name, name)
 
 
@@ -142,17 +147,17 @@ def repair_brightness(header: fits.Header, unit: Any) -> Iterator[str]:
 def repair_sky(header: fits.Header) -> Iterator[str]:
     for axis in (1, 2):
         name = _type_of(header, axis)
-        if not _SKY.fullmatch(name):
-            raise ValueError(
-                f"its axis of type {name!r} is not a sky coordinate. "
-                "Set CTYPE to a FITS name such as 'RA---SIN' or 'GLON-CAR'."
-            )
+        if has_no_step(header, axis):
+            raise ValueError(f"its {name} axis has a pixel size of 0. Set CDELT in the header.")
         stem, _, projection = name.replace("-", " ", 1).replace("-", "").partition(" ")
         if len(projection) <= 3:
             yield from _set(header, f"CTYPE{axis}", f"{stem:-<5}{projection}" if projection else stem)
         written = str(header.get(f"CUNIT{axis}", "")).strip()
         if written:
             yield from _set(header, f"CUNIT{axis}", axis_unit(written) or written)
+    for key in {"RADESYS", "RADECSYS"} & set(header):
+        system = str(header[key]).strip().upper()
+        yield from _set(header, key, {"J2000": "FK5", "B1950": "FK4"}.get(system, system))
 
 
 def repair_beam(header: fits.Header, original: fits.Header, beam: Any) -> Iterator[str]:
@@ -255,7 +260,10 @@ def repair_spectral_scale(header: fits.Header, axis: int, unit: Any) -> Iterator
             f"the unit {meant!r} does not suit its {kind} axis. "
             "Give the right one with spectral_unit= (--spectral-unit)."
         )
-    yield from _set(header, f"CUNIT{axis}", meant)
+    if not written or u.Unit(written, format="fits", parse_strict="silent") != u.Unit(meant):
+        yield from _set(header, f"CUNIT{axis}", meant)
     if kind == "FREQ" and not header.get(f"CRVAL{axis}") and "RESTFRQ" in header:
-        # GILDAS counts frequencies from the rest frequency.
-        yield from _set(header, f"CRVAL{axis}", (header["RESTFRQ"] * u.Hz).to_value(meant))
+        # GILDAS counts frequencies from that of the line at the source's velocity.
+        velocity = next((header[key] for key in ("VELO-LSR", "VLSR", "VELO-HEL") if key in header), 0.0)
+        origin = (velocity * u.m / u.s).to_value(meant, u.doppler_radio(header["RESTFRQ"] * u.Hz))
+        yield from _set(header, f"CRVAL{axis}", float(origin))

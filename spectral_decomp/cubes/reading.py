@@ -205,6 +205,8 @@ def _spectral_then_sky(header: fits.Header) -> list[int]:
             f"none of its axes, {described}, is spectral. "
             "Set CTYPE to FREQ, VRAD, VOPT or WAVE for the one that is."
         )
+    if any(headers.has_no_step(header, axis) for axis in sky) and not set(sky) & set(long):
+        sky = []  # One pointing, as CLASS writes it.
     axes = [max(spectral, key=sizes.__getitem__), *(sky if len(sky) == 2 else [])]
     if set(long) - set(axes):
         raise ValueError(

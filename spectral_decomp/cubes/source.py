@@ -14,6 +14,7 @@ from spectral_cube.masks import LazyMask
 from .tiles import Window
 
 _SPOOL_VOXELS = 4_000_000
+_LARGEST = 1e100  # Beyond this a value is a filler like infinity, and its square would overflow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Source:
             values[:, start : start + 32] = (
                 part.reshape(len(part), -1).take(flat, axis=1) if dense else part[:, y, x]
             ).T
-        values[np.isinf(values)] = np.nan
+        values[abs(values) > _LARGEST] = np.nan
         return values
 
     def read_scattered(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -107,7 +107,7 @@ def _split(
     """Replace a component by the highest residual peak on each side of a channel."""
     old = fits.components[owners, slots]
     reach = FWHM_PER_SIGMA * old[:, SIGMA]
-    edges = np.column_stack([old[:, MEAN] - reach, at, old[:, MEAN] + reach + 2])
+    edges = np.column_stack([old[:, MEAN] - reach, np.ceil(at), old[:, MEAN] + reach + 2])
     edges = np.clip(edges, 0, bench.spectra.n_channels).astype(np.int64)
     rest = fits[owners].without(slots)
     sides = []

@@ -15,6 +15,7 @@ from ..cubes.engine import Task
 from ..cubes.frame import Frame, degrees_of
 from ..cubes.lazy import empty_mask
 from ..cubes.tiles import Window
+from ..exceptions import warn
 from ..method.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
 from ..method.robust_noise import noise_of, pool_with_neighbours
 from .feed import Feed, Noise
@@ -48,16 +49,18 @@ class MaskRecipe:
             channels = frame.axis.width_in_channels(channels, "spectral_fwhm")
         ellipse = self._ellipse(frame)
         if (width := np.sqrt(ellipse.max())) > _WIDEST_KERNEL:
-            raise ValueError(
-                f"The smoothing kernel would be {width:.0f} pixels wide. "
-                "Check the beam, or give spatial_fwhm=."
-            )
+            raise ValueError(f"spatial_fwhm is {width:.0f} pixels. Give at most {_WIDEST_KERNEL}.")
         return Kernels.build(ellipse, min(channels, len(frame.axis)))
 
     def _ellipse(self, frame: Frame) -> np.ndarray:
         width = self.spatial_fwhm
         if width is None:
             beam = frame.beam_covariance()
+            if beam is not None and 2 * np.sqrt(beam.max()) > _WIDEST_KERNEL:
+                warn(
+                    f"The beam is {np.sqrt(beam.max()):.0f} pixels wide, so the mask ignores it. Check BMAJ."
+                )
+                beam = None
             return FWHM_WITHOUT_BEAM**2 * np.eye(2) if beam is None else 4 * beam
         if not isinstance(width, u.Quantity) or width.unit == u.pix:
             return float(getattr(width, "value", width)) ** 2 * np.eye(2)

@@ -93,6 +93,7 @@ def _average(run: Run, rms: np.ndarray) -> float:
     return float(np.median(np.random.default_rng(settings.random_seed).choice(known, size, replace=False)))
 
 
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")  # Absurd spectra drop out as NaN.
 def _noise_model(run: Run, surveyed: np.ndarray) -> NoiseModel:
     given, n_channels = run.given_noise, len(run.frame.axis)
     blocks = _sample_blocks(run, surveyed)

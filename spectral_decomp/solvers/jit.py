@@ -52,7 +52,7 @@ class _CompileNotice(event.Listener):
         ours = started.data["dispatcher"].py_func.__module__.startswith("spectral_decomp")
         if ours and self.unsaid.acquire(blocking=False):
             logging.getLogger("spectral_decomp").warning(
-                "Compiling the fitting kernels. This takes up to half a minute, once; later runs use a cache."
+                "Compiling the fitting kernels. This takes under a minute, once; later runs use a cache."
             )
 
     def on_end(self, ended: Any) -> None:
