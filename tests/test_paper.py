@@ -148,7 +148,7 @@ def test_each_step_mends_its_fault(step, truth, start):
 @pytest.fixture(scope="module")
 def crowded():
     """Coherent clouds, with a different bright blend and a spike in every fifth spectrum."""
-    _, truth, rms = sd.simulate.clouds(side=14, seed=2)
+    _, truth, rms = sd.simulate.clouds(side=28, seed=2)
     rng = np.random.default_rng(0)
     rows = [
         (x, y, a.value, m, f)
@@ -156,6 +156,7 @@ def crowded():
     ]
     for y, x in np.argwhere(rng.random(rms.shape) < 0.2):
         rows += [(x, y, *rng.uniform([0.5, 60, 2], [3, 160, 25])) for _ in range(4)] + [(x, y, -0.9, 240, 4)]
+    rows += [(x, y, 6, 20, 6) for y, x in np.ndindex(8, 28)]  # Bright enough to be guessed twice.
     cube = sd.simulate.from_components(rows, rms, 256, hanning=True).cube
     with pytest.warns(sd.SpectralDecompWarning):
         return cube, cube.gpp.refit_spatial(**PAPER)
@@ -225,7 +226,7 @@ def test_every_keyword_takes_effect(crowded, keyword):
 @pytest.mark.slow
 @pytest.mark.usefixtures("quietly")
 def test_fwhm_separation_takes_effect_in_the_rare_refits_that_reach_the_second_grouping():
-    cube = sd.simulate.clouds(side=20, hanning=True).cube
+    cube = sd.simulate.clouds(side=80, hanning=True).cube
     fit = cube.gpp.decompose(**PAPER)
     usual, wide = (cube.gpp.refit_spatial(fit, phases=(1,), fwhm_separation=width) for width in (4, 40))
     assert not np.array_equal(usual.table["mean"], wide.table["mean"])
