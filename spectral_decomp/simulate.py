@@ -9,11 +9,11 @@ from astropy.table import QTable
 from scipy import ndimage, special
 from spectral_cube import SpectralCube
 
+from .constants import FWHM_PER_SIGMA
 from .exceptions import check_choice
 
 __all__ = ["Simulation", "clouds", "from_components", "paper_sample"]
 
-_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _CHANNEL_WIDTH = 0.2  # km/s
 _PIXEL = 20 / 3600  # degrees
 _PAPER_CHANNELS = 659
@@ -85,7 +85,7 @@ def from_components(
         np.random.default_rng([seed, 1]), (n_channels, *rms.shape), hanning, beam
     ) * rms.astype(np.float32)
     x, y = rows[:, :2].T.astype(int)
-    amplitude, mean, sigma = rows[:, 2], rows[:, 3], rows[:, 4] / _FWHM_PER_SIGMA
+    amplitude, mean, sigma = rows[:, 2], rows[:, 3], rows[:, 4] / FWHM_PER_SIGMA
     for start in range(0, len(rows), 4096):
         part = slice(start, start + 4096)
         profiles = amplitude[part] * np.exp(
@@ -194,7 +194,7 @@ def _random_map(rng: np.random.Generator, side: int, scale: int) -> np.ndarray:
 def _unit_noise(rng: np.random.Generator, shape: tuple[int, ...], hanning: bool, beam: float) -> np.ndarray:
     offsets = np.arange(-int(2 * beam), int(2 * beam) + 1)
     # The noise's autocorrelation is the beam, so the filter is narrower by the root of two.
-    sky = np.exp(-((offsets * _FWHM_PER_SIGMA / (beam or 1)) ** 2))
+    sky = np.exp(-((offsets * FWHM_PER_SIGMA / (beam or 1)) ** 2))
     filters = [np.array([1.0, 2, 1] if hanning else [1.0]), sky, sky]
     noise = rng.standard_normal(
         [size + len(taps) - 1 for size, taps in zip(shape, filters, strict=True)], np.float32
@@ -207,7 +207,7 @@ def _unit_noise(rng: np.random.Generator, shape: tuple[int, ...], hanning: bool,
 
 
 def _significant(lines: np.ndarray, rms: float) -> np.ndarray:
-    return lines[:, 0] / rms * np.sqrt(np.pi * lines[:, 2]) / _FWHM_PER_SIGMA > 6
+    return lines[:, 0] / rms * np.sqrt(np.pi * lines[:, 2]) / FWHM_PER_SIGMA > 6
 
 
 def _draw_lines(rng: np.random.Generator, rms: float) -> np.ndarray:

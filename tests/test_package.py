@@ -10,7 +10,7 @@ import spectral_decomp as sd
 
 ROOT = Path(sd.__file__).parent
 LAYERS = [
-    {"version", "exceptions", "limits", "flags", "files", "noise_model"},
+    {"version", "constants", "exceptions", "limits", "flags", "files", "noise_model"},
     {"settings", "simulate"},
     {"solvers"},
     {"method"},

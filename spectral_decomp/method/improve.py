@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..constants import FWHM_PER_SIGMA
 from ..solvers.batch import AMPLITUDE, MAX_GROUP, MEAN, SIGMA, Fits
-from ..solvers.profile import FWHM_PER_SIGMA
 from . import shapes
 from .bench import Bench, Step, first_of_each
 from .peaks import residual_dips, residual_peaks

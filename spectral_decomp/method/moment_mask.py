@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
-from ..solvers.profile import FWHM_PER_SIGMA
+from ..constants import FWHM_PER_SIGMA
 
 _CUT = 1e-3  # Kernels end where they fall to this share of their peak.
 

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from ..constants import SIGNIFICANCE_SCALE
 from ..limits import MAX_COMPONENTS
 from ..solvers.batch import Fits, trimmed
 from ..solvers.jit import kernel
-from ..solvers.profile import SIGNIFICANCE_SCALE, fill_residual, span
+from ..solvers.profile import fill_residual, span
 from .bench import Bench
 
 

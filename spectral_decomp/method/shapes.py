@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..constants import FWHM_PER_SIGMA
 from ..solvers.batch import MEAN, SIGMA
 from ..solvers.jit import kernel
-from ..solvers.profile import FWHM_PER_SIGMA, count_present
+from ..solvers.profile import count_present
 
 
 def blended(components: np.ndarray, separation_factor: float) -> np.ndarray:

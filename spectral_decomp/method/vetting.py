@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..constants import FWHM_PER_SIGMA, SIGNIFICANCE_SCALE
 from ..limits import MAX_COMPONENTS
 from ..settings import Settings
 from ..solvers.batch import Bounds, Fits, Spectra
 from ..solvers.jit import helper, kernel
-from ..solvers.profile import FWHM_PER_SIGMA, SIGNIFICANCE_SCALE, count_present, span
+from ..solvers.profile import count_present, span
 
 PAPER = Settings()
 _NARROWEST = 0.2  # Sigma, in channels, below which a Gaussian falls between samples.

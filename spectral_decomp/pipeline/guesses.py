@@ -8,13 +8,13 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
 from ..exceptions import warn
 from ..limits import MAX_COMPONENTS
 from ..results.contents import ragged_index
 from ..results.decomposition import Decomposition
 from ..solvers.batch import pack
-from ..solvers.profile import FWHM_PER_SIGMA
 
 
 @dataclass(frozen=True)

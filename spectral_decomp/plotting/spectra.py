@@ -12,12 +12,12 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ..constants import FWHM_PER_SIGMA
 from ..exceptions import check_choice
 from ..flags import Flag
 from ..pipeline.inspection import Inspection
 from ..results.contents import Contents
 from ..results.maps import check_pixel, pixel_columns
-from ..results.table import FWHM_PER_SIGMA
 from . import style
 
 MOST_PANELS = 100

@@ -6,11 +6,11 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from ..constants import FWHM_PER_SIGMA, SIGNIFICANCE_SCALE
 from ..cubes.axis import SpectralAxis
 from ..flags import SPECTRUM_BITS
 from .contents import Contents
 
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _ROWS_AT_ONCE = 100_000
 
 COLUMNS = {
@@ -77,7 +77,7 @@ def bare_columns(
         "fwhm_channels": FWHM_PER_SIGMA * found["sigma"],
         "rms": rms,
         "snr": found["snr"],
-        "significance": found["snr"] * np.sqrt(np.pi * found["sigma"] / FWHM_PER_SIGMA),
+        "significance": SIGNIFICANCE_SCALE * found["snr"] * np.sqrt(found["sigma"]),
         "flags": found["flags"] | (pixels["flags"] & SPECTRUM_BITS),
     }
 

@@ -8,10 +8,7 @@ import numpy as np
 from .jit import helper
 
 REACH = 5.0  # Standard deviations past which a Gaussian counts as zero.
-FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 ZERO = cast(int, np.int64(0))  # A literal 0 would compile each helper that takes it a second time.
-# The paper's significance of a component is this times its S/N times the root of its sigma.
-SIGNIFICANCE_SCALE = math.sqrt(math.pi / FWHM_PER_SIGMA)
 
 
 @helper

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...constants import FWHM_PER_SIGMA
 from ...settings import Settings
 from ...solvers.batch import AMPLITUDE, Fits, no_components
 from ...solvers.jit import kernel
-from ...solvers.profile import FWHM_PER_SIGMA, ZERO, fill_residual
+from ...solvers.profile import ZERO, fill_residual
 from .. import moves
 from ..bench import Bench
 from ..pieces import cut

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from ...constants import FWHM_PER_SIGMA
 from ...settings import Settings
 from ...solvers.batch import AMPLITUDE, MEAN, SIGMA, Fits
-from ...solvers.profile import FWHM_PER_SIGMA
 from .. import shapes
 from ..peaks import residual_dips
 from .criteria import Surroundings, faults, unflagged

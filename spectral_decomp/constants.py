@@ -1,0 +1,7 @@
+"""Numbers that every layer shares, and that need no numba to import."""
+
+import math
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+# The paper's significance of a component is this times its S/N times the root of its sigma.
+SIGNIFICANCE_SCALE = math.sqrt(math.pi / FWHM_PER_SIGMA)
