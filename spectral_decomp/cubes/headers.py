@@ -12,6 +12,7 @@ from .units import axis_unit, brightness_unit
 
 _SKY = re.compile(r"(RA|DEC|[A-Z]LON|[A-Z]LAT|[A-Z]{2}LN|[A-Z]{2}LT)(-.*)?")
 _SPECTRAL = re.compile(r"(FREQ|VRAD|VOPT|VELO|FELO|WAVE|AWAV|WAVN|ZOPT|ENER|BETA)([A-Z]*)(?:-+([A-Z0-9]+))?")
+_KINDS = {"sky": _SKY, "spectral": _SPECTRAL, "stokes": re.compile("STOKES")}
 _OTHER_NAMES = {
     "LAMBDA": "WAVE",
     "VLSR": "VRAD-LSR",
@@ -83,11 +84,8 @@ def readable_copy(header: fits.Header) -> tuple[fits.Header, list[str]]:
 
 def axis_kind(header: fits.Header, axis: int) -> str:
     """One of "sky", "spectral", "stokes" and "other"."""
-    name, patterns = (
-        _type_of(header, axis),
-        {"sky": _SKY, "spectral": _SPECTRAL, "stokes": re.compile("STOKES")},
-    )
-    return next((kind for kind, pattern in patterns.items() if pattern.fullmatch(name)), "other")
+    name = _type_of(header, axis)
+    return next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(name)), "other")
 
 
 def has_no_step(header: fits.Header, axis: int) -> bool:
@@ -125,13 +123,10 @@ def with_axes(header: fits.Header, kept: list[int]) -> fits.Header:
 
 
 def _set(header: fits.Header, key: str, value: Any) -> Iterator[str]:
-    if header.get(key) != value:
-        yield (
-            f"read {key} = {header[key]!r} as {value!r}"
-            if key in header
-            else f"set the missing {key} to {value!r}"
-        )
+    old = header.get(key)
+    if old != value:
         header[key] = value
+        yield f"set the missing {key} to {value!r}" if old is None else f"read {key} = {old!r} as {value!r}"
 
 
 def repair_brightness(header: fits.Header, unit: Any) -> Iterator[str]:

@@ -320,7 +320,7 @@ def _read_casa(path: Path, overrides: dict[str, Any]) -> BaseSpectralCube:
             f"{path} is not a readable CASA image ({error}). Export it with exportfits."
         ) from None
     cards = fits.Header({"BUNIT": str(cube.meta.get("BUNIT") or cube.unit)})
-    for repair in list(headers.repair_brightness(cards, overrides.get("unit"))):
+    for repair in headers.repair_brightness(cards, overrides.get("unit")):
         log.info("%s: %s.", path.name, repair)
         cube = cube._new_cube_with(unit=u.Unit(cards["BUNIT"]))
     if (rest := overrides.get("rest_value")) is not None:

@@ -9,7 +9,7 @@ from ..noise_model import MAX_LAG, MAX_STRIDE, SLOW_CORRELATION, NoiseModel
 from .robust_noise import robust_noise
 
 _LOOSER_MASK = 1.25  # Masking peaks of the noise itself would bias its correlation.
-_LEAST_SPECTRA_FOR_PROFILE = 24
+LEAST_SPECTRA = 24  # For any statistic taken across the sample.
 _LEAST_PIXEL_PAIRS = 2000
 _MOST_ATTEMPTS = 6
 
@@ -55,7 +55,7 @@ def _with_slow_noise(scaled: np.ndarray, model: NoiseModel) -> NoiseModel:
     correlation, ratio = model.channel_correlation, model.rms_per_roughness
     sides = [side[side > 0] for side in (scaled, -scaled)]
     count = min(map(len, sides))
-    if len(scaled) < _LEAST_SPECTRA_FOR_PROFILE or count < 0.3 * sum(map(len, sides)):
+    if len(scaled) < LEAST_SPECTRA or count < 0.3 * sum(map(len, sides)):
         return model
     total = min(float(np.median(side)) for side in sides) / 0.6745
     if total < ratio * (1.2 + 5 * np.sqrt((2 * correlation @ correlation - 1) / count)):
@@ -131,7 +131,7 @@ def noisy_channels(scaled: np.ndarray) -> np.ndarray:
     channel must show the excess in both.
     """
     gain = np.ones(scaled.shape[1])
-    if len(scaled) < _LEAST_SPECTRA_FOR_PROFILE:
+    if len(scaled) < LEAST_SPECTRA:
         return gain
     depth, count = _typical_size(np.where(scaled < 0, -scaled, np.nan))
     rough = np.pad(_typical_size(abs(_curvature(scaled, 1)))[0], 1, mode="edge")
@@ -168,24 +168,24 @@ def pixel_correlation(blocks: list[np.ndarray], beam_fwhm: float | None) -> np.n
     signs = [np.nan_to_num(np.sign(np.diff(block[..., :200], 3))).astype(np.int8) for block in blocks]
     correlation = [1.0]
     for lag in range(1, MAX_STRIDE + 1):
-        measured = [_sign_correlation(signs, lag, axis) for axis in (0, 1)]
-        if np.isnan(measured).all():
+        along_axes = (sign_correlation(signs, lag, axis) for axis in (0, 1))
+        measured = [value for value, pairs in along_axes if pairs >= _LEAST_PIXEL_PAIRS]
+        if not measured:
             # Continue as a Gaussian: through the last point, or as wide as the beam.
             last = 0.5 ** (4 / beam_fwhm**2) if beam_fwhm else 0.0
             correlation.append(last ** (lag**2) if lag == 1 else correlation[-1] ** ((lag / (lag - 1)) ** 2))
         else:
-            correlation.append(max(float(np.nanmax(measured)), 0.0))
+            correlation.append(max(*measured, 0.0))
         if correlation[-1] < 0.1:
             break
     return np.array(correlation)
 
 
-def _sign_correlation(signs: list[np.ndarray], lag: int, axis: int) -> float:
+def sign_correlation(signs: list[np.ndarray], lag: int, axis: int) -> tuple[float, int]:
+    """The correlation of normal values, from their signs (0 if unknown), and the pairs behind it."""
     products = [block[lag:] * block[:-lag] for block in (block.swapaxes(0, axis) for block in signs)]
-    pairs = sum(np.count_nonzero(product) for product in products)
-    if pairs < _LEAST_PIXEL_PAIRS:
-        return np.nan
-    return float(np.sin(np.pi / 2 * sum(int(product.sum()) for product in products) / pairs))
+    pairs = sum(int(np.count_nonzero(product)) for product in products)
+    return float(np.sin(np.pi / 2 * sum(int(product.sum()) for product in products) / max(pairs, 1))), pairs
 
 
 def lacks_noise(raw: np.ndarray, values: np.ndarray) -> str | None:

@@ -107,10 +107,12 @@ def _local_median(image: np.ndarray, stride: int) -> np.ndarray:
         edge = np.flatnonzero(count < near.shape[1])
         paired, n_paired = _row_medians(near[edge] + near[edge, ::-1])
         result[row, edge] = np.fmax(result[row, edge], np.where(n_paired >= 3, paired / 2, np.nan))
+    if stride == 1:
+        return result
     # Each of the interleaved grids has medians of its own, which would show as a pattern.
     known = np.isfinite(image)
     sums, counts = (ndimage.uniform_filter(np.where(known, part, 0), stride | 1) for part in (result, 1.0))
-    return sums / np.where(known, counts, np.nan) if stride > 1 else result
+    return sums / np.where(known, counts, np.nan)
 
 
 def _row_medians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -69,7 +69,8 @@ def settle(judge: Judge, fits: Fits, refit: bool = True) -> Fits:
         # Each move refits its whole piece, so the work would grow as the cube of a crowded one.
         hopeless = (pieces.counts > MAX_GROUP) | judge.bench.spectra.exhausted[pieces.rows]
         pieces, movable = pieces.stalling(hopeless), np.flatnonzero(~hopeless)
-        proposals = [move(judge, pieces[movable]) for move in allowed]
+        open_pieces = pieces[movable]
+        proposals = [move(judge, open_pieces) for move in allowed]
         owners = movable[np.concatenate([owners for owners, _ in proposals])]
         if not len(owners):
             break

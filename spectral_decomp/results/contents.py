@@ -44,15 +44,9 @@ class Contents:
     versions: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        model = self.noise_model
-        for array in (
-            self.pixels,
-            self.components,
-            model.channel_noise,
-            model.channel_correlation,
-            model.pixel_correlation,
-        ):
-            array.flags.writeable = False
+        for value in (self.pixels, self.components, *vars(self.noise_model).values()):
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
 
     @property
     def fitted(self) -> np.ndarray:

@@ -57,8 +57,9 @@ def _describe_noise(contents: Contents) -> str:
     channels, pixels = (
         np.append(values, 0)[1] for values in (model.channel_correlation, model.pixel_correlation)
     )
-    noisy = np.count_nonzero(model.channel_noise > 1)
-    extras = [f"{noisy} noisier channels"] * bool(noisy) + [f"{model.slow_share:.0%} in slow ripples"] * bool(
-        model.slow_share
-    )
-    return "; ".join([f"correlation {channels:.2f} between channels, {pixels:.2f} between pixels", *extras])
+    parts = [f"correlation {channels:.2f} between channels, {pixels:.2f} between pixels"]
+    if noisy := np.count_nonzero(model.channel_noise > 1):
+        parts.append(f"{noisy} noisier channels")
+    if model.slow_share:
+        parts.append(f"{model.slow_share:.0%} in slow ripples")
+    return "; ".join(parts)
