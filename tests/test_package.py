@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import assert_identical
 
 import spectral_decomp as sd
 
@@ -71,3 +72,15 @@ def test_compiling_is_announced_once_and_cached(tmp_path):
         for _ in range(2)
     ]
     assert [text.count("Compiling") for text in said] == [1, 0]
+
+
+@pytest.mark.slow
+def test_fresh_and_cached_kernels_give_the_same_bits(tmp_path):
+    code = (
+        "import sys, spectral_decomp as sd; "
+        "sd.simulate.clouds().cube.gpp.refit_spatial(alpha1=2, alpha2=5).write(sys.argv[1])"
+    )
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for name in ("fresh.fits", "cached.fits"):
+        subprocess.run([sys.executable, "-c", code, name], env=environment, capture_output=True, check=True)
+    assert_identical(sd.Decomposition.read("fresh.fits"), sd.Decomposition.read("cached.fits"))

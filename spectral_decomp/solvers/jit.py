@@ -38,8 +38,13 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call. It may not allocate, so it counts no references."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    """Compile a function that only kernels call. It may not allocate, so it counts no references.
+
+    Unless it is inlined, a fresh kernel and a cached one call copies of it that round differently.
+    """
+    return cast(
+        Function, numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
+    )
 
 
 class _CompileNotice(event.Listener):
