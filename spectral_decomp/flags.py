@@ -71,3 +71,7 @@ SPECTRUM_FLAGS = {
 }
 
 SPECTRUM_BITS = sum(int(flag) for flag in SPECTRUM_FLAGS)
+
+
+def bit(flag: Flag, where: np.ndarray | np.bool_) -> np.ndarray:
+    return np.asarray(where) * np.int32(flag)

@@ -3,9 +3,11 @@ from astropy.io import fits
 from spectral_cube import SpectralCube
 
 import spectral_decomp as sd
-from spectral_decomp.method.bench import Bench
-from spectral_decomp.method.intervals import prepare
-from spectral_decomp.solvers.compiled import CompiledSolver
+from spectral_decomp.fitting.batch import Fits
+from spectral_decomp.fitting.compiled import CompiledSolver
+from spectral_decomp.fitting.problem import Problem
+from spectral_decomp.methods.choice import recipe_for
+from spectral_decomp.profiles.gaussian import Gaussian
 
 ALPHAS = {"alpha1": 2.0, "alpha2": 5.0}
 PAPER = {"method": "gausspy+", **ALPHAS}
@@ -22,12 +24,15 @@ def noise(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
-def bench_of(values, solver=None, model=None, **keywords):
+def problem_of(values, solver=None, model=None, **keywords):
     """Spectra of unit noise."""
     values, settings = np.atleast_2d(values), sd.Settings(**{**PAPER, **keywords})
     model = model or sd.NoiseModel(np.ones(values.shape[1]))
-    spectra = prepare(values, np.ones(len(values)), model.channel_noise, settings, model)
-    return Bench.build(spectra, settings, model, solver or CompiledSolver())
+    recipe = recipe_for(settings)
+    spectra = recipe.prepare(values, np.ones(len(values)), model.channel_noise, settings, model, Gaussian())
+    return Problem(
+        spectra, settings, model, solver or CompiledSolver(), *recipe.limits(settings, values.shape[1])
+    )
 
 
 def uniform_cube(lines, shape=(3, 3), n_channels=160, rms=0.1, **options):
@@ -64,3 +69,11 @@ def partnered(one, other, within, column="mean_channel"):
     x, y, mean = (np.asarray(other[name]) for name in ("x", "y", column))
     rows = zip(*(np.asarray(one[name]) for name in ("x", "y", column)), strict=True)
     return np.mean([(abs(mean[(x == i) & (y == j)] - m) <= within).any() for i, j, m in rows])
+
+
+def fits_of(problem, components):
+    return Fits.whole(problem.spectra, np.array(components, float).reshape(1, -1, 3))
+
+
+TRUE = np.array([(8, 40, 4), (5, 52, 6), (6, 140, 3)], float)
+DATA = gaussians(200, *TRUE) + noise(200)

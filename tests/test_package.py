@@ -1,21 +1,45 @@
 import ast
+import inspect
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import assert_identical
+from numba.core.cpu import CPUTargetOptions
+from spectral_cube import SpectralCube
 
 import spectral_decomp as sd
+from spectral_decomp.accessor import options
+from spectral_decomp.cubes import private
+from spectral_decomp.cubes.source import Source
+from spectral_decomp.pipeline.call import COMMON_OPTIONS
+from spectral_decomp.settings.keywords import KEYWORDS
 
 ROOT = Path(sd.__file__).parent
 LAYERS = [
-    {"version", "constants", "exceptions", "limits", "flags", "files", "noise_model"},
-    {"settings", "simulate"},
-    {"solvers"},
-    {"method"},
+    {
+        "version",
+        "constants",
+        "exceptions",
+        "limits",
+        "flags",
+        "files",
+        "noise_model",
+        "ragged",
+        "jit",
+        "numerics",
+    },
+    {"settings"},
+    {"profiles"},
+    {"simulate", "fitting"},
+    {"methods"},
+    {"structures"},
     {"cubes"},
+    {"execution"},
     {"results"},
     {"pipeline"},
     {"plotting"},
@@ -38,11 +62,63 @@ def imports_of(path):
     return parts[0], ours, others
 
 
-def test_imports_point_down_and_the_method_knows_only_arrays():
+def test_imports_point_down_and_the_science_knows_only_arrays():
     for path in ROOT.rglob("*.py"):
         layer, ours, others = imports_of(path)
         assert all(HEIGHT[name] <= HEIGHT[layer] for name in ours), path
-        assert layer != "method" or not others & {"astropy", "dask", "spectral_cube"}, path
+        assert layer not in ("methods", "structures") or "astropy" not in others, path
+        if layer != "simulate" and HEIGHT[layer] <= HEIGHT["structures"]:
+            assert not others & {"dask", "spectral_cube"}, path
+
+
+def test_the_papers_method_imports_nothing_of_ours():
+    for path in (ROOT / "methods/gausspyplus").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert not re.search(r"\b(extended|choice)\b", ast.unparse(node)), path
+
+
+def test_no_code_compares_a_methods_name():
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Compare):
+                assert not re.search(r"'(gausspy\+?|extended)'|\.method\b", ast.unparse(node)), path
+
+
+def test_signatures_show_the_common_options_and_type_every_other_keyword():
+    methods = [
+        member
+        for owner in (sd.CubeAccessor, sd.SpectrumAccessor)
+        for _, member in inspect.getmembers(owner, inspect.isfunction)
+    ]
+    for method in [*methods, sd.decompose_spectrum]:
+        parameters = inspect.signature(method).parameters
+        if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+            assert all(
+                parameters[name].default is options.NOT_GIVEN
+                for name in (*COMMON_OPTIONS, "method", "preset")
+            )
+    assert {"method", "preset", *options.Keywords.__annotations__} == set(KEYWORDS)
+
+
+def test_a_keyword_beats_settings_which_beats_the_fits_own(cube):
+    fit = cube[:, :2, :2].gpp.decompose(alpha1=2, preset="hi", min_pvalue=0.1)
+    flag = cube[:, :2, :2].gpp.flag
+    assert flag(fit).settings.preset == "hi"
+    assert flag(fit, settings=sd.Settings(preset="co")).settings.preset == "co"
+    assert (
+        flag(fit, settings=sd.Settings(preset="co"), preset="optically_thick").settings.preset
+        == "optically_thick"
+    )
+
+
+def test_the_private_names_that_we_use_are_still_there(cube):
+    cube.write("cube.fits")
+    plain, lazy = (SpectralCube.read("cube.fits", use_dask=choice) for choice in (False, True))
+    assert private.array_of(plain).shape == cube.shape, "spectral-cube has renamed _data"
+    assert private.finite_mask_array(plain.mask) is not None, "LazyMask has renamed _function or _data"
+    assert isinstance(Source.of(lazy).data, np.ndarray), "spectral-cube's dask wrapper has renamed _array"
+    assert hasattr(CPUTargetOptions, "_nrt"), "numba has dropped _nrt"
 
 
 def test_every_public_name_has_an_example():
@@ -63,7 +139,7 @@ def test_importing_loads_neither_numba_nor_matplotlib():
 
 @pytest.mark.slow
 def test_compiling_is_announced_once_and_cached(tmp_path):
-    code = "import numpy as np; from spectral_decomp.solvers.batch import tidy; tidy(np.ones((1, 1, 3)))"
+    code = "import numpy as np; from spectral_decomp.fitting.batch import tidy; tidy(np.ones((1, 1, 3)))"
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     said = [
         subprocess.run(

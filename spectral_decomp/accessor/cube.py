@@ -1,7 +1,7 @@
 """``cube.gpp``: noise, decomposition and flux."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from astropy.table import QTable
 from spectral_cube import BooleanArrayMask, DaskSpectralCube, Projection
@@ -9,14 +9,25 @@ from spectral_cube import BooleanArrayMask, DaskSpectralCube, Projection
 from ..results.decomposition import Decomposition
 from ..results.training import Training
 from .figures import FigureMethods
+from .options import (
+    NOT_GIVEN,
+    Folder,
+    Keywords,
+    MaskKeywords,
+    Method,
+    Preset,
+    SomeSettings,
+    Switch,
+    Workers,
+    given,
+)
 
 
 class CubeAccessor(FigureMethods):
     """``cube.gpp``: the methods that importing `spectral_decomp` adds to every spectral cube.
 
-    Wherever a method takes ``**options``, these are any :ref:`settings <settings>`, singly or as
-    ``settings=``, and the :ref:`options <options>` ``fitter``, ``noise``, ``region``, ``workers``,
-    ``scheduler``, ``checkpoint`` and ``progress``.
+    Wherever a method takes ``**keywords``, these are any :ref:`settings <settings>`. A keyword
+    beats ``settings=``, which beats the settings of an earlier fit.
 
     Examples
     --------
@@ -25,13 +36,29 @@ class CubeAccessor(FigureMethods):
 
     __slots__ = ()
 
-    def noise(self, **options: Any) -> Projection:
+    def noise(
+        self,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> Projection:
         """Map the rms noise of each spectrum.
 
         Parameters
         ----------
-        **options
-            With ``method="gausspy+"``, the estimate is the paper's.
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
+            Chiefly ``mask_out_ranges``, and the paper's ``p_limit``.
 
         Returns
         -------
@@ -42,16 +69,33 @@ class CubeAccessor(FigureMethods):
         >>> cube.gpp.noise().unit
         Unit("K")
         """
+        options = given(locals())
         from ..pipeline.noise import noise_map
 
         return noise_map(self._cube, options)
 
-    def signal_mask(self, **options: Any) -> BooleanArrayMask:
+    def signal_mask(
+        self,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> BooleanArrayMask:
         """Find the signal intervals, on which the goodness of fit is judged.
 
         Parameters
         ----------
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             Chiefly ``snr``, ``significance``, ``pad_channels`` and ``min_channels``.
 
         Returns
@@ -63,16 +107,33 @@ class CubeAccessor(FigureMethods):
         --------
         >>> signal = cube.with_mask(cube.gpp.signal_mask())
         """
+        options = given(locals())
         from ..pipeline.masks import channel_mask
 
         return channel_mask(self._cube, "signal", options)
 
-    def spike_mask(self, **options: Any) -> BooleanArrayMask:
+    def spike_mask(
+        self,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> BooleanArrayMask:
         """Find the negative noise spikes.
 
         Parameters
         ----------
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             Chiefly ``snr_noise_spike``.
 
         Returns
@@ -84,16 +145,33 @@ class CubeAccessor(FigureMethods):
         --------
         >>> clean = cube.with_mask(~cube.gpp.spike_mask())
         """
+        options = given(locals())
         from ..pipeline.masks import channel_mask
 
         return channel_mask(self._cube, "spikes", options)
 
-    def training_set(self, **options: Any) -> Decomposition:
+    def training_set(
+        self,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> Decomposition:
         """Fit a seeded sample of spectra from their local maxima, to train on.
 
         Parameters
         ----------
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             Chiefly ``n_spectra``, ``order`` and ``random_seed``.
 
         Returns
@@ -105,18 +183,36 @@ class CubeAccessor(FigureMethods):
         --------
         >>> sample = cube.gpp.training_set(n_spectra=10)
         """
+        options = given(locals())
         from ..pipeline.training import training_set
 
         return training_set(self._cube, options)
 
-    def train(self, training_set: Decomposition | None = None, **options: Any) -> Training:
+    def train(
+        self,
+        training_set: Decomposition | None = None,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> Training:
         """Find the smoothing parameters whose guesses best match a training set.
 
         Parameters
         ----------
         training_set : Decomposition, optional
             By default, that of `training_set`.
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             With ``two_phase_decomposition=False``, only ``alpha1`` is trained.
 
         Returns
@@ -128,19 +224,37 @@ class CubeAccessor(FigureMethods):
         >>> cube.gpp.train(n_spectra=10).f1 > 0.5
         True
         """
+        options = given(locals(), "training_set")
         from ..pipeline.training import train
 
         return train(self._cube, training_set, options)
 
-    def decompose(self, *, guesses: Any = None, **options: Any) -> Decomposition:
+    def decompose(
+        self,
+        *,
+        guesses: Any = None,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> Decomposition:
         """Decompose each spectrum on its own. Without ``alpha1``, train first.
 
         Parameters
         ----------
         guesses : Table or Decomposition, optional
             Components to start from, with our columns or GaussPy+'s, on the same pixel grid.
-        **options
-            None is needed.
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
+            Any of the :ref:`settings <settings>`. None is needed.
 
         Returns
         -------
@@ -150,12 +264,28 @@ class CubeAccessor(FigureMethods):
         --------
         >>> fit = cube.gpp.decompose(method="gausspy+", alpha1=2.89, alpha2=6.65)
         """
+        options = given(locals(), "guesses")
         from ..pipeline.decompose import decompose
 
         return decompose(self._cube, guesses, options)
 
     def refit_spatial(
-        self, fit: Decomposition | None = None, *, phases: Sequence[int] = (1, 2), **options: Any
+        self,
+        fit: Decomposition | None = None,
+        *,
+        phases: Sequence[int] = (1, 2),
+        guesses: Any = NOT_GIVEN,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
     ) -> Decomposition:
         """Refit spectra with the help of their neighbours.
 
@@ -166,7 +296,11 @@ class CubeAccessor(FigureMethods):
             decomposed first.
         phases : sequence of {1, 2}
             The paper's phases to run. The extended method then weighs the neighbours' evidence.
-        **options
+        guesses : Table or Decomposition, optional
+            As for `decompose`, if there is no `fit`.
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             Changes to the inherited settings. Outside a ``region``, fits stay as they are.
 
         Returns
@@ -177,18 +311,36 @@ class CubeAccessor(FigureMethods):
         --------
         >>> coherent = cube.gpp.refit_spatial(fit)
         """
+        options = given(locals(), "fit", "phases")
         from ..pipeline.spatial import refit_spatial
 
         return refit_spatial(self._cube, fit, phases, options)
 
-    def flag(self, fit: Decomposition, **options: Any) -> Decomposition:
+    def flag(
+        self,
+        fit: Decomposition,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> Decomposition:
         """Recompute the flags, those that compare neighbours too, and refit nothing.
 
         Parameters
         ----------
         fit : Decomposition
             A result for this cube.
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             Changes to its settings.
 
         Returns
@@ -199,6 +351,7 @@ class CubeAccessor(FigureMethods):
         --------
         >>> flagged = cube.gpp.flag(fit, flag_rchi2=True)
         """
+        options = given(locals(), "fit")
         from ..pipeline.spatial import flag
 
         return flag(self._cube, fit, options)
@@ -230,7 +383,17 @@ class CubeAccessor(FigureMethods):
         spectral_fwhm: Any = 2.0,
         threshold: float = 5.0,
         grow: float = 1.0,
-        **options: Any,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
     ) -> BooleanArrayMask:
         """Mask the emission by moment masking (Dame 2011).
 
@@ -245,8 +408,10 @@ class CubeAccessor(FigureMethods):
             The least value to keep, in units of the smoothed cube's noise.
         grow : float
             How far to widen the mask, in units of the kernels' half width at half maximum.
-        **options
-            Chiefly ``noise`` and ``region``.
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
+            Chiefly ``mask_out_ranges``.
 
         Returns
         -------
@@ -256,18 +421,36 @@ class CubeAccessor(FigureMethods):
         --------
         >>> emission = cube.with_mask(cube.gpp.moment_mask()).moment0()
         """
+        options = given(locals(), "spatial_fwhm", "spectral_fwhm", "threshold", "grow")
         from ..pipeline.moment_mask import MaskRecipe, moment_mask
 
         return moment_mask(self._cube, MaskRecipe(spatial_fwhm, spectral_fwhm, threshold, grow), options)
 
-    def flux_maps(self, fit: Decomposition, **options: Any) -> dict[str, Projection]:
+    def flux_maps(
+        self,
+        fit: Decomposition,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[MaskKeywords],
+    ) -> dict[str, Projection]:
         """Map the integrated intensity by each of the methods of `compare_flux`.
 
         Parameters
         ----------
         fit : Decomposition
             A result for this cube.
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             Those of `moment_mask`.
 
         Returns
@@ -281,11 +464,28 @@ class CubeAccessor(FigureMethods):
         >>> cube.gpp.flux_maps(fit)["residual"].unit
         Unit("K km / s")
         """
+        options = given(locals(), "fit")
         from ..pipeline.flux import flux_maps
 
         return flux_maps(self._cube, fit, options)
 
-    def compare_flux(self, fit: Decomposition, *, contour: Any = None, **options: Any) -> QTable:
+    def compare_flux(
+        self,
+        fit: Decomposition,
+        *,
+        contour: Any = None,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[MaskKeywords],
+    ) -> QTable:
         """Tabulate the flux of the plain sum, of clipping, of the moment mask and of the model.
 
         Parameters
@@ -294,7 +494,9 @@ class CubeAccessor(FigureMethods):
             A result for this cube.
         contour : float or Quantity, optional
             A level of the moment-masked map, inside which the flux is also summed.
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             Those of `moment_mask`.
 
         Returns
@@ -308,6 +510,7 @@ class CubeAccessor(FigureMethods):
         >>> cube.gpp.compare_flux(fit)["method"].tolist()
         ['sum', 'clip_3sigma', 'clip_5sigma', 'moment_mask', 'model', 'model_in_mask']
         """
+        options = given(locals(), "fit", "contour")
         from ..pipeline.flux import flux_maps, flux_table
 
         return flux_table(flux_maps(self._cube, fit, options), contour)

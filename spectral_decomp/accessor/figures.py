@@ -1,11 +1,22 @@
 """``cube.gpp``: the figures."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from spectral_cube.spectral_cube import BaseSpectralCube
 
 from ..results.decomposition import Decomposition
 from ..results.training import Training
+from .options import (
+    NOT_GIVEN,
+    Folder,
+    MaskKeywords,
+    Method,
+    Preset,
+    SomeSettings,
+    Switch,
+    Workers,
+    given,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,14 +73,31 @@ class FigureMethods:
             return plot_spectra(inspection, chosen(inspection.contents, region, which, n, seed))
         return plot_spectra(inspection, block_of(inspection.contents, x, y, size))
 
-    def plot_summary(self, fit: Decomposition, **options: Any) -> "Figure":
+    def plot_summary(
+        self,
+        fit: Decomposition,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[MaskKeywords],
+    ) -> "Figure":
         """Plot one page of maps, histograms and recovered flux.
 
         Parameters
         ----------
         fit : Decomposition
             A result for this cube.
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             Those of `moment_mask`.
 
         Returns
@@ -80,6 +108,7 @@ class FigureMethods:
         --------
         >>> figure = cube.gpp.plot_summary(fit)
         """
+        options = given(locals(), "fit")
         from ..pipeline.flux import flux_maps
         from ..plotting.overview import plot_summary
 

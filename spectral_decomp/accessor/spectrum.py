@@ -1,11 +1,22 @@
 """``spectrum.gpp`` and `decompose_spectrum`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from astropy.units import Quantity
 from spectral_cube.lower_dimensional_structures import BaseOneDSpectrum
 
 from ..results.decomposition import Decomposition
+from .options import (
+    NOT_GIVEN,
+    Folder,
+    Keywords,
+    Method,
+    Preset,
+    SomeSettings,
+    Switch,
+    Workers,
+    given,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,12 +35,28 @@ class SpectrumAccessor:
     def __init__(self, spectrum: BaseOneDSpectrum) -> None:
         self._spectrum = spectrum
 
-    def noise(self, **options: Any) -> Quantity:
+    def noise(
+        self,
+        *,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> Quantity:
         """Measure the rms noise.
 
         Parameters
         ----------
-        **options
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             As for `CubeAccessor.noise`.
 
         Returns
@@ -41,16 +68,36 @@ class SpectrumAccessor:
         >>> cube[:, 2, 4].gpp.noise().unit
         Unit("K")
         """
+        options = given(locals())
         from ..pipeline.spectrum import spectrum_noise
 
         return spectrum_noise(self._spectrum, options)
 
-    def decompose(self, **options: Any) -> Decomposition:
+    def decompose(
+        self,
+        *,
+        guesses: Any = NOT_GIVEN,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> Decomposition:
         """Decompose the spectrum.
 
         Parameters
         ----------
-        **options
+        guesses : Table or Decomposition, optional
+            Components to start from.
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
             As for `CubeAccessor.decompose`.
 
         Returns
@@ -61,6 +108,7 @@ class SpectrumAccessor:
         --------
         >>> table = cube[:, 2, 4].gpp.decompose().table
         """
+        options = given(locals())
         return decompose_spectrum(self._spectrum, **options)
 
     def plot_spectra(self, fit: Decomposition) -> "Figure":
@@ -88,7 +136,21 @@ class SpectrumAccessor:
 
 
 def decompose_spectrum(
-    values: Any, axis: Any = None, *, guesses: Any = None, **options: Any
+    values: Any,
+    axis: Any = None,
+    *,
+    guesses: Any = None,
+    method: Method = NOT_GIVEN,
+    preset: Preset = NOT_GIVEN,
+    settings: SomeSettings = NOT_GIVEN,
+    fitter: Any = NOT_GIVEN,
+    noise: Any = NOT_GIVEN,
+    region: Any = NOT_GIVEN,
+    workers: Workers = NOT_GIVEN,
+    scheduler: Any = NOT_GIVEN,
+    checkpoint: Folder = NOT_GIVEN,
+    progress: Switch = NOT_GIVEN,
+    **keywords: Unpack[Keywords],
 ) -> Decomposition:
     """Decompose one spectrum.
 
@@ -100,7 +162,9 @@ def decompose_spectrum(
         The position of each channel. By default, its number.
     guesses : Table, optional
         Components to start from.
-    **options
+    method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+        See :ref:`options`.
+    **keywords
         As for `CubeAccessor.decompose`.
 
     Returns
@@ -116,6 +180,7 @@ def decompose_spectrum(
     >>> fit.table["mean"].round(1)
     <Quantity [4.] km / s>
     """
+    options = given(locals(), "values", "axis", "guesses")
     from ..pipeline import spectrum
 
     return spectrum.decompose_spectrum(values, axis, guesses, options)

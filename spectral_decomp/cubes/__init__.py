@@ -1,1 +1,1 @@
-"""Cubes as people have them: files, units, axes and regions; and the tiles that work runs on."""
+"""Cubes as people have them: files, headers, units, axes and regions."""

@@ -41,3 +41,31 @@ def _filled_runs(zero: np.ndarray) -> np.ndarray:
     long = zero.shape[1] * np.minimum(chance[rows], 0.7) ** (stops - starts) < _CHANCE_OF_ZERO_RUN
     edges[rows[~long], starts[~long]] = edges[rows[~long], stops[~long]] = 0
     return edges.cumsum(axis=1, dtype=np.int8)[:, :-1] > 0
+
+
+def lacks_noise(raw: np.ndarray, values: np.ndarray) -> str | None:
+    """Whether a sample is "noiseless" or "clipped" to its signal. None if it has noise to measure.
+
+    `values` are the `raw` ones with their blanks as NaN.
+    """
+    if not raw.size:
+        return None
+    step = max(1, len(raw) // 200)
+    raw, values = raw[::step], values[::step]
+    valid = np.isfinite(values)
+    if not valid.any():
+        return "noiseless" if (raw == 0).any() and (raw > 0).any() else None
+    peak = np.fmax.reduce(abs(values), axis=1)[:, None]
+    negative, blank = (values < -1e-6 * peak).sum() / valid.sum(), 1 - valid.mean()
+    second, fourth = (
+        abs(part[np.isfinite(part)]) for part in (np.diff(values / peak, order) for order in (2, 4))
+    )
+    # Noise grows with each difference that is taken, and a resolved line shrinks.
+    smooth = len(fourth) and np.median(fourth) <= max(0.3 * np.median(second), 1e-5)
+    has_wings = ((values > 0) & (values < 1e-8 * peak)).any(axis=1).sum() > valid.any(axis=1).sum() / 2
+    if negative < 1e-3 and (smooth or has_wings):
+        return "noiseless"
+    inside = 1 - valid[:, valid.any(axis=0)].mean()  # Blanks other than whole channels.
+    if (negative < 1e-3 and blank > 0.15) or (negative < 0.2 and inside > 0.4):
+        return "clipped"
+    return None

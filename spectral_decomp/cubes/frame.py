@@ -32,6 +32,7 @@ class Frame:
     unit: u.UnitBase
     header: str = ""  # Empty for a lone spectrum.
     beam_degrees: tuple[float, ...] = ()  # Major, minor and position angle.
+    efficiency: float = 1.0  # Of the main beam.
 
     def __post_init__(self) -> None:
         check_channel_count(len(self.axis))
@@ -69,6 +70,10 @@ class Frame:
         to_world = self.celestial.pixel_scale_matrix[[self.celestial.wcs.lng, self.celestial.wcs.lat]]
         in_pixels = np.linalg.solve(to_world, axes)[::-1]
         return in_pixels @ in_pixels.T
+
+    def calibrated(self, brightness: Any) -> Any:
+        """Values on the cube's own scale, as results report them."""
+        return brightness / self.efficiency
 
     def map(self, values: np.ndarray, unit: u.UnitBase = u.one) -> Projection:
         wcs = self.celestial.deepcopy() if self.celestial else WCS(naxis=2)

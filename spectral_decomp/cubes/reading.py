@@ -17,18 +17,20 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from radio_beam import Beam, Beams
 from spectral_cube import (
+    BooleanArrayMask,
     DaskSpectralCube,
+    DaskVaryingResolutionSpectralCube,
     LazyMask,
     OneDSpectrum,
     SpectralCube,
     VaryingResolutionSpectralCube,
 )
-from spectral_cube.cube_utils import _orient
 from spectral_cube.spectral_cube import BaseSpectralCube
 
 from ..exceptions import SpectralDecompWarning, check_choice, warn
 from . import headers
 from .frame import check_channel_count
+from .private import array_of
 from .units import axis_unit
 
 log = logging.getLogger(__name__)
@@ -294,7 +296,8 @@ def _build(data: np.ndarray, header: fits.Header, beams: Beams | None) -> Any:
             spectral_unit=spectral_unit,
             beam=beam,
         )
-    data, wcs = _orient(data, wcs)  # The cube would put longitude first too, but leave its mask behind.
+    if wcs.wcs.lng == 1:  # The cube would put longitude first too, but leave its mask behind.
+        data, wcs = data.swapaxes(1, 2), wcs.sub([2, 1, 3])
     options = {"mask": LazyMask(np.isfinite, data=data, wcs=wcs), "meta": meta, "header": header}
     return (
         SpectralCube(data, wcs, **options)
@@ -320,13 +323,17 @@ def _read_casa(path: Path, overrides: dict[str, Any]) -> BaseSpectralCube:
             f"{path} is not a readable CASA image ({error}). Export it with exportfits."
         ) from None
     cards = fits.Header({"BUNIT": str(cube.meta.get("BUNIT") or cube.unit)})
-    for repair in headers.repair_brightness(cards, overrides.get("unit")):
+    repairs = list(headers.repair_brightness(cards, overrides.get("unit")))
+    for repair in repairs:
         log.info("%s: %s.", path.name, repair)
-        cube = cube._new_cube_with(unit=u.Unit(cards["BUNIT"]))
+    wcs, beam = cube.wcs.deepcopy(), overrides.get("beam")
     if (rest := overrides.get("rest_value")) is not None:
-        cube = cube.with_spectral_unit(cube.spectral_axis.unit, rest_value=rest.to(u.Hz, u.spectral()))
-    if (beam := overrides.get("beam")) is not None:
-        cube = DaskSpectralCube(
-            cube._data, cube.wcs, cube.mask, meta={"BUNIT": cube.unit.to_string()}, beam=beam
-        )
-    return cube
+        wcs.wcs.restfrq, wcs.wcs.restwav = rest.to_value(u.Hz, u.spectral()), 0.0
+    elif beam is None and not repairs:
+        return cube
+    options = {"meta": {"BUNIT": cards.get("BUNIT", "")}, "wcs": wcs}
+    if cube.mask is not None:
+        options["mask"] = BooleanArrayMask(cube.mask.include(), wcs)
+    if beam is None and hasattr(type(cube), "unmasked_beams"):
+        return DaskVaryingResolutionSpectralCube(array_of(cube), beams=cube.unmasked_beams, **options)
+    return DaskSpectralCube(array_of(cube), beam=cube.meta.get("beam") if beam is None else beam, **options)

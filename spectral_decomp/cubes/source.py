@@ -9,9 +9,9 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from spectral_cube.masks import LazyMask
 
-from .tiles import Window
+from .private import array_of, finite_mask_array, wrapped_array
+from .window import Window
 
 _SPOOL_VOXELS = 4_000_000
 _LARGEST = 1e100  # Beyond this a value is a filler like infinity, and its square would overflow.
@@ -28,11 +28,8 @@ class Source:
 
     @classmethod
     def of(cls, cube: Any) -> "Source":
-        # The public readers make temporary files for large cubes, and ignore our choice of scheduler.
-        data, mask = _unwrapped(cube._data), cube.mask
-        if mask is None or (
-            type(mask) is LazyMask and mask._function is np.isfinite and _same_array(mask._data, data)
-        ):
+        data, mask = _unwrapped(array_of(cube)), cube.mask
+        if mask is None or _same_array(finite_mask_array(mask), data):
             return cls(data)
         return cls(data, mask, cube.wcs)
 
@@ -110,7 +107,7 @@ def _unwrapped(data: Any) -> Any:
     """The array behind a dask cube that was read straight from a file or from memory."""
     if isinstance(data, da.Array) and len(data.dask.layers) == 2:
         for layer in (layer for name, layer in data.dask.layers.items() if name.startswith("original-")):
-            inner = getattr(next(iter(layer.values())), "_array", None)
+            inner = wrapped_array(next(iter(layer.values())))
             if isinstance(inner, np.ndarray) and inner.shape == data.shape and data.name in next(iter(layer)):
                 return inner
     return data

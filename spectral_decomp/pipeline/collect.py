@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..cubes.checkpoint import Result
-from ..cubes.engine import Task
 from ..cubes.frame import Frame
 from ..cubes.source import Source
 from ..exceptions import warn
+from ..execution.checkpoint import Result
+from ..execution.engine import Task
+from ..execution.store import ComponentStore
+from ..fitting.batch import Fits
 from ..flags import Flag
-from ..method.measure import Measured
-from ..results.contents import COMPONENT, PROBE, Contents, blank_pixels, ragged_index
+from ..methods.recipe import Measured
+from ..profiles.base import Profile
+from ..results.contents import PROBE, Contents, blank_pixels, component_dtype, parameter_fields
 from ..results.decomposition import Decomposition
-from ..solvers.batch import Fits
 from ..version import __version__
+from .call import Inputs, Plan
 from .feed import Noise
-from .run import Run
 
 _N_PROBES = 12
 _TROUBLE = {
@@ -29,17 +31,19 @@ _TROUBLE = {
 }
 
 
-def packed(y: np.ndarray, x: np.ndarray, fits: Fits, measured: Measured) -> Result:
-    """A tile's finished fits, as flat arrays."""
+def packed(profile: Profile, y: np.ndarray, x: np.ndarray, fits: Fits, measured: Measured) -> Result:
+    """A tile's fits, as the flat arrays that `ComponentStore.put` takes."""
     present = np.isfinite(fits.components[..., 0])
-    components = np.empty(present.sum(), COMPONENT)
-    components["snr"], components["mean"], components["sigma"] = fits.components[present].T
-    components["errors"], components["flags"] = measured.errors[present], measured.flags[present]
+    records = np.zeros(present.sum(), component_dtype(profile))
+    for name, values in zip(parameter_fields(profile), fits.components[present].T, strict=True):
+        records[name] = values
+    if measured.errors.size:
+        records["errors"], records["flags"] = measured.errors[present], measured.flags[present]
     return {
         "y": y.astype(np.int32),
         "x": x.astype(np.int32),
         "counts": fits.counts,
-        "components": components,
+        "records": records,
         "quality": measured.quality,
     }
 
@@ -47,10 +51,12 @@ def packed(y: np.ndarray, x: np.ndarray, fits: Fits, measured: Measured) -> Resu
 class Collector:
     """Takes results from `packed`, in any order."""
 
-    def __init__(self, run: Run, noise: Noise) -> None:
-        self.run, self.noise = run, noise
-        self.pixels = blank_pixels(run.frame.shape)
-        self.parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    def __init__(self, inputs: Inputs, plan: Plan, noise: Noise) -> None:
+        self.inputs, self.plan, self.noise = inputs, plan, noise
+        self.pixels = blank_pixels(inputs.frame.shape)
+        self.store = ComponentStore(
+            self.pixels["count"], np.zeros(0, component_dtype(plan.profile)), plan.profile.size()
+        )
 
     def __call__(self, _: Task | None, result: Result) -> None:
         y, x, quality = result["y"], result["x"], result["quality"]
@@ -59,30 +65,25 @@ class Collector:
         pixels["flags"][y, x] = quality["flags"] | self.noise.averaged[y, x] * int(Flag.AVERAGE_NOISE)
         pixels["reduced_chi2"][y, x], pixels["pvalue"][y, x] = quality["reduced_chi2"], quality["pvalue"]
         # The AICc was computed in noise units, and is reported in the data's.
-        scale = rms / (self.run.settings.main_beam_efficiency or 1.0)
+        scale = self.inputs.frame.calibrated(rms)
         pixels["aicc"][y, x] = np.where(
             np.isfinite(quality["aicc"]), quality["aicc"] + 2 * quality["n_judged"] * np.log(scale), np.nan
         )
-        self.parts.append((y, x, result["components"]))
+        self.store.put(**result)
 
     def result(self, stages: tuple[str, ...], notes: tuple[str, ...] = ()) -> Decomposition:
-        run, counts = self.run, self.pixels["count"].clip(0)
-        starts = counts.cumsum(dtype=np.int64).reshape(counts.shape) - counts
-        components = np.empty(counts.sum(), COMPONENT)
-        while self.parts:
-            y, x, part = self.parts.pop()
-            components[ragged_index(starts[y, x], counts[y, x])] = part
+        inputs, plan = self.inputs, self.plan
         contents = Contents(
-            frame=run.frame,
-            settings=run.given_settings,
+            frame=inputs.frame,
+            settings=plan.given,
             noise_model=self.noise.model,
             pixels=self.pixels,
-            components=components,
-            probes=_probes(run.source, self.pixels["count"] >= 0),
+            components=self.store.in_order(),
+            probes=_probes(inputs.source, self.pixels["count"] >= 0),
             stages=stages,
-            fitter=run.fitter,
+            fitter=plan.fitter,
             given_noise=self.noise.given,
-            notes=(*notes, *run.notes),
+            notes=notes,
             versions=dict(_versions()),
         )
         return Decomposition(contents)

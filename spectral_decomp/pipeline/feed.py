@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..cubes.blanks import blank_fillers
-from ..cubes.portable import Reference
 from ..cubes.source import Source
-from ..cubes.tiles import Window
-from ..method.bench import Bench
-from ..method.intervals import prepare
+from ..cubes.window import Window
+from ..execution.engine import Engine
+from ..execution.portable import Reference, opened
+from ..fitting.batch import Solver
+from ..fitting.problem import Problem
 from ..noise_model import NoiseModel
-from ..settings import Settings
-from ..solvers.batch import Solver
-from .run import Run, opened
+from .call import Inputs, Plan
 
 
 @dataclass(frozen=True)
@@ -37,34 +36,34 @@ class Feed:
     cube: Source | Reference
     noise_cube: Source | Reference | None
     noise_scale: float
-    settings: Settings
+    plan: Plan
     model: NoiseModel
-    solver: Solver
 
     @classmethod
-    def of(cls, run: Run, noise: Noise, y: np.ndarray, x: np.ndarray) -> "Feed":
-        window, given = Window.around(y, x), run.given_noise
-        readers = run.reader(run.source, window), given.cube and run.reader(given.cube, window)
-        return cls(y, x, noise.rms[y, x], *readers, given.cube_scale, run.settings, noise.model, run.solver)
+    def of(
+        cls, engine: Engine, inputs: Inputs, plan: Plan, noise: Noise, y: np.ndarray, x: np.ndarray
+    ) -> "Feed":
+        window, given = Window.around(y, x), inputs.noise
+        readers = engine.reader(inputs.source, window), given.cube and engine.reader(given.cube, window)
+        return cls(y, x, noise.rms[y, x], *readers, given.cube_scale, plan, noise.model)
 
     @classmethod
-    def gathered(cls, run: Run, noise: Noise, y: np.ndarray, x: np.ndarray) -> "Feed":
+    def gathered(cls, inputs: Inputs, plan: Plan, noise: Noise, y: np.ndarray, x: np.ndarray) -> "Feed":
         """Scattered pixels, read now and held as one row."""
 
         def row(source: Source) -> Source:
             return Source(source.read_scattered(y, x).T[:, None])
 
-        given, columns = run.given_noise, np.arange(len(y))
-        readers = row(run.source), given.cube and row(given.cube)
+        given, columns = inputs.noise, np.arange(len(y))
+        readers = row(inputs.source), given.cube and row(given.cube)
         return cls(
             0 * columns,
             columns,
             noise.rms[y, x],
             *readers,
             given.cube_scale,
-            run.settings,
+            plan,
             noise.model,
-            run.solver,
         )
 
     def values(self, index: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -77,14 +76,17 @@ class Feed:
         noise = opened(self.noise_cube).read(self.y[index], self.x[index]) * self.noise_scale
         return np.where(noise > 0, noise, np.nan)
 
-    def bench(self, index: np.ndarray | slice = slice(None)) -> Bench:
+    def problem(self, index: np.ndarray | slice = slice(None)) -> Problem:
         rms, given = self.rms[index], self.given_noise(index)
         relative = self.model.channel_noise if given is None else given / rms[:, None]
-        spectra = prepare(self.values(index), rms, relative, self.settings, self.model)
-        return Bench.build(spectra, self.settings, self.model, self.solver)
+        recipe, settings = self.plan.recipe, self.plan.settings
+        spectra = recipe.prepare(self.values(index), rms, relative, settings, self.model, self.plan.profile)
+        return Problem(
+            spectra, settings, self.model, self.plan.solver, *recipe.limits(settings, spectra.n_channels)
+        )
 
     def using(self, solver: Solver) -> "Feed":
-        return replace(self, solver=solver)
+        return replace(self, plan=replace(self.plan, solver=solver))
 
 
 def cleaned(values: np.ndarray, model: NoiseModel) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Compare the model's flux with that of the data (Sect. 5.1)."""
 
 import functools
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -8,36 +9,43 @@ import numpy as np
 from astropy.table import QTable
 from spectral_cube import Projection
 
-from ..cubes.checkpoint import Result
-from ..cubes.engine import Task
-from ..cubes.tiles import Window
+from ..cubes.window import Window
+from ..execution.checkpoint import Result
+from ..execution.engine import Task
+from ..methods.choice import recipe_for
 from ..results.decomposition import Decomposition
 from ..results.maps import model_block
+from ..settings import Settings
+from .call import begin
 from .collect import contents_for
 from .feed import Feed
 from .given_noise import unit_factor
 from .inherit import inherited_noise
 from .moment_mask import MaskRecipe, run_masked
 from .noise import measure_noise
-from .run import Run
+from .resume import open_checkpoint
 
 ESTIMATES = ("sum", "clip_3sigma", "clip_5sigma", "moment_mask", "model", "model_in_mask")
 
 
 def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[str, Projection]:
     recipe = MaskRecipe(**{name: options.pop(name) for name in vars(MaskRecipe()) if name in options})
-    with Run.on(cube, options, getattr(fit, "settings", None)) as run:
-        contents, frame = contents_for(fit, run.frame, run.source), run.frame
-        run.start_checkpoint(
-            "flux", kernels=[*recipe.kernels(frame), np.array([recipe.threshold, recipe.grow])]
+    with begin(cube, options, getattr(fit, "settings", None)) as (engine, inputs, plan):
+        contents, frame = contents_for(fit, inputs.frame, inputs.source), inputs.frame
+        open_checkpoint(
+            engine,
+            inputs,
+            plan,
+            "flux",
+            kernels=[*recipe.kernels(frame), np.array([recipe.threshold, recipe.grow])],
         )
-        run.wanted &= contents.fitted
+        inputs = replace(inputs, wanted=inputs.wanted & contents.fitted)
         # Every method is compared with the same mask, which needs the noise's correlation.
-        if contents.settings.method == "extended" or contents.given_noise:
-            noise = inherited_noise(run, contents)
+        if recipe_for(contents.settings).noise.measures_correlation or contents.given_noise:
+            noise = inherited_noise(engine, inputs, plan, contents)
         else:
-            run.settings = run.settings.replace(method="extended")
-            noise = measure_noise(run)
+            plan = plan.changed(method=Settings().method)
+            noise = measure_noise(engine, inputs, plan)
         widths = frame.axis.channel_width(np.arange(len(frame.axis)))
         maps = np.full((len(ESTIMATES), *frame.shape), np.nan)
 
@@ -51,12 +59,12 @@ def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[st
             )
             masks = np.unpackbits(result["masks"], axis=-1, count=len(widths))
             maps[:, y, x] = [
-                *result["sums"] / contents.efficiency,
+                *contents.frame.calibrated(result["sums"]),
                 *((model * mask).sum(axis=1) for mask in masks),
             ]
 
-        run_masked(run, noise, recipe, functools.partial(_integrate, widths), keep)
-    named = dict(zip(ESTIMATES, np.where(run.wanted, maps, np.nan), strict=True))
+        run_masked(engine, inputs, plan, noise, recipe, functools.partial(_integrate, widths), keep)
+    named = dict(zip(ESTIMATES, np.where(inputs.wanted, maps, np.nan), strict=True))
     named["residual"] = named["moment_mask"] - named["model_in_mask"]
     return {name: frame.map(values, frame.unit * frame.axis.unit) for name, values in named.items()}
 

@@ -11,10 +11,10 @@ from astropy.table import Table
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
 from ..exceptions import warn
+from ..fitting.batch import pack
 from ..limits import MAX_COMPONENTS
-from ..results.contents import ragged_index
+from ..ragged import ragged_index
 from ..results.decomposition import Decomposition
-from ..solvers.batch import pack
 
 
 @dataclass(frozen=True)

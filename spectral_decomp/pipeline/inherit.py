@@ -4,26 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..execution.engine import Engine
 from ..flags import Flag
+from ..methods.choice import recipe_for
 from ..results.contents import Contents
 from ..settings.keywords import in_channels
+from .call import Inputs, Plan
 from .feed import Noise
 from .noise import measure_noise
-from .run import Run
 
 _NOISE_KEYWORDS = ("p_limit", "pad_channels", "mask_out_ranges", "average_rms", "rms_from_data")
 
 
-def inherited_noise(run: Run, contents: Contents) -> Noise:
+def inherited_noise(engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> Noise:
     """The result's own noise, unless the call gives one or changes how it is measured."""
-    if contents.given_noise == "cube" and not run.given_noise:
+    if contents.given_noise == "cube" and not inputs.noise:
         raise ValueError(
             "This result was made with a noise cube, which it does not hold. Give the same noise= again."
         )
-    before, now = in_channels(contents.settings, contents.frame.axis), run.settings
+    before, now = in_channels(contents.settings, contents.frame.axis), plan.settings
     same = all(getattr(before, name) == getattr(now, name) for name in _NOISE_KEYWORDS)
-    same &= (before.method == "extended") == (now.method == "extended")
-    if not run.given_noise and (same or contents.given_noise):
+    same &= recipe_for(before).noise is plan.recipe.noise
+    if not inputs.noise and (same or contents.given_noise):
         model = contents.noise_model
         ignored = model.channel_noise.copy()
         for start, stop in now.mask_out_ranges:
@@ -35,6 +37,4 @@ def inherited_noise(run: Run, contents: Contents) -> Noise:
             contents.given_noise,
         )
     # Pixels outside the call's region keep their fits, so they need a noise too.
-    region, run.wanted = run.wanted, contents.fitted
-    noise, run.wanted = measure_noise(run), region
-    return noise
+    return measure_noise(engine, replace(inputs, wanted=contents.fitted), plan)

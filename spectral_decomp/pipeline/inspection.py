@@ -7,7 +7,7 @@ import numpy as np
 
 from ..cubes.frame import Frame
 from ..cubes.source import Source
-from ..method.intervals import prepare
+from ..methods.choice import recipe_for
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..settings.keywords import in_channels
@@ -37,15 +37,22 @@ class Inspection:
 
     def values(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """(spectrum, channel) values on the result's scale."""
-        return cleaned(self.source.read_scattered(y, x), self.contents.noise_model) / self.contents.efficiency
+        return self.contents.frame.calibrated(
+            cleaned(self.source.read_scattered(y, x), self.contents.noise_model)
+        )
 
     def spectrum(self, x: int, y: int) -> Spectrum:
         contents, model = self.contents, self.contents.noise_model
         values, rms = (
             self.values(np.array([y]), np.array([x])),
-            contents.pixels["rms"][[y], [x]] / contents.efficiency,
+            contents.frame.calibrated(contents.pixels["rms"][[y], [x]]),
         )
-        spectra = prepare(
-            values, rms, model.channel_noise, in_channels(contents.settings, contents.frame.axis), model
+        spectra = recipe_for(contents.settings).prepare(
+            values,
+            rms,
+            model.channel_noise,
+            in_channels(contents.settings, contents.frame.axis),
+            model,
+            contents.profile,
         )
         return Spectrum(values[0], spectra.signal[0] & spectra.has_signal[0], spectra.spikes[0])

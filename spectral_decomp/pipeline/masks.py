@@ -5,37 +5,42 @@ from typing import Any
 import numpy as np
 from spectral_cube import BooleanArrayMask
 
-from ..cubes.checkpoint import Result
-from ..cubes.engine import Task
-from ..cubes.lazy import empty_mask
+from ..execution.checkpoint import Result
+from ..execution.engine import Task, tile_tasks
+from ..results.lazy import empty_mask
+from .call import begin
 from .feed import Feed
 from .noise import measure_noise
-from .run import Run
+from .resume import open_checkpoint
 
 
 def channel_mask(cube: Any, which: str, options: dict[str, Any]) -> BooleanArrayMask:
     """`which` is "signal" or "spikes"."""
-    with Run.on(cube, options) as run:
-        run.start_checkpoint(which)
-        noise, mask = measure_noise(run), empty_mask(run.frame)
+    with begin(cube, options) as (engine, inputs, plan):
+        open_checkpoint(engine, inputs, plan, which)
+        noise, mask = measure_noise(engine, inputs, plan), empty_mask(inputs.frame)
 
         def keep(_: Task, result: Result) -> None:
             mask[:, result["y"], result["x"]] = result["mask"].T
 
-        run.run(
+        engine.run(
             which,
             _mask_tile,
-            run.tasks(np.isfinite(noise.rms), lambda y, x: (Feed.of(run, noise, y, x), which)),
+            tile_tasks(
+                np.isfinite(noise.rms),
+                inputs.side,
+                lambda y, x: (Feed.of(engine, inputs, plan, noise, y, x), which),
+            ),
             keep,
         )
     return BooleanArrayMask(mask, cube.wcs)
 
 
 def _mask_tile(feed: Feed, which: str) -> Result:
-    spectra = feed.bench().spectra
+    spectra = feed.problem().spectra
     mask = (
         spectra.spikes
         if which == "spikes"
-        else spectra.signal & (spectra.has_signal | (not feed.settings.signal_mask))[:, None]
+        else spectra.signal & (spectra.has_signal | (not feed.plan.settings.signal_mask))[:, None]
     )
     return {"y": feed.y, "x": feed.x, "mask": mask}

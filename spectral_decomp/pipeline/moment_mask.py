@@ -10,17 +10,18 @@ import numpy as np
 from radio_beam import Beam
 from spectral_cube import BooleanArrayMask
 
-from ..cubes.checkpoint import Result
-from ..cubes.engine import Task
 from ..cubes.frame import Frame, degrees_of
-from ..cubes.lazy import empty_mask
-from ..cubes.tiles import Window
+from ..cubes.window import Window
 from ..exceptions import warn
-from ..method.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
-from ..method.robust_noise import noise_of, pool_with_neighbours
+from ..execution.checkpoint import Result
+from ..execution.engine import Engine, Task, tile_tasks
+from ..methods.extended.robust_noise import noise_of, pool_with_neighbours
+from ..methods.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
+from ..results.lazy import empty_mask
+from .call import Inputs, Plan, begin
 from .feed import Feed, Noise
 from .noise import measure_noise
-from .run import Run
+from .resume import open_checkpoint
 
 FWHM_WITHOUT_BEAM = 4.0  # Pixels: twice the beam of a map that is sampled at half of it.
 _WIDEST_KERNEL = 200
@@ -74,15 +75,17 @@ class MaskRecipe:
 
 
 def moment_mask(cube: Any, recipe: MaskRecipe, options: dict[str, Any]) -> BooleanArrayMask:
-    with Run.on(cube, options | {"method": "extended"}) as run:
-        kernels = recipe.kernels(run.frame)
-        run.start_checkpoint("moment_mask", kernels=[*kernels, np.array([recipe.threshold, recipe.grow])])
-        mask = empty_mask(run.frame)
+    with begin(cube, options | {"method": "extended"}) as (engine, inputs, plan):
+        kernels = recipe.kernels(inputs.frame)
+        open_checkpoint(
+            engine, inputs, plan, "moment_mask", kernels=[*kernels, np.array([recipe.threshold, recipe.grow])]
+        )
+        mask = empty_mask(inputs.frame)
 
         def keep(_: Task, result: Result) -> None:
             mask[:, result["y"], result["x"]] = result["mask"].T
 
-        run_masked(run, measure_noise(run), recipe, _mask_only, keep)
+        run_masked(engine, inputs, plan, measure_noise(engine, inputs, plan), recipe, _mask_only, keep)
     return BooleanArrayMask(mask, cube.wcs)
 
 
@@ -95,10 +98,16 @@ Use = Callable[[Feed, np.ndarray, np.ndarray], Result]
 
 
 def run_masked(
-    run: Run, noise: Noise, recipe: MaskRecipe, use: Use, deliver: Callable[[Task, Result], None]
+    engine: Engine,
+    inputs: Inputs,
+    plan: Plan,
+    noise: Noise,
+    recipe: MaskRecipe,
+    use: Use,
+    deliver: Callable[[Task, Result], None],
 ) -> None:
     """Call `use` on each tile's moment mask, and deliver its result together with the pixels' y and x."""
-    kernels, known = recipe.kernels(run.frame), np.isfinite(noise.rms)
+    kernels, known = recipe.kernels(inputs.frame), np.isfinite(noise.rms)
     reach, growth = len(kernels.sky) // 2, max(kernels.footprints(recipe.grow)[0].shape) // 2
     levels = np.full((3, *known.shape), np.nan)
 
@@ -106,16 +115,16 @@ def run_masked(
         core = Window.around(y, x)
         all_y, all_x = core.grown(margin, known.shape).pixels(known)
         inner = np.isin(all_y * known.shape[1] + all_x, y * known.shape[1] + x)
-        return Feed.of(run, noise, all_y, all_x), inner
+        return Feed.of(engine, inputs, plan, noise, all_y, all_x), inner
 
     def keep(_: Task, result: Result) -> None:
         levels[:, result["y"], result["x"]] = result["levels"]
 
-    side = max(run.side * 2 // 3, 2 * reach)
-    run.run(
+    side = max(inputs.side * 2 // 3, 2 * reach)
+    engine.run(
         "smoothed noise",
         _smoothed_noise,
-        run.tasks(known, lambda y, x: (*with_margin(reach, y, x), kernels), side),
+        tile_tasks(known, side, lambda y, x: (*with_margin(reach, y, x), kernels)),
         keep,
     )
     measured = pool_with_neighbours(levels[0], levels[1], max(reach // 2, noise.model.stride))[0]
@@ -125,7 +134,7 @@ def run_masked(
         feed, inner = with_margin(reach + growth, y, x)
         return feed, inner, kernels, smoothed[feed.y, feed.x], recipe, use
 
-    run.run("moment mask", _mask_tile, run.tasks(known, arguments, side), deliver)
+    engine.run("moment mask", _mask_tile, tile_tasks(known, side, arguments), deliver)
 
 
 def _as_image(feed: Feed, values: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:

@@ -7,11 +7,11 @@ import numpy as np
 from spectral_cube import DaskSpectralCube
 
 from ..cubes.frame import Frame
-from ..cubes.lazy import lazy_cube
 from ..cubes.source import Source
-from ..cubes.tiles import Window
+from ..cubes.window import Window
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
+from ..results.lazy import lazy_cube
 from ..results.maps import model_block
 from .collect import contents_for
 
@@ -22,7 +22,7 @@ def residual(cube: Any, fit: Decomposition) -> DaskSpectralCube:
 
 
 def _residual_block(source: Source, contents: Contents, channels: slice, window: Window) -> np.ndarray:
-    difference = source.block((channels, *window)).astype(float) / contents.efficiency - model_block(
+    difference = contents.frame.calibrated(source.block((channels, *window)).astype(float)) - model_block(
         contents, channels, window
     )
     return np.where(np.isfinite(difference), difference, np.nan)

@@ -12,19 +12,19 @@ from ..cubes.frame import Frame, axis_of, beam_of, check_channel_count
 from ..cubes.source import Source
 from ..cubes.units import unit_of
 from ..results.decomposition import Decomposition
+from .call import begin
 from .decompose import decompose_in
 from .noise import measure_noise
-from .run import Run
 
 
 def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
-    with Run(*as_cube(values, axis), options) as run:
-        return decompose_in(run, guesses)
+    with begin(as_cube(values, axis), options) as (engine, inputs, plan):
+        return decompose_in(engine, inputs, plan, guesses)
 
 
 def spectrum_noise(spectrum: OneDSpectrum, options: dict[str, Any]) -> u.Quantity:
-    with Run(*as_cube(spectrum, None), options) as run:
-        return measure_noise(run).rms[0, 0] / (run.settings.main_beam_efficiency or 1.0) * run.frame.unit
+    with begin(as_cube(spectrum, None), options) as (engine, inputs, plan):
+        return inputs.frame.calibrated(measure_noise(engine, inputs, plan).rms[0, 0]) * inputs.frame.unit
 
 
 def as_cube(values: Any, axis: Any) -> tuple[Frame, Source]:

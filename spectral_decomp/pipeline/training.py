@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..cubes.checkpoint import Result
-from ..cubes.engine import Task
 from ..exceptions import warn
-from ..method import training
-from ..method.measure import measure
+from ..execution.checkpoint import Result
+from ..execution.engine import Engine, Task
+from ..methods.gausspyplus import training
+from ..methods.gausspyplus.measure import measure
 from ..results.contents import Contents, blank_pixels
 from ..results.decomposition import Decomposition
-from ..results.mosaic import Mosaic
 from ..results.training import Training
+from ..settings import Settings
+from .call import Inputs, Plan, begin
 from .collect import Collector, contents_for, packed
 from .feed import Feed, Noise
 from .inherit import inherited_noise
 from .noise import measure_noise
-from .run import Run
+from .resume import open_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -30,68 +31,70 @@ _MOST_DRAWS = 20  # Times `n_spectra`, for cubes that are mostly empty.
 
 
 def training_set(cube: Any, options: dict[str, Any]) -> Decomposition:
-    with Run.on(cube, options) as run:
-        run.start_checkpoint("training_set")
-        return _training_set(run, measure_noise(run))
+    with begin(cube, options) as (engine, inputs, plan):
+        open_checkpoint(engine, inputs, plan, "training_set")
+        return _training_set(engine, inputs, plan, measure_noise(engine, inputs, plan))
 
 
 def train(cube: Any, given: Decomposition | None, options: dict[str, Any]) -> Training:
-    with Run.on(cube, options, getattr(given, "settings", None)) as run:
+    with begin(cube, options, getattr(given, "settings", None)) as (engine, inputs, plan):
         if given is None:
-            run.start_checkpoint("train")
-            return train_on_sample(run, measure_noise(run))
-        contents = contents_for(given, run.frame, run.source)
-        return _train_on(run, contents, inherited_noise(run, contents))
+            open_checkpoint(engine, inputs, plan, "train")
+            noise = measure_noise(engine, inputs, plan)
+            return _train_on(
+                engine, inputs, plan, _training_set(engine, inputs, plan, noise)._contents, noise
+            )
+        contents = contents_for(given, inputs.frame, inputs.source)
+        return _train_on(engine, inputs, plan, contents, inherited_noise(engine, inputs, plan, contents))
 
 
-def train_on_sample(run: Run, noise: Noise) -> Training:
-    return _train_on(run, _training_set(run, noise)._contents, noise)
-
-
-def settle_alphas(run: Run, noise: Noise, needed: bool) -> None:
-    """Fill in the run's smoothing parameters, by training if they are `needed` and were not given."""
-    settings = run.settings
-    found: dict[str, Any]
+def with_alphas(
+    engine: Engine, inputs: Inputs, plan: Plan, noise: Noise, needed: bool
+) -> tuple[Plan, tuple[str, ...]]:
+    """The plan with its smoothing parameters, trained if they are `needed` and not given; and any notes."""
+    settings = plan.settings
     if settings.alpha1 is not None:
         if settings.alpha2 is not None or not settings.two_phase_decomposition:
-            return
+            return plan, ()
         log.info("alpha1 was given without alpha2, so the guesses have one phase.")
-        found = {"two_phase_decomposition": False}
-    else:
-        trained = train_on_sample(run, noise) if needed else _untrained(run)
-        found = {"alpha1": trained.alpha1, "alpha2": settings.alpha2 or trained.alpha2}
-    run.settings, run.given_settings = settings.replace(**found), run.given_settings.replace(**found)
+        return plan.changed(two_phase_decomposition=False), ()
+    trained = _untrained(settings)
+    notes: tuple[str, ...] = ()
+    if needed:
+        sample = _training_set(engine, inputs, plan, noise)._contents
+        trained, notes = _train_on(engine, inputs, plan, sample, noise), sample.notes
+    return plan.changed(alpha1=trained.alpha1, alpha2=settings.alpha2 or trained.alpha2), notes
 
 
-def _untrained(run: Run) -> Training:
+def _untrained(settings: Settings) -> Training:
     return Training(
         UNTRAINED[0],
-        UNTRAINED[1] if run.settings.two_phase_decomposition else None,
+        UNTRAINED[1] if settings.two_phase_decomposition else None,
         np.nan,
         0,
         np.zeros((0, 3)),
     )
 
 
-def _train_on(run: Run, contents: Contents, noise: Noise) -> Training:
+def _train_on(engine: Engine, inputs: Inputs, plan: Plan, contents: Contents, noise: Noise) -> Training:
     y, x = np.nonzero((contents.pixels["count"] > 0) & np.isfinite(noise.rms))
     if not len(y):
-        return _untrained(run)
-    truth = Mosaic(contents, noise.rms).components_at(y, x)
+        return _untrained(plan.settings)
+    truth = contents.store(noise.rms).components_at(y, x)
     found: Result = {}
-    task = Task(0, len(y), lambda: (Feed.gathered(run, noise, y, x), truth))
-    run.run("training", _search_alphas, [task], lambda _, result: found.update(result))
+    task = Task(0, len(y), lambda: (Feed.gathered(inputs, plan, noise, y, x), truth))
+    engine.run("training", _search_alphas, [task], lambda _, result: found.update(result))
     alpha1, alpha2, f1 = found["trials"][0].tolist()
     log.info("Trained on %d spectra: alpha1=%.2f, alpha2=%.2f, F1=%.1f%%.", len(y), alpha1, alpha2, 100 * f1)
     return Training(alpha1, None if np.isnan(alpha2) else alpha2, f1, len(y), found["trials"])
 
 
 def _search_alphas(feed: Feed, truth: np.ndarray) -> Result:
-    return {"trials": training.train(feed.bench().spectra, truth, feed.settings)}
+    return {"trials": training.train(feed.problem().spectra, truth, feed.plan.settings)}
 
 
-def _training_set(run: Run, noise: Noise) -> Decomposition:
-    settings, wanted = run.settings, run.settings.n_spectra
+def _training_set(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise) -> Decomposition:
+    settings, wanted = plan.settings, plan.settings.n_spectra
     # Ranking by rms first makes the draw the same however the map is turned or padded.
     flat = np.flatnonzero(np.isfinite(noise.rms))
     flat = flat[np.argsort(noise.rms.ravel()[flat], kind="stable")]
@@ -99,15 +102,15 @@ def _training_set(run: Run, noise: Noise) -> Decomposition:
         flat, min(len(flat), _MOST_DRAWS * wanted), replace=False
     )
     limit = np.inf if settings.use_all else settings.training_rchi2_limit
-    collector, start, with_lines, good = Collector(run, noise), 0, drawn[:0], drawn[:0]
+    collector, start, with_lines, good = Collector(inputs, plan, noise), 0, drawn[:0], drawn[:0]
     while start < len(drawn) and len(good) < wanted and len(with_lines) < wanted + len(good):
         batch = drawn[start : start + max(wanted - len(good), 2 * _SPECTRA_IN_A_TASK)]
-        _fit_sample(run, noise, batch, start, collector)
+        _fit_sample(engine, inputs, plan, noise, batch, start, collector)
         start += len(batch)
         pixels = collector.pixels.ravel()[drawn[:start]]
         with_lines = drawn[:start][pixels["count"] > 0]
         good = drawn[:start][(pixels["count"] > 0) & (pixels["reduced_chi2"] < limit)]
-    chosen = good[:wanted]
+    chosen, notes = good[:wanted], []
     if len(chosen) < min(_ENOUGH, wanted, max(len(with_lines) / 2, 1)):
         chi2 = collector.pixels["reduced_chi2"].ravel()[with_lines]
         chosen = with_lines[np.argsort(chi2, kind="stable")][
@@ -118,26 +121,36 @@ def _training_set(run: Run, noise: Noise) -> Decomposition:
             if len(chosen)
             else f"alpha1={UNTRAINED[0]} and alpha2={UNTRAINED[1]} are"
         )
-        run.notes.append(
+        notes.append(
             f"Only {len(good)} of {start} sampled spectra qualified for training, with a component and a "
             f"reduced chi-square under {limit:g}; {instead} used instead."
         )
-        warn(run.notes[-1])
+        warn(notes[-1])
     elif len(chosen) < wanted:
         log.info(
             "%d of %d sampled spectra qualified for training, and all of those are used.", len(good), start
         )
-    return _only(collector.result(("training set",))._contents, chosen)
+    return _only(collector.result(("training set",), tuple(notes))._contents, chosen)
 
 
-def _fit_sample(run: Run, noise: Noise, flat: np.ndarray, first: int, collector: Collector) -> None:
+def _fit_sample(
+    engine: Engine,
+    inputs: Inputs,
+    plan: Plan,
+    noise: Noise,
+    flat: np.ndarray,
+    first: int,
+    collector: Collector,
+) -> None:
     def task(start: int) -> Task:
-        y, x = np.divmod(flat[start : start + _SPECTRA_IN_A_TASK], run.frame.shape[1])
+        y, x = np.divmod(flat[start : start + _SPECTRA_IN_A_TASK], inputs.frame.shape[1])
         return Task(
-            first + start, len(y), lambda: (Feed.gathered(run, noise, y, x).using(run.training_solver), y, x)
+            first + start,
+            len(y),
+            lambda: (Feed.gathered(inputs, plan, noise, y, x).using(plan.training_solver), y, x),
         )
 
-    run.run(
+    engine.run(
         "training set",
         _fit_training_tile,
         [task(start) for start in range(0, len(flat), _SPECTRA_IN_A_TASK)],
@@ -146,9 +159,9 @@ def _fit_sample(run: Run, noise: Noise, flat: np.ndarray, first: int, collector:
 
 
 def _fit_training_tile(feed: Feed, y: np.ndarray, x: np.ndarray) -> Result:
-    bench = feed.bench()
-    fits = training.fit_training_spectra(bench)
-    return packed(y, x, fits, measure(bench, fits))
+    problem = feed.problem()
+    fits = training.fit_training_spectra(problem)
+    return packed(feed.plan.profile, y, x, fits, measure(problem, fits))
 
 
 def _only(contents: Contents, flat: np.ndarray) -> Decomposition:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..pipeline.inspection import Inspection
-from ..results.contents import ragged_index
+from ..ragged import ragged_index
 from ..results.maps import check_pixel
 from ..results.table import bare_columns
 from . import style

@@ -111,7 +111,7 @@ def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axe
             linewidth=0.9,
             linestyle="--",
         )
-    rms = contents.pixels["rms"][y, x] / contents.efficiency
+    rms = contents.frame.calibrated(contents.pixels["rms"][y, x])
     for level in (-rms, rms) if np.isfinite(rms) else ():
         bottom.axhline(level, color=style.MODEL, linewidth=0.7, linestyle=":")
     for axes in (top, bottom):

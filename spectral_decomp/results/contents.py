@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +10,10 @@ from ..cubes.frame import Frame
 from ..noise_model import NoiseModel
 from ..settings import Settings
 
-# The errors are those of the S/N, the mean, sigma, and S/N times sigma.
-COMPONENT = np.dtype(
-    [("snr", "f8"), ("mean", "f8"), ("sigma", "f8"), ("errors", "f4", (4,)), ("flags", "i4")]
-)
+if TYPE_CHECKING:
+    from ..execution.store import ComponentStore
+    from ..profiles.base import Profile
+
 # A count of -1 marks a pixel that was not fitted. The rms is on the cube's own scale.
 PIXEL = np.dtype(
     [
@@ -53,8 +54,23 @@ class Contents:
         return self.pixels["count"] >= 0
 
     @property
-    def efficiency(self) -> float:
-        return self.settings.main_beam_efficiency or 1.0
+    def profile(self) -> "Profile":
+        from ..profiles import profile_for
+
+        return profile_for(self.settings)
+
+    def store(self, rms: np.ndarray | None = None) -> "ComponentStore":
+        """The components, to be refitted. With `rms`, those of its finite pixels, in units of it."""
+        from ..execution.store import ComponentStore
+
+        counts, records = self.pixels["count"], self.components
+        if rms is not None and not np.array_equal(rms, self.pixels["rms"], equal_nan=True):
+            scale = np.repeat(self.pixels["rms"] / rms, counts.clip(0).ravel())
+            counts, records = np.where(np.isfinite(rms), counts, -1), records[np.isfinite(scale)]
+            records["snr"] *= scale[np.isfinite(scale)]
+        store = ComponentStore(counts, records, self.profile.size())
+        store.quality["flags"] = self.pixels["flags"]
+        return store
 
     @functools.cached_property
     def starts(self) -> np.ndarray:
@@ -80,6 +96,11 @@ def blank_pixels(shape: tuple[int, int]) -> np.ndarray:
     return np.full(shape, np.array((-1, 0, np.nan, np.nan, np.nan, np.nan), PIXEL))
 
 
-def ragged_index(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The indices of runs that begin at `starts`, one run after another."""
-    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+def parameter_fields(profile: "Profile") -> list[str]:
+    return ["snr", "mean", "sigma", *(extra.name for extra in profile.extras)]
+
+
+def component_dtype(profile: "Profile") -> np.dtype:
+    """The errors are those of each parameter, and then of S/N times sigma."""
+    names = parameter_fields(profile)
+    return np.dtype([*((name, "f8") for name in names), ("errors", "f4", (len(names) + 1,)), ("flags", "i4")])

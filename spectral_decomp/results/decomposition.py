@@ -10,11 +10,11 @@ from astropy.modeling import Model
 from astropy.table import QTable, Table
 from spectral_cube import DaskSpectralCube, Projection
 
-from ..cubes.lazy import lazy_cube
 from ..noise_model import NoiseModel
 from ..settings import Settings
 from . import file, maps
 from .contents import Contents
+from .lazy import lazy_cube
 from .summary import summarise
 from .table import component_table
 
@@ -66,7 +66,9 @@ class Decomposition:
     def noise(self) -> Projection:
         """Map of the rms noise."""
         contents = self._contents
-        return maps.pixel_map(contents, contents.pixels["rms"] / contents.efficiency, contents.frame.unit)
+        return maps.pixel_map(
+            contents, contents.frame.calibrated(contents.pixels["rms"]), contents.frame.unit
+        )
 
     @property
     def n_components(self) -> Projection:

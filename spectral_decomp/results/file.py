@@ -18,7 +18,7 @@ from ..cubes.frame import Frame
 from ..files import atomic, open_maybe_gzipped
 from ..noise_model import NoiseModel
 from ..settings.keywords import from_text, to_text
-from .contents import COMPONENT, PIXEL, PROBE, Contents
+from .contents import PIXEL, PROBE, Contents, component_dtype
 from .table import bare_columns, column_units, row_batches
 
 FORMAT_VERSION = 1
@@ -195,12 +195,22 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         name: np.array(value) if isinstance(value, list) else value for name, value in meta["noise"].items()
     }
     noise["quiet_channels"] = np.array(noise["quiet_channels"], int)
+    from ..profiles import profile_for
+
+    settings = from_text(meta["settings"])
     return Contents(
-        frame=Frame(tuple(meta["shape"]), axis, u.Unit(meta["unit"]), meta["wcs"], tuple(meta["beam"])),
-        settings=from_text(meta["settings"]),
+        frame=Frame(
+            tuple(meta["shape"]),
+            axis,
+            u.Unit(meta["unit"]),
+            meta["wcs"],
+            tuple(meta["beam"]),
+            settings.main_beam_efficiency or 1.0,
+        ),
+        settings=settings,
         noise_model=NoiseModel(channels["noise"].copy(), **noise),
         pixels=records("PIXELS", PIXEL).reshape(meta["shape"]),
-        components=records("FITTED", COMPONENT),
+        components=records("FITTED", component_dtype(profile_for(settings))),
         probes=records("PROBES", PROBE),
         stages=tuple(meta["stages"]),
         fitter=meta["fitter"],

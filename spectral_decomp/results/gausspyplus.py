@@ -4,12 +4,12 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ..cubes.tiles import tile_side, tiles
+from ..execution.tiles import tile_side, tiles
 from ..flags import Flag
-from ..method.spatial.neighbour_flags import compare
+from ..methods.gausspyplus.neighbour_flags import compare
+from ..ragged import ragged_index
 from ..settings.keywords import in_channels
-from .contents import Contents, ragged_index
-from .mosaic import Mosaic
+from .contents import Contents
 from .table import whole_columns
 
 _PARAMETERS = {"amp": "amplitude", "VLSR": "mean", "vel_disp": "stddev", "int_tot": "integral"}
@@ -52,16 +52,16 @@ def gausspyplus_table(contents: Contents) -> Table:
 
 def _neighbour_columns(contents: Contents) -> tuple[np.ndarray, np.ndarray]:
     """Maps of the median count, the jumps and the centroid mismatch; and the components' flags."""
-    mosaic, settings = (
-        Mosaic(contents, contents.pixels["rms"]),
+    store, settings = (
+        contents.store(),
         in_channels(contents.settings, contents.frame.axis),
     )
     maps, flags = np.zeros((3, *contents.frame.shape), np.int16), np.zeros(len(contents.components), np.int32)
-    with_lines = mosaic.counts > 0
+    with_lines = store.counts > 0
     for tile in tiles(contents.frame.shape, tile_side(len(contents.frame.axis))):
         y, x = tile.pixels(with_lines)
         if len(y):
-            patch, pixels, *_ = mosaic.patch(y, x, 2)
+            patch, pixels, *_ = store.get(y, x, 2)
             found = compare(patch, pixels, settings)
             maps[:, y, x] = found.median_count.clip(0), found.jumps, found.centroid_mismatch
             present = np.isfinite(patch.components[pixels, :, 0])

@@ -11,9 +11,10 @@ from astropy.modeling import Model
 from astropy.modeling.models import Const1D, Gaussian1D
 from spectral_cube import Projection
 
-from ..cubes.tiles import Window
+from ..cubes.window import Window
 from ..exceptions import check_choice
-from .contents import Contents, ragged_index
+from ..ragged import ragged_index
+from .contents import Contents
 from .table import COLUMNS, bare_columns, column_units, whole_columns
 
 _PICKS = {
@@ -108,5 +109,5 @@ def model_block(contents: Contents, channels: slice, window: Window) -> np.ndarr
     snr, mean, sigma = (np.repeat(found[name], lengths) for name in ("snr", "mean", "sigma"))
     voxel = (channel - axis[0]) * len(pixels) + np.repeat(np.repeat(np.arange(len(pixels)), counts), lengths)
     model = np.bincount(voxel, snr * np.exp(-0.5 * ((channel - mean) / sigma) ** 2), len(axis) * len(pixels))
-    scale = np.where(pixels["count"] >= 0, pixels["rms"] / contents.efficiency, np.nan)
+    scale = np.where(pixels["count"] >= 0, contents.frame.calibrated(pixels["rms"]), np.nan)
     return (model.reshape(len(axis), -1) * scale).reshape(len(axis), *window.shape)

@@ -19,7 +19,7 @@ class Summary(str):
 def summarise(contents: Contents) -> Summary:
     """The shares follow Table 2 of the paper: they count spectra that have components."""
     settings, pixels, fitted = contents.settings, contents.pixels, contents.fitted
-    with_lines, rms = pixels["count"] > 0, _median(pixels["rms"][fitted]) / contents.efficiency
+    with_lines, rms = pixels["count"] > 0, _median(contents.frame.calibrated(pixels["rms"][fitted]))
     alphas = ", ".join(
         f"{name}={value:.3g}"
         for name in ("alpha1", "alpha2")
@@ -52,7 +52,9 @@ def _median(values: np.ndarray) -> float:
 
 def _describe_noise(contents: Contents) -> str:
     model = contents.noise_model
-    if contents.settings.method != "extended":
+    from ..methods.choice import recipe_for
+
+    if not recipe_for(contents.settings).noise.measures_correlation:
         return "taken as white, as in the paper"
     channels, pixels = (
         np.append(values, 0)[1] for values in (model.channel_correlation, model.pixel_correlation)

@@ -37,6 +37,13 @@ COLUMNS = {
 }
 
 
+def column_meanings(contents: Contents) -> dict[str, str]:
+    meanings = dict(COLUMNS)
+    for extra in contents.profile.extras:
+        meanings |= {extra.name: extra.meaning, f"{extra.name}_err": f"One-sigma error of {extra.name}"}
+    return meanings
+
+
 def column_units(contents: Contents) -> dict[str, u.UnitBase]:
     brightness, spectral = contents.frame.unit, contents.frame.axis.unit
     units = {
@@ -56,8 +63,9 @@ def bare_columns(
     axis = contents.frame.axis if axis is None else axis
     owners, found = contents.owners(rows), contents.components[contents.table_order(rows)]
     pixels, errors = contents.pixels.ravel()[owners], found["errors"].T.astype(float)
-    rms, width = pixels["rms"] / contents.efficiency, axis.channel_width(found["mean"])
+    rms, width = contents.frame.calibrated(pixels["rms"]), axis.channel_width(found["mean"])
     area = math.sqrt(2 * math.pi) * rms * width
+    extras = contents.profile.extras
     y, x = np.divmod(owners, contents.frame.shape[1])
     return {
         "x": x.astype(np.int32),
@@ -72,13 +80,15 @@ def bare_columns(
         "fwhm": FWHM_PER_SIGMA * found["sigma"] * width,
         "fwhm_err": FWHM_PER_SIGMA * errors[2] * width,
         "integral": found["snr"] * found["sigma"] * area,
-        "integral_err": errors[3] * area,
+        "integral_err": errors[-1] * area,
         "mean_channel": found["mean"],
         "fwhm_channels": FWHM_PER_SIGMA * found["sigma"],
         "rms": rms,
         "snr": found["snr"],
         "significance": SIGNIFICANCE_SCALE * found["snr"] * np.sqrt(found["sigma"]),
         "flags": found["flags"] | (pixels["flags"] & SPECTRUM_BITS),
+        **{extra.name: found[extra.name] for extra in extras},
+        **{f"{extra.name}_err": error for extra, error in zip(extras, errors[3:], strict=False)},
     }
 
 
@@ -108,7 +118,8 @@ def component_table(contents: Contents, rows: range | None = None) -> QTable:
     units = column_units(contents)
     if (coord := contents.frame.sky(columns["x"], columns["y"])) is not None:
         columns["coord"] = coord
-    names = [name for name in COLUMNS if name in columns]
+    meanings = column_meanings(contents)
+    names = [name for name in meanings if name in columns]
     meta = {
         "METHOD": contents.settings.method,
         "VERSIONS": ", ".join(" ".join(item) for item in contents.versions.items()),
@@ -120,5 +131,5 @@ def component_table(contents: Contents, rows: range | None = None) -> QTable:
         copy=False,
     )
     for name in names:
-        table[name].info.description = COLUMNS[name]
+        table[name].info.description = meanings[name]
     return table

@@ -88,7 +88,7 @@ class Settings:
 
     p_limit: float = _keyword(0.02, PROBABILITY, "Runs of one sign rarer than this are not noise.")
     snr_noise_spike: float = _keyword(5.0, POSITIVE, "Negative features deeper than this S/N are spikes.")
-    signal_mask: bool = _keyword(True, SWITCH, "Judge fits on the signal intervals only.")
+    signal_mask: bool = _keyword(True, SWITCH, "Objective fits on the signal intervals only.")
     pad_channels: Any = _keyword(5, or_quantity(whole(0)), "Channels added to each side of a feature.")
     min_channels: Any = _keyword(100, or_quantity(whole(0)), "Least channels in the signal intervals.")
     mask_out_ranges: Any = _keyword(

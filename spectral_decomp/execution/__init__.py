@@ -1,0 +1,1 @@
+"""How work runs: tiles, schedulers, checkpoints, progress, and where components are kept."""

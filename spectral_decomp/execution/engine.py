@@ -1,0 +1,215 @@
+"""Run one function on many tiles, through any dask scheduler."""
+
+import functools
+import itertools
+import multiprocessing
+import re
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack
+from numbers import Integral
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.local
+import dask.multiprocessing
+import dask.threaded
+import numpy as np
+from dask.system import CPU_COUNT
+
+from ..cubes.source import Source
+from ..cubes.window import Window
+from ..exceptions import check_choice
+from .checkpoint import Checkpoint, Result
+from .portable import Reference
+from .progress import progress_bar
+from .tiles import tiles
+
+_NAMES = {
+    **dict.fromkeys(("threads", "threading"), "threads"),
+    **dict.fromkeys(("synchronous", "sync", "single-threaded"), "synchronous"),
+    **dict.fromkeys(("processes", "multiprocessing"), "processes"),
+    **dict.fromkeys(("distributed", "dask.distributed"), "distributed"),
+}
+
+
+class Task(NamedTuple):
+    """`arguments` is called only when the task is about to run, so few inputs exist at once."""
+
+    number: int
+    n_spectra: int
+    arguments: Callable[[], tuple]
+
+
+def tile_tasks(
+    mask: np.ndarray, side: int, arguments: Callable[[np.ndarray, np.ndarray], tuple]
+) -> list[Task]:
+    """A task for each tile that has pixels in a mask. `arguments` is given their (y, x)."""
+
+    def for_tile(tile: Window) -> tuple:
+        return arguments(*tile.pixels(mask))
+
+    counted = ((tile, int(np.count_nonzero(mask[tile]))) for tile in tiles(mask.shape, side))
+    return [
+        Task(number, count, functools.partial(for_tile, tile))
+        for number, (tile, count) in enumerate(counted)
+        if count
+    ]
+
+
+Deliver = Callable[[Task, Result], None]
+
+
+class Engine(ExitStack):
+    """Holds the pool, the progress setting and the checkpoint for one call."""
+
+    def __init__(
+        self, workers: int | None = None, scheduler: Any = None, progress: bool = True, folder: Any = None
+    ) -> None:
+        super().__init__()
+        if workers is not None and (
+            isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1
+        ):
+            raise ValueError(
+                f"workers={workers!r} is not allowed: give a whole number from 1, or None for all cores."
+            )
+        self.workers = int(workers or CPU_COUNT)
+        self.progress, self.folder = progress, folder  # The folder is that of the checkpoint.
+        self.checkpoint: Checkpoint | None = None
+        self._references: dict[Source, Reference | None] = {}
+        self.client, self.kind = self._choose(scheduler)
+
+    def _choose(self, scheduler: Any) -> tuple[Any, str]:
+        if isinstance(scheduler, str) and re.fullmatch(r"\w+://.+|[\w.-]+:\d+", scheduler):
+            return self.enter_context(
+                _distributed().Client(scheduler, set_as_default=False, timeout=10)
+            ), "distributed"
+        if hasattr(scheduler, "submit") and hasattr(scheduler, "scheduler_info"):
+            return scheduler, "distributed"
+        if scheduler is not None:
+            check_choice("scheduler", scheduler, _NAMES)
+            if _NAMES[scheduler] != "distributed":
+                return None, _NAMES[scheduler]
+        try:
+            return sys.modules["distributed"].default_client(), "distributed"
+        except (KeyError, ValueError):
+            if scheduler is not None:
+                raise ValueError(
+                    "scheduler='distributed' needs an active dask.distributed.Client. Start one."
+                ) from None
+            return None, "threads"
+
+    @functools.cached_property
+    def _pool(self) -> Executor:
+        pool: Executor = ThreadPoolExecutor(self.workers, "spectral_decomp")
+        if self.kind == "processes":
+            pool = ProcessPoolExecutor(self.workers, multiprocessing.get_context("spawn"))
+        self.callback(pool.shutdown, wait=False, cancel_futures=True)
+        return pool
+
+    def ready_for_tiles(self, source: Source, side: int) -> Source:
+        """The source, or a copy in a temporary file if its dask chunks cut across tiles."""
+        if source.suits_tiles(side):
+            return source
+        folder = self.enter_context(
+            tempfile.TemporaryDirectory(prefix="spectral_decomp-", ignore_cleanup_errors=True)
+        )
+        return source.spooled(Path(folder) / "cube")
+
+    def reader(self, source: Source, window: Window) -> Source | Reference:
+        """What a worker needs in order to read a window: if at all possible, not the data."""
+        if self.kind in ("threads", "synchronous"):
+            return source
+        if source not in self._references:
+            reference = Reference.to(source)
+            reachable = reference and (
+                self.client is None or all(self.client.run(Reference.works, reference).values())
+            )
+            self._references[source] = reference if reachable else None
+        return self._references[source] or source.cut(window)
+
+    def run(
+        self, stage: str, function: Callable[..., Result], tasks: Sequence[Task], deliver: Deliver
+    ) -> None:
+        """Call `deliver` in this thread with each task's result, in any order."""
+        checkpoint, prefix = self.checkpoint, re.sub(r"\W+", "-", stage)
+        waiting = []
+        for task in tasks:
+            if checkpoint and (result := checkpoint.load(f"{prefix}-{task.number}")) is not None:
+                deliver(task, result)
+            else:
+                waiting.append(task)
+        with progress_bar(stage, sum(task.n_spectra for task in waiting), self.progress) as bar:
+
+            def finish(task: Task, result: Result) -> None:
+                if checkpoint:
+                    checkpoint.save(f"{prefix}-{task.number}", result)
+                deliver(task, result)
+                bar.update(task.n_spectra)
+
+            if self.client is not None:
+                self._run_on_cluster(function, waiting, finish)
+            else:
+                wave = 8 * self.workers if self.kind == "processes" else 10_000
+                for start in range(0, len(waiting), wave):
+                    self._run_here(function, waiting[start : start + wave], finish)
+
+    def _run_here(self, function: Callable[..., Result], tasks: Sequence[Task], finish: Deliver) -> None:
+        def arguments(task: Task) -> Callable[[], tuple]:
+            return functools.partial(tuple, task.arguments()) if self.kind == "processes" else task.arguments
+
+        graph = {
+            ("tile", index): (functools.partial(_boxed, function, arguments(task)),)
+            for index, task in enumerate(tasks)
+        }
+
+        def on_result(key: tuple, box: list, *_: Any) -> None:
+            finish(tasks[key[1]], box.pop())  # Emptied, or dask would hold every result to the end.
+
+        options: dict[str, Any] = {"callbacks": [(None, None, None, on_result, None)], "chunksize": 1}
+        if self.kind == "synchronous":
+            dask.local.get_sync(graph, list(graph), **options)
+        else:
+            get = dask.threaded.get if self.kind == "threads" else dask.multiprocessing.get
+            get(graph, list(graph), pool=self._pool, **options)
+
+    def _run_on_cluster(
+        self, function: Callable[..., Result], tasks: Iterable[Task], finish: Deliver
+    ) -> None:
+        queue, running = iter(tasks), {}
+        completed = _distributed().as_completed(loop=self.client.loop)
+
+        def submit(count: int) -> None:
+            for task in itertools.islice(queue, count):
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = self.client.submit(functools.partial(function, *task.arguments()), pure=False)
+                running[future] = task
+                completed.add(future)
+
+        try:
+            submit(3 * max(sum(self.client.nthreads().values()), 2))
+            for future in completed:
+                finish(running[future], future.result())
+                del running[future]
+                submit(1)
+        finally:
+            if running:
+                self.client.cancel(list(running))
+
+
+def _boxed(function: Callable[..., Result], arguments: Callable[[], tuple]) -> list[Result]:
+    return [function(*arguments())]
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError(
+            "A scheduler address needs dask's distributed package: pip install distributed."
+        ) from None
+    return distributed

@@ -1,0 +1,105 @@
+"""Send a worker process the way to the data, in place of the data."""
+
+import functools
+import io
+import mmap
+import pickle
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from ..cubes.source import Source
+
+_MOST_BYTES = 8_000_000
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A `Source` in which mapped arrays have become file names and offsets."""
+
+    recipe: bytes
+
+    @classmethod
+    def to(cls, source: Source) -> "Reference | None":
+        """None if the cube, or much of its mask, exists only in this process's memory."""
+        buffer = io.BytesIO()
+        try:
+            _Pickler(buffer, min(_MOST_BYTES, source.data.size // 2)).dump(source)
+        except (pickle.PicklingError, TypeError):
+            return None
+        return cls(buffer.getvalue())
+
+    def open(self) -> Source:
+        # These bytes come from `to`, in the process that runs the work, and never from a user's file.
+        return pickle.loads(self.recipe)
+
+    def works(self) -> bool:
+        """Whether the process that calls this can reach the data."""
+        try:
+            self.open().read(np.zeros(1, int), np.zeros(1, int))
+        except (OSError, ValueError, ImportError):
+            return False
+        return True
+
+
+class _Pickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, allowance: int) -> None:
+        super().__init__(file)
+        self.allowance = allowance
+
+    def reducer_override(self, item: Any) -> Any:
+        if type(item) not in (np.ndarray, np.memmap):
+            return super().reducer_override(item)
+        if place := _place_in_file(item):
+            return _map_array, (*place, item.shape, item.strides, item.dtype)
+        if item.size > 1 and any(
+            stride == 0 and size > 1 for stride, size in zip(item.strides, item.shape, strict=True)
+        ):
+            return np.broadcast_to, (
+                item[tuple(slice(None if stride else 1) for stride in item.strides)],
+                item.shape,
+            )
+        self.allowance -= item.nbytes
+        if self.allowance < 0:
+            raise pickle.PicklingError
+        return NotImplemented
+
+
+def _map_array(
+    path: str, stamp: int, offset: int, shape: tuple, strides: tuple, dtype: np.dtype
+) -> np.ndarray:
+    if (size := Path(path).stat().st_size) != stamp:
+        raise OSError(f"{path} has {size} bytes here, not {stamp}: it is another file.")
+    return np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides)
+
+
+def _place_in_file(array: np.ndarray) -> tuple[str, int, int] | None:
+    """The path, size and offset of the file that an array maps, if the two still agree.
+
+    A memory map does not know its file, so this asks the kernel, which only Linux answers.
+    """
+    base: Any = array
+    while isinstance(base, np.ndarray | memoryview):
+        base = base.base if isinstance(base, np.ndarray) else base.obj
+    maps = Path("/proc/self/smaps")
+    if not isinstance(base, mmap.mmap) or not maps.exists():
+        return None
+    address = array.__array_interface__["data"][0]
+    for start, stop, offset, path, changed in _mapping().findall(maps.read_text(errors="surrogateescape")):
+        if int(start, 16) <= address < int(stop, 16) and int(changed) == 0 and Path(path).is_file():
+            return path, Path(path).stat().st_size, int(offset, 16) + address - int(start, 16)
+    return None
+
+
+@functools.cache
+def _mapping() -> re.Pattern:
+    # "Anonymous" counts the pages that were changed in memory and no longer match the file.
+    return re.compile(r"^(\w+)-(\w+) \S+ (\w+) \S+ \d+ +(/.*)\n(?:.*\n)*?Anonymous: +(\d+)", re.MULTILINE)
+
+
+def opened(reader: Source | Reference) -> Source:
+    return reader.open() if isinstance(reader, Reference) else reader

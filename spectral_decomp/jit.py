@@ -1,0 +1,81 @@
+"""How kernels are compiled and cached.
+
+numba's cache watches only a kernel's own file. Its key here also covers the files of `_SHARED` and
+the numbers that the kernel's module imports, so a kernel may use those, and nothing else of ours.
+"""
+
+import logging
+import threading
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import overload
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Full fastmath would break the NaN tests that mark absent components.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+# numba has no public way to turn off reference counting, which would halve the solver's speed.
+# Unless a helper is inlined, a fresh kernel and a cached one call copies of it that round differently.
+_HELPER_OPTIONS = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False, **_OPTIONS}
+_SHARED = ("jit.py", "numerics.py", "profiles/*.py", "fitting/model.py")
+_SHARED_SOURCE = zlib.crc32(
+    b"".join(path.read_bytes() for name in _SHARED for path in sorted(Path(__file__).parent.glob(name)))
+)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It is cached wherever a cache can be written."""
+    numbers = [item for item in function.__globals__.items() if isinstance(item[1], int | float)]
+    function.__qualname__ += f"_{zlib.crc32(repr(numbers).encode(), _SHARED_SOURCE):08x}"
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call. It may not allocate, so it counts no references."""
+    return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
+
+
+def dispatched(name: str) -> Callable[..., Any]:
+    """A helper that calls the method `name` of its first argument, a NamedTuple."""
+
+    def call(owner: Any, *arguments: Any) -> Any:
+        return getattr(owner, name)(*arguments)
+
+    call.__name__ = call.__qualname__ = name
+    overload(call, jit_options=_HELPER_OPTIONS, strict=False)(
+        lambda owner, *_: getattr(owner.instance_class, name)
+    )
+    return call
+
+
+class _CompileNotice(event.Listener):
+    """Says once why the first call is slow."""
+
+    def __init__(self) -> None:
+        self.unsaid = threading.Lock()
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith("spectral_decomp")
+        if ours and self.unsaid.acquire(blocking=False):
+            logging.getLogger("spectral_decomp").warning(
+                "Compiling the fitting kernels. This takes under a minute, once; later runs use a cache."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to say."""
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,1 +1,0 @@
-"""Refitting with the help of neighbours. A round reads only the previous round's fits."""

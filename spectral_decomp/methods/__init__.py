@@ -1,0 +1,1 @@
+"""The science, on plain arrays in channels and noise units."""

@@ -1,0 +1,1 @@
+"""The default method: a noise model, a search that lowers one objective, and a coherent fit."""

@@ -1,0 +1,59 @@
+"""What is reported about finished fits: errors, goodness of fit, and the flags that need no neighbour."""
+
+import numpy as np
+
+from ...fitting.batch import AMPLITUDE, MEAN, Fits
+from ...fitting.covariance import parameter_errors
+from ...fitting.problem import Problem
+from ...flags import Flag, bit
+from ...limits import MAX_COMPONENTS
+from ...settings import Settings
+from ..recipe import Measured
+from . import shapes
+from .offsets import baseline_offset
+from .peaks import residual_dips
+from .quality import assess
+
+
+def measure(problem: Problem, fits: Fits) -> Measured:
+    """Measure one tidy fit to each spectrum."""
+    spectra, settings = problem.spectra, problem.settings
+    quality = assess(problem, fits)
+    quality["flags"] = (
+        bit(Flag.RESIDUAL, (quality["pvalue"] < settings.min_pvalue) & settings.flag_residual)
+        | bit(Flag.HIGH_CHI2, (quality["reduced_chi2"] > chi2_limit(problem.settings)) & settings.flag_rchi2)
+        | bit(Flag.WORK_LIMIT, fits.stalled | spectra.exhausted | (fits.counts >= MAX_COMPONENTS))
+        | bit(Flag.BASELINE, baseline_offset(spectra, fits, problem.noise))
+        | bit(Flag.ABSORPTION, spectra.spikes.any(axis=1))
+    )
+    errors = parameter_errors(spectra, fits, problem.noise.channel_correlation)
+    flags = (
+        bit(Flag.BLENDED, shapes.blended(fits.components, settings.separation_factor) & settings.flag_blended)
+        | bit(Flag.UNDETERMINED_ERROR, np.isnan(errors.sum(axis=2)))
+        | bit(Flag.AT_LIMIT, _at_limit(problem, fits))
+    )
+    slots, first, second = shapes.widest(fits.components)
+    broad = shapes.stands_out(first, second, settings.fwhm_factor) & settings.flag_broad
+    flags[np.arange(len(fits)), slots] |= bit(Flag.BROAD, broad)
+    dipping = np.flatnonzero(quality["n_dips"] * settings.flag_neg_res_peak)
+    dips = residual_dips(problem, fits[dipping])
+    owners, slots = np.nonzero(np.isfinite(dips[..., AMPLITUDE]))
+    culprits = shapes.widest_over(fits.components[dipping[owners]], dips[owners, slots, MEAN])
+    flags[dipping[owners], culprits] |= np.int32(Flag.NEGATIVE_RESIDUAL)
+    return Measured(quality, errors, flags)
+
+
+def chi2_limit(settings: Settings) -> float:
+    return settings.rchi2_limit or 1.5
+
+
+def _at_limit(problem: Problem, fits: Fits) -> np.ndarray:
+    bounds, (amplitude, mean, sigma) = problem.bounds, fits.components.transpose(2, 0, 1)[:3]
+    ceiling = bounds.amplitude_factor * problem.spectra.peak[fits.rows, None]
+    on_edge = (mean <= bounds.min_mean + 1e-6) | (mean >= bounds.max_mean - 1e-6)
+    return (
+        on_edge
+        | (amplitude >= ceiling - 1e-6)
+        | (sigma <= bounds.min_sigma + 1e-6)
+        | (sigma >= bounds.max_sigma - 1e-6)
+    )

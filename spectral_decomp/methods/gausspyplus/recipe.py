@@ -1,0 +1,105 @@
+"""The paper's steps in order (Fig. 1), and GaussPy's, which stop after the first fit."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...fitting.batch import Fits, Spectra
+from ...fitting.patch import Loader, Patch, Update
+from ...fitting.problem import Problem
+from ...fitting.starts import with_given
+from ...flags import Flag
+from ...noise_model import NoiseModel
+from ...profiles.base import Profile
+from ...settings import Settings
+from ..recipe import Measured, NoiseEstimator, Recipe, Rounds, Sample
+from . import intervals, noise, phase1, phase2
+from .checks import gausspy_limits, paper_limits
+from .guesses import derivative_guesses
+from .improve import improve
+from .measure import measure
+from .neighbour_flags import compare
+from .quality import assess
+
+REACH_OF_FLAGS = 2  # Pixels: phase 2 looks at two neighbours each way.
+
+
+def _white(sample: Sample, model: NoiseModel) -> NoiseModel:
+    return model
+
+
+def _rms(values: np.ndarray, model: NoiseModel, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    return noise.paper_noise(values, settings.p_limit, settings.pad_channels), np.ones(len(values))
+
+
+def _unpooled(rms: np.ndarray, freedom: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, NoiseModel]:
+    return rms, model
+
+
+def _prepare(
+    values: np.ndarray,
+    rms: np.ndarray,
+    channel_noise: np.ndarray,
+    settings: Settings,
+    model: NoiseModel,
+    profile: Profile,
+) -> Spectra:
+    return intervals.prepare(values, rms, channel_noise, settings, profile)
+
+
+def first_guesses(problem: Problem, given: np.ndarray | None) -> tuple[Fits, np.ndarray]:
+    """A start for each spectrum, and whether it is the user's."""
+    spectra, settings = problem.spectra, problem.settings
+    alpha2 = settings.alpha2 if settings.two_phase_decomposition else None
+    return with_given(spectra, derivative_guesses(spectra, settings, settings.alpha1, alpha2), given)
+
+
+def _fit_once(problem: Problem, given: np.ndarray | None) -> Fits:
+    bounds, rules = gausspy_limits(problem.settings, problem.spectra.n_channels)
+    return replace(problem, bounds=bounds, rules=rules).fit(first_guesses(problem, given)[0])
+
+
+def _fit_and_improve(problem: Problem, given: np.ndarray | None) -> Fits:
+    return improve(problem, problem.fit(first_guesses(problem, given)[0]))
+
+
+def refit_own(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
+    """Bring fits in line with this call's settings, and assess them."""
+    problem = load(pixels)
+    fits = problem.fit(Fits.whole(problem.spectra, patch.components[pixels]))
+    return Update(
+        pixels, fits.stalling(Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])), assess(problem, fits)
+    )
+
+
+def run_phases(
+    rounds: Rounds, phases: Sequence[int], most_rounds: int | None = None, brief: bool = False
+) -> list[str]:
+    rounds.sweep("assessing", refit_own, 0)
+    if 1 in phases:
+        rounds.iterate(
+            "phase 1", functools.partial(phase1.refit_flagged, brief=brief), REACH_OF_FLAGS, 1, most_rounds
+        )
+    for threshold in phase2.thresholds(rounds.settings) if 2 in phases else []:
+        step = functools.partial(phase2.refit_incoherent, threshold=threshold, brief=brief)
+        rounds.iterate(f"phase 2, weight {threshold:.3f}", step, REACH_OF_FLAGS, REACH_OF_FLAGS, most_rounds)
+    return [f"phase {phase}" for phase in (1, 2) if phase in phases]
+
+
+def review(problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, stages: Sequence[str]) -> Measured:
+    measured, compared = measure(problem, fits), compare(patch, pixels, problem.settings)
+    measured.quality["flags"] |= compared.spectrum_flags
+    return measured._replace(flags=measured.flags | compared.component_flags)
+
+
+GAUSSPY_PLUS = Recipe(
+    noise=NoiseEstimator(_white, _rms, _unpooled, noise.fall_back, measures_correlation=False),
+    prepare=_prepare,
+    limits=paper_limits,
+    decompose=_fit_and_improve,
+    refit=run_phases,
+    review=review,
+)
+GAUSSPY = replace(GAUSSPY_PLUS, decompose=_fit_once)

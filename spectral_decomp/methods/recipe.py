@@ -1,0 +1,86 @@
+"""What a method is made of. The pipeline runs whichever recipe it is given."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..fitting.batch import Bounds, Fits, Spectra
+from ..fitting.patch import Loader, Patch, Update
+from ..fitting.problem import Problem
+from ..fitting.vetting import Rules
+from ..noise_model import NoiseModel
+from ..profiles.base import Profile
+from ..settings import Settings
+
+
+class Sample(NamedTuple):
+    """A seeded sample of a cube's spectra, with NaN for blanks."""
+
+    values: np.ndarray  # (spectrum, channel)
+    blocks: list[np.ndarray]  # The same, as (y, x, channel) pieces of the map.
+    beam_fwhm: float | None  # In pixels.
+    clipped: bool  # Whether the data have been masked to their signal.
+    rms_given: bool
+    channels_given: bool
+
+
+@dataclass(frozen=True)
+class NoiseEstimator:
+    """In the order of use."""
+
+    describe: Callable[[Sample, NoiseModel], NoiseModel]
+    # Each spectrum's rms, and the number of independent channels behind it.
+    measure: Callable[[np.ndarray, NoiseModel, Settings], tuple[np.ndarray, np.ndarray]]
+    # From maps of those two, the map of the rms.
+    pool: Callable[[np.ndarray, np.ndarray, NoiseModel], tuple[np.ndarray, NoiseModel]]
+    # Where the cube's average must stand in.
+    fall_back: Callable[[np.ndarray, float], np.ndarray]
+    measures_correlation: bool
+
+
+SpatialStep = Callable[[Patch, np.ndarray, Loader, Settings], Update | None]
+
+
+class Rounds(Protocol):
+    """A map's fits. A round reads only the previous round's, so no order or tiling can show."""
+
+    settings: Settings
+
+    @property
+    def noise_model(self) -> NoiseModel: ...
+
+    def sweep(
+        self, stage: str, step: SpatialStep, margin: int, active: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Run one round, in which a step sees `margin` pixels each way, and return where it changed a fit."""
+
+    def iterate(
+        self, stage: str, step: SpatialStep, margin: int, influence: int, most_rounds: int | None = None
+    ) -> None:
+        """Run rounds until nothing changes. A change calls for another look within `influence` pixels."""
+
+
+class Measured(NamedTuple):
+    """What is reported about finished fits."""
+
+    quality: np.ndarray  # A record for each fit, with the flags of the spectrum.
+    errors: np.ndarray  # (fit, slot, error)
+    flags: np.ndarray  # (fit, slot)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A method's noise estimator, its steps for one spectrum, and its spatial steps."""
+
+    noise: NoiseEstimator
+    # From (spectrum, channel) values, each one's rms, and the channels' relative noise.
+    prepare: Callable[[np.ndarray, np.ndarray, np.ndarray, Settings, NoiseModel, Profile], Spectra]
+    limits: Callable[[Settings, int], tuple[Bounds, Rules]]
+    # Spectra that are given components start from those.
+    decompose: Callable[[Problem, np.ndarray | None], Fits]
+    # Runs some phases, and returns the names of the stages that this took.
+    refit: Callable[[Rounds, Sequence[int]], list[str]]
+    # Measures some fits of a patch beside their neighbours, given the stages that made them.
+    review: Callable[[Problem, Fits, Patch, np.ndarray, Sequence[str]], Measured]

@@ -1,0 +1,102 @@
+"""A call's options, checked at once and sorted into what is read, what is done, and how it runs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..cubes.frame import Frame
+from ..cubes.source import Source
+from ..exceptions import suggestion
+from ..execution.engine import Engine
+from ..execution.tiles import tile_side
+from ..fitting.batch import Solver
+from ..fitting.modeling import ModelingSolver
+from ..methods.choice import recipe_for
+from ..methods.recipe import Recipe
+from ..profiles import profile_for
+from ..profiles.base import Profile
+from ..settings import Settings
+from ..settings.keywords import KEYWORDS, in_channels
+from .fitters import solvers_for
+from .given_noise import GivenNoise
+
+COMMON_OPTIONS = ("settings", "fitter", "noise", "region", "workers", "scheduler", "checkpoint", "progress")
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What a call reads."""
+
+    frame: Frame
+    source: Source
+    noise: GivenNoise
+    wanted: np.ndarray  # The pixels of its region.
+
+    @property
+    def side(self) -> int:
+        return tile_side(len(self.frame.axis))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a call does."""
+
+    given: Settings  # As the user stated them.
+    settings: Settings  # In channels.
+    profile: Profile
+    fitter: str
+    solver: Solver
+    training_solver: Solver
+    side: int  # Of the tiles that are fitted.
+
+    @property
+    def recipe(self) -> Recipe:
+        return recipe_for(self.settings)
+
+    def changed(self, **keywords: Any) -> "Plan":
+        return replace(self, given=self.given.replace(**keywords), settings=self.settings.replace(**keywords))
+
+
+@contextmanager
+def begin(
+    data: Any, options: dict[str, Any], inherited: Settings | None = None
+) -> Iterator[tuple[Engine, Inputs, Plan]]:
+    """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done."""
+    frame, source = data if isinstance(data, tuple) else (Frame.of(data), Source.of(data))
+    given = _settings_of(options, inherited)
+    frame = replace(frame, efficiency=given.main_beam_efficiency or 1.0)
+    fitter, solver, training_solver = solvers_for(options.get("fitter", "auto"))
+    side = tile_side(len(frame.axis), slow=isinstance(solver, ModelingSolver))
+    plan = Plan(
+        given, in_channels(given, frame.axis), profile_for(given), fitter, solver, training_solver, side
+    )
+    noise, wanted = GivenNoise.parse(options.get("noise"), frame), np.ones(frame.shape, bool)
+    if options.get("region") is not None:
+        from ..cubes.regions import region_mask
+
+        wanted = region_mask(options["region"], frame)
+    with Engine(
+        options.get("workers"),
+        options.get("scheduler"),
+        options.get("progress", True),
+        options.get("checkpoint"),
+    ) as engine:
+        source = engine.ready_for_tiles(source, tile_side(len(frame.axis)))
+        yield engine, Inputs(frame, source, noise, wanted), plan
+
+
+def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Settings:
+    """A keyword beats ``settings=``, which beats the inherited ones."""
+    for name in options.keys() - {*COMMON_OPTIONS, *KEYWORDS}:
+        known = [*COMMON_OPTIONS, *KEYWORDS, "guesses", "phases"]
+        hint = " It does not apply to this call." if name in known else suggestion(name, known)
+        raise TypeError(f"There is no keyword {name!r} here.{hint}")
+    base = options.get("settings") or inherited or Settings()
+    if not isinstance(base, Settings):
+        raise TypeError(
+            f"settings={base!r:.60} is not allowed: give sd.Settings(...) or sd.Settings.read(path)."
+        )
+    return base.replace(**{name: value for name, value in options.items() if name in KEYWORDS})

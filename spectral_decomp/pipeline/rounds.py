@@ -1,0 +1,103 @@
+"""Refit in rounds over the whole map. A round visits only the tiles in which something has changed."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..execution.checkpoint import Result
+from ..execution.engine import Engine, Task, tile_tasks
+from ..execution.tiles import grown
+from ..fitting.batch import Fits
+from ..fitting.patch import Patch
+from ..flags import Flag, bit
+from ..methods.recipe import Measured, SpatialStep
+from ..noise_model import NoiseModel
+from ..results.contents import Contents
+from ..results.decomposition import Decomposition
+from .call import Inputs, Plan
+from .collect import Collector, packed
+from .feed import Feed
+from .inherit import inherited_noise
+
+log = logging.getLogger(__name__)
+
+MOST_CHANGES = 4  # Of one pixel in one phase or threshold. Neighbours can trade solutions for ever.
+
+
+class MapRounds:
+    """See `Rounds`."""
+
+    def __init__(self, engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> None:
+        self.engine, self.inputs, self.plan, self.settings = engine, inputs, plan, plan.settings
+        self.noise, self.notes = inherited_noise(engine, inputs, plan, contents), contents.notes
+        self.store = contents.store(self.noise.rms)
+        self.open = (self.store.counts >= 0) & inputs.wanted
+
+    @property
+    def noise_model(self) -> NoiseModel:
+        return self.noise.model
+
+    def _tasks(self, mask: np.ndarray, margin: int, *extra: Any) -> list[Task]:
+        def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
+            patch, pixels, all_y, all_x = self.store.get(y, x, margin)
+            return (
+                Feed.of(self.engine, self.inputs, self.plan, self.noise, all_y, all_x),
+                patch,
+                pixels,
+                *extra,
+            )
+
+        return tile_tasks(mask, self.plan.side, arguments)
+
+    def sweep(
+        self, stage: str, step: SpatialStep, margin: int, active: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Run one round, and return where it changed a fit. No change shows until the round is over."""
+        results: list[Result] = []
+        tasks = self._tasks(self.open if active is None else active, margin, step)
+        self.engine.run(stage, _step_tile, tasks, lambda _, result: results.append(result))
+        changed = np.zeros(self.open.shape, bool)
+        while results:
+            if result := results.pop():
+                self.store.put(**result)
+                changed[result["y"], result["x"]] = True
+        return changed
+
+    def iterate(
+        self, stage: str, step: SpatialStep, margin: int, influence: int, most_rounds: int | None = None
+    ) -> None:
+        """Run rounds until nothing changes. A change calls for another look within `influence` pixels."""
+        active, changes = self.open, np.zeros(self.open.shape, np.int8)
+        limit = self.settings.max_refitting_iteration
+        for number in range(1, min(most_rounds or limit, limit) + 1):
+            changed = self.sweep(f"{stage}, round {number}", step, margin, active)
+            log.debug("%s, round %d: %d of %d spectra changed.", stage, number, changed.sum(), active.sum())
+            changes += changed
+            active = grown(changed, influence) & self.open & (changes < MOST_CHANGES)
+            if not active.any():
+                break
+
+    def finish(self, stages: tuple[str, ...]) -> Decomposition:
+        collector = Collector(self.inputs, self.plan, self.noise)
+        self.engine.run("flagging", _finish_tile, self._tasks(self.store.counts >= 0, 2, stages), collector)
+        del self.store
+        return collector.result(stages, self.notes)
+
+
+def _step_tile(feed: Feed, patch: Patch, pixels: np.ndarray, step: SpatialStep) -> Result:
+    update = step(patch, pixels, feed.problem, feed.plan.settings)
+    if update is None or not len(update.pixels):
+        return {}
+    update.quality["flags"] = bit(Flag.WORK_LIMIT, update.fits.stalled)
+    unmeasured = Measured(update.quality, np.zeros(0), np.zeros(0))
+    return packed(feed.plan.profile, feed.y[update.pixels], feed.x[update.pixels], update.fits, unmeasured)
+
+
+def _finish_tile(feed: Feed, patch: Patch, pixels: np.ndarray, stages: Sequence[str]) -> Result:
+    problem = feed.problem(pixels)
+    stalled = Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])
+    fits = Fits.whole(problem.spectra, patch.components[pixels]).stalling(stalled)
+    measured = feed.plan.recipe.review(problem, fits, patch, pixels, stages)
+    return packed(feed.plan.profile, feed.y[pixels], feed.x[pixels], fits, measured)

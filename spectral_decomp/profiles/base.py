@@ -1,0 +1,61 @@
+"""What a line shape provides, and how kernels call it.
+
+A profile is a NamedTuple, so numba compiles a kernel anew for each kind, and only when it is used.
+A *line* is one component's parameters: amplitude, mean and sigma, then the profile's `extras`. The
+profile must be proportional to the amplitude.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..jit import dispatched
+
+REACH = 5.0  # Sigmas past which a Gaussian counts as zero: it is under 4e-6 of its peak there.
+
+
+class Extra(NamedTuple):
+    """A parameter beyond the first three. It has no unit, and becomes a column of the table."""
+
+    name: str
+    meaning: str
+    start: float
+    lower: float
+    upper: float
+
+
+class Profile(Protocol):
+    """Methods under "compiled" must be written in numba's subset of Python."""
+
+    @property
+    def extras(self) -> tuple[Extra, ...]: ...
+
+    def model(self, *parameters: Any, channel: Any = 1.0) -> Any:
+        """The twin in astropy.modeling, on an axis whose channels have the signed width `channel`."""
+
+    # Compiled.
+
+    def size(self) -> int:
+        """The number of parameters."""
+
+    def extent(self) -> tuple[float, float]:
+        """The channels from the mean to the first and the last peak of the line."""
+
+    def add(self, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
+        """Add `sign` times a line to the channels [start, stop) of `total`."""
+
+    def derivatives(
+        self, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+    ) -> None:
+        """Set those channels of `rows` to the weighted derivatives by each parameter."""
+
+
+size, extent, add, derivatives = map(dispatched, ("size", "extent", "add", "derivatives"))
+
+
+def started(profile: Profile, gaussians: np.ndarray) -> np.ndarray:
+    """Lines from guesses of amplitude, mean and sigma, which lie along the last axis."""
+    if not profile.extras:
+        return gaussians
+    extras = np.where(np.isnan(gaussians[..., :1]), np.nan, [extra.start for extra in profile.extras])
+    return np.concatenate([gaussians[..., :3], extras], axis=-1)

@@ -1,0 +1,58 @@
+"""The Gaussian: amplitude * exp(-(channel - mean)**2 / (2 sigma**2))."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.modeling.models import Gaussian1D
+
+from ..jit import helper
+from ..numerics import span
+from .base import Extra
+
+
+@helper
+def gaussian(offset: float) -> float:
+    """exp(-offset**2 / 2) to 1e-9. Unlike `exp`, a polynomial vectorises."""
+    square = offset * offset
+    x = (square if square < 49 else 49.0) * (-1 / 64)
+    value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+    value *= value
+    value *= value
+    value *= value
+    value *= value
+    return value * value
+
+
+class Gaussian(NamedTuple):
+    """See `Profile`."""
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        return ()
+
+    def model(self, *parameters: Any, channel: Any = 1.0) -> Gaussian1D:
+        return Gaussian1D(*parameters)
+
+    def size(self) -> int:
+        return 3
+
+    def extent(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def add(self, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
+        height, mean, inverse = sign * line[0], line[1], 1 / line[2]
+        for channel in span(start, stop):
+            total[channel] += height * gaussian((channel - mean) * inverse)
+
+    def derivatives(
+        self, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+    ) -> None:
+        shape, shift, stretch = rows[0], rows[1], rows[2]
+        mean, inverse = line[1], 1 / line[2]
+        slope = line[0] * inverse
+        for channel in span(start, stop):
+            offset = (channel - mean) * inverse
+            value = weight[channel] * gaussian(offset)
+            shape[channel] = value
+            shift[channel] = slope * value * offset
+            stretch[channel] = slope * value * offset * offset

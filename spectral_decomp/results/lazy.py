@@ -1,0 +1,52 @@
+"""Cube-sized results that never sit in memory."""
+
+import tempfile
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+from spectral_cube import DaskSpectralCube
+
+from ..cubes.frame import Frame
+from ..cubes.window import Window
+from ..execution.tiles import tile_side
+
+_IN_MEMORY_VOXELS = 20_000_000
+
+
+@dataclass(frozen=True)
+class _Computed:
+    """Enough of an array for dask to slice."""
+
+    shape: tuple[int, ...]
+    compute: Callable[[slice, Window], np.ndarray]
+    dtype = np.dtype(float)
+    ndim = 3
+
+    def __getitem__(self, view: tuple) -> np.ndarray:
+        wanted = [np.arange(size)[part] for size, part in zip(self.shape, view, strict=True)]
+        if not all(axis.size for axis in wanted):
+            return np.empty([axis.size for axis in wanted if axis.ndim])
+        channels, rows, columns = (slice(int(axis.min()), int(axis.max()) + 1) for axis in wanted)
+        steps = tuple(slice(None, None, part.step) if isinstance(part, slice) else 0 for part in view)
+        return self.compute(channels, Window(rows, columns))[steps]
+
+
+def lazy_cube(frame: Frame, compute: Callable[[slice, Window], np.ndarray]) -> DaskSpectralCube:
+    """A dask cube whose blocks, of some channels and a window, are computed when they are read."""
+    array, side = _Computed((len(frame.axis), *frame.shape), compute), tile_side(len(frame.axis))
+    name = f"spectral_decomp-{uuid.uuid4().hex}"
+    return frame.cube(
+        da.from_array(array, (-1, side, side), name=name, fancy=False, meta=np.empty((0, 0, 0)))
+    )
+
+
+def empty_mask(frame: Frame) -> np.ndarray:
+    """A cube of False, backed by a temporary file if it is large."""
+    shape = (len(frame.axis), *frame.shape)
+    if np.prod(shape) <= _IN_MEMORY_VOXELS:
+        return np.zeros(shape, bool)
+    with tempfile.TemporaryFile() as file:
+        return np.asarray(np.memmap(file, bool, "w+", shape=shape))

@@ -1,1 +1,0 @@
-"""Least squares for a batch of spectra, in channels and noise units."""

@@ -1,0 +1,241 @@
+"""How the work runs never changes the result, and never needs the whole cube in memory."""
+
+import errno
+import io
+import os
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import ALPHAS, assert_identical, data_of, uniform_cube, with_data
+from radio_beam import Beams
+from spectral_cube import DaskVaryingResolutionSpectralCube, SpectralCube, VaryingResolutionSpectralCube
+
+import spectral_decomp as sd
+from spectral_decomp.cubes.source import Source
+from spectral_decomp.execution.checkpoint import Checkpoint
+from spectral_decomp.execution.engine import Engine
+from spectral_decomp.execution.portable import Reference
+
+SMALL_TILES = {"spectral_decomp.tile_side": 3}
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells which file a map is of")
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("scale") / "cube.fits"
+    side = 5 if os.environ.get("NUMBA_DISABLE_JIT") else 11
+    sd.simulate.clouds(side=side, n_channels=160, hanning=True, beam=2).cube.write(path)
+    return path
+
+
+def everything(cube, **options):
+    return cube.gpp.refit_spatial(**{**ALPHAS, **options})
+
+
+@pytest.fixture(scope="module")
+def expected(path):
+    return everything(SpectralCube.read(path), scheduler="synchronous")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize("method", ["gausspy+", "extended"])
+@pytest.mark.parametrize(("side", "workers"), [(1, 2), (3, 1), (4, 5), (7, 2)])
+def test_any_tile_size_and_worker_count(path, method, side, workers):
+    cube, options = SpectralCube.read(path), {"method": method, "fitter": "compiled", "n_spectra": 20}
+    whole = cube.gpp.refit_spatial(**options)
+    with dask.config.set({"spectral_decomp.tile_side": side}):
+        assert_identical(cube.gpp.refit_spatial(workers=workers, **options), whole)
+
+
+@pytest.mark.parametrize("kind", ["memory", "dask", "planes", "blocks", "derived", "beams", "dask beams"])
+def test_any_cube_class_and_chunking(path, expected, kind):
+    plain, lazy = SpectralCube.read(path), SpectralCube.read(path, use_dask=True)
+    varying = {
+        "wcs": plain.wcs,
+        "beams": Beams(beams=[plain.beam] * 160),
+        "meta": {"BUNIT": "K"},
+    }
+    cube = {
+        "memory": lambda: with_data(plain, data_of(plain)),
+        "dask": lambda: lazy,
+        "planes": lambda: lazy.rechunk((1, -1, -1)),
+        "blocks": lambda: lazy.rechunk((50, 3, 4)),
+        "derived": lambda: (lazy.rechunk((-1, 2, 2)) * 2) / 2,
+        "beams": lambda: VaryingResolutionSpectralCube(data_of(plain), **varying),
+        "dask beams": lambda: DaskVaryingResolutionSpectralCube(data_of(plain), **varying),
+    }[kind]()
+    assert_identical(everything(cube.with_spectral_unit("km/s") if "beams" in kind else cube), expected)
+
+
+@pytest.mark.slow
+def test_the_process_scheduler(path, expected):
+    with dask.config.set({"spectral_decomp.tile_side": 6}):
+        assert_identical(everything(SpectralCube.read(path), scheduler="processes", workers=2), expected)
+
+
+@on_linux
+def test_a_reference_is_small_and_reads_what_the_cube_does(path):
+    cube = SpectralCube.read(path)
+    y, x = np.array([0, 2]), np.array([1, 3])
+    for variant in (cube, cube[::-1, 1:, :], SpectralCube.read(path, use_dask=True)):
+        reference = Reference.to(Source.of(variant))
+        assert len(reference.recipe) < 1000 and reference.works()
+        np.testing.assert_array_equal(reference.open().read(y, x), Source.of(variant).read(y, x))
+    cube._data[0, 0, 0] = 99
+    assert Reference.to(Source.of(cube)) is None
+
+
+@pytest.fixture
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+@on_linux
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_cluster_reads_its_own_tiles_and_survives_a_killed_worker(path, expected, client, monkeypatch):
+    cube, original, stages = SpectralCube.read(path), Engine.run, []
+
+    def run(self, stage, function, tasks, deliver):
+        def deliver_and_kill(task, result):
+            if stage == "decompose" and stage not in stages:
+                os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+            stages.append(stage)
+            deliver(task, result)
+
+        assert self.client is client
+        original(self, stage, function, tasks, deliver_and_kill)
+
+    with dask.config.set(SMALL_TILES):
+        assert_identical(
+            everything(with_data(cube, data_of(cube)), scheduler=client.scheduler.address), expected
+        )
+        monkeypatch.setattr(Source, "cut", None)  # Sending data would now fail.
+        assert_identical(
+            everything(cube.with_mask(np.ones(cube.shape[1:], bool)), scheduler=client), expected
+        )
+        monkeypatch.setattr(Engine, "run", run)
+        assert_identical(everything(cube), expected)
+    assert stages.count("decompose") == 16
+
+
+SCRIPT = """
+import sys, time, dask, spectral_decomp as sd
+from spectral_decomp.execution.checkpoint import Checkpoint
+save = Checkpoint.save
+def save_and_wait(self, piece, result):
+    save(self, piece, result)
+    if piece.startswith(sys.argv[2]):
+        print("now", flush=True)
+        time.sleep(60)
+Checkpoint.save = save_and_wait
+dask.config.set({"spectral_decomp.tile_side": 3})
+sd.read_cube(sys.argv[1]).gpp.refit_spatial(alpha1=2, alpha2=5, checkpoint="work")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stage", "ending"), [("decompose", signal.SIGINT), ("hearing", signal.SIGKILL)])
+def test_a_killed_run_continues_where_it_was(path, expected, stage, ending):
+    with subprocess.Popen(
+        [sys.executable, "-c", SCRIPT, path, stage], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as child:
+        assert child.stdout.readline() == b"now\n"
+        child.send_signal(ending)
+    finished = {piece: piece.stat().st_mtime_ns for piece in Path("work").glob("*/*.npz")}
+    assert any(piece.name.startswith(stage) for piece in finished)
+    time.sleep(0.01)
+    with dask.config.set(SMALL_TILES):
+        assert_identical(everything(sd.read_cube(path), checkpoint="work"), expected)
+    assert all(piece.stat().st_mtime_ns == stamp for piece, stamp in finished.items())
+
+
+def test_a_full_disk_and_a_damaged_piece_lose_nothing_else(cube, fit, monkeypatch):
+    save, calls = np.savez, []
+
+    def fill_up(*arguments, **keywords):
+        calls.append(1)
+        if len(calls) > 6:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        save(*arguments, **keywords)
+
+    with dask.config.set(SMALL_TILES):
+        with (
+            monkeypatch.context() as patch,
+            pytest.raises(OSError, match=r"No space left.*Finished work is kept"),
+        ):
+            patch.setattr(np, "savez", fill_up)
+            cube.gpp.decompose(checkpoint="work", **ALPHAS)
+        damaged = next(Path("work/decompose").glob("decompose-*.npz"))
+        damaged.write_bytes(damaged.read_bytes()[:-200])
+        saved, original = [], Checkpoint.save
+        monkeypatch.setattr(
+            Checkpoint,
+            "save",
+            lambda self, piece, result: saved.append(piece) or original(self, piece, result),
+        )
+        assert_identical(cube.gpp.decompose(checkpoint="work", **ALPHAS), fit)
+    assert len(saved) == 3 and damaged.stem in saved
+
+
+def test_a_checkpoint_of_another_run_is_refused():
+    cube = uniform_cube([(1, 80, 8)], (2, 2))
+    cube.gpp.decompose(checkpoint="work", **ALPHAS)
+    with pytest.raises(ValueError, match=r"snr was 3\.0 and is now 4\.0"):
+        cube.gpp.decompose(checkpoint="work", snr=4, **ALPHAS)
+    data = data_of(cube)
+    data[7, 1, 0] += 0.01
+    with pytest.raises(ValueError, match="the cube's checksum was"):
+        with_data(cube, data).gpp.decompose(checkpoint="work", **ALPHAS)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize("kind", ["memmap", "dask", "planes"])
+def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
+    small = uniform_cube([(1, 200, 8)], (128, 128), 400)
+    fits.writeto("cube.fits", data_of(small), small.header)
+    monkeypatch.setattr("spectral_decomp.cubes.source._SPOOL_VOXELS", 100_000)
+    monkeypatch.setattr("spectral_decomp.pipeline.noise._SAMPLE_VOXELS", 50_000)
+    cube = SpectralCube.read("cube.fits", use_dask=kind != "memmap")
+    cube = cube.rechunk((1, -1, -1)) * 1 if kind == "planes" else cube
+    monkeypatch.setattr("spectral_cube.cube_utils.MEMORY_THRESHOLD", 1000)
+    everything(cube[:, :4, :4])
+    tracemalloc.start()
+    with dask.config.set({"spectral_decomp.tile_side": 16}):
+        fit = everything(cube, workers=1)
+        fit.model_cube().write("model.fits")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.7 * Path("cube.fits").stat().st_size
+
+
+def test_progress_shows_in_a_terminal_and_not_in_a_log(monkeypatch):
+    from spectral_decomp.execution.progress import progress_bar
+
+    for terminal in (True, False):
+        stream = io.StringIO()
+        stream.isatty = lambda terminal=terminal: terminal
+        monkeypatch.setattr(sys, "stderr", stream)
+        with progress_bar("decompose", 100, wanted=True) as bar:
+            time.sleep(0.3)
+            bar.update(50)
+        assert all((part in stream.getvalue()) == terminal for part in ("decompose", "spectra/s", "<00:00"))

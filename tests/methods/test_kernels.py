@@ -1,0 +1,136 @@
+"""Each kernel against NumPy's, SciPy's or astropy's answer."""
+
+import numpy as np
+import pytest
+from helpers import DATA, FWHM, TRUE, fits_of, gaussians, noise, problem_of
+from scipy import linalg, ndimage, stats
+
+import spectral_decomp as sd
+from spectral_decomp.fitting import batch
+from spectral_decomp.fitting.batch import Fits
+from spectral_decomp.methods.extended import filters, pieces
+from spectral_decomp.methods.extended.objective import Objective
+from spectral_decomp.methods.gausspyplus import guesses, peaks, quality, shapes, training
+from spectral_decomp.profiles.gaussian import Gaussian
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_goodness_of_fit_matches_scipy(seed):
+    data = gaussians(200, *TRUE) + noise(200, seed=seed) * (1 + 0.1 * seed)
+    problem = problem_of(data)
+    residual, signal = data - gaussians(200, *TRUE), problem.spectra.signal[0]
+    found, n = quality.assess(problem, fits_of(problem, TRUE))[0], signal.sum()
+    tests = (
+        stats.kstest(residual[signal], "norm"),
+        stats.normaltest(residual[signal]),
+        stats.normaltest(residual),
+    )
+    assert found["pvalue"] == pytest.approx(min(test.pvalue for test in tests), rel=0.02)
+    chi2 = np.sum(residual[signal] ** 2)
+    assert found["reduced_chi2"] == pytest.approx(chi2 / (n - 9), rel=1e-5)
+    assert found["aicc"] == pytest.approx(n * np.log(chi2 / n) + 18 + 180 / (n - 10), abs=1e-2)
+
+
+@pytest.mark.parametrize("alpha", [2.2, 3.0])
+def test_guesses_match_numpy(alpha):
+    problem = problem_of(DATA)
+    curvature = np.diff(ndimage.gaussian_filter1d(np.pad(DATA, 40, "symmetric"), alpha, truncate=6), 2)[
+        39:-39
+    ]
+    spread = np.sqrt(np.mean(np.sort(curvature**2)[:100])) / 0.377
+    inner = np.arange(1, 199)
+    lowest = (curvature[inner] < curvature[inner - 1]) & (curvature[inner] <= curvature[inner + 1])
+    means = inner[lowest & (DATA[inner] > 3) & (curvature[inner] < -3 * spread)]
+    sigmas = np.sqrt(-DATA[means] / curvature[means])
+    heights = np.linalg.solve(np.exp(-0.5 * ((means[:, None] - means) / sigmas) ** 2), DATA[means])
+    found = guesses.derivative_guesses(problem.spectra, problem.settings, alpha, None)[0]
+    assert len(means) >= 2
+    np.testing.assert_allclose(found, np.column_stack([heights, means, sigmas]), rtol=2e-3)
+
+
+@pytest.mark.parametrize("window", [5, 8, 13])
+def test_median_filter_matches_scipy(window):
+    result = np.empty((1, 200))
+    guesses._filter_residual(
+        Gaussian(),
+        DATA[None],
+        np.ones((1, 200)),
+        TRUE[None],
+        np.zeros((window, 128), np.float32),
+        np.empty(200),
+        result,
+    )
+    np.testing.assert_allclose(
+        result[0], ndimage.median_filter(DATA - gaussians(200, *TRUE), window), atol=1e-4
+    )
+
+
+def test_residual_peaks_match_labelled_runs():
+    problem = problem_of(DATA)
+    residual = DATA - gaussians(200, *TRUE[:2])
+    runs = [run for (run,) in ndimage.find_objects(ndimage.label(residual > 0)[0])]
+    (run,) = [r for r in runs if residual[r].max() > 3 and residual[r].sum() / np.sqrt(len(residual[r])) >= 5]
+    ((amplitude, mean, sigma),) = peaks.residual_peaks(problem, fits_of(problem, TRUE[:2]))[0]
+    assert (amplitude, mean) == pytest.approx((residual[run].max(), run.start + residual[run].argmax()))
+    significance = amplitude * sigma * np.sqrt(2 * np.pi) / np.sqrt(2 * FWHM * sigma)
+    assert significance == pytest.approx(residual[run].sum() / np.sqrt(len(residual[run])))
+
+
+@pytest.mark.parametrize("sigma", [0.6, 1.7, 4, 11, 30])
+def test_the_pyramid_sees_most_of_a_lines_power_and_no_more(sigma):
+    line = gaussians(400, (1, 201, sigma))
+    problem = problem_of(10 * line / np.linalg.norm(line), method="extended")
+    empty = Fits.whole(problem.spectra, batch.no_components(1, 3))
+    offset = 1.4 * np.log(sigma / 3)
+    seen, unseen = (
+        filters.matched_peaks(problem, empty, np.array([power + offset]), 1e9)[0] for power in (80.0, 106.0)
+    )
+    assert len(seen) == 1 and abs(seen[0, 1] - 201) <= max(sigma, 1)
+    assert np.isnan(unseen).all()
+
+
+def test_distortion_is_the_projection_on_hermite_functions():
+    problem, offset = problem_of(DATA), (np.arange(200) - 140) / 3
+    templates = [np.polynomial.Hermite.basis(order)(offset) * np.exp(-0.5 * offset**2) for order in (3, 4)]
+    expected = [
+        template @ (DATA - gaussians(200, *TRUE)) / np.linalg.norm(template) for template in templates
+    ]
+    np.testing.assert_allclose(filters.distortion(problem, fits_of(problem, TRUE))[0, 2], expected, atol=0.01)
+
+
+def test_gain_scales_chi2_by_the_variance_of_the_change():
+    correlation = np.array([1, 2 / 3, 1 / 6])
+    problem = problem_of(
+        DATA, model=sd.NoiseModel(np.ones(200), correlation), method="extended", error_floor=0
+    )
+    old, new = fits_of(problem, TRUE[:2]), fits_of(problem, TRUE)
+    objective, change = Objective.alone(problem, old), gaussians(200, TRUE[2])
+    fall = np.sum((DATA - gaussians(200, *TRUE[:2])) ** 2 - (DATA - gaussians(200, *TRUE)) ** 2)
+    variance = change @ linalg.toeplitz(np.pad(correlation, (0, 197))) @ change / (change @ change)
+    assert objective.gain(old, new)[0] == pytest.approx(
+        fall / variance - objective.penalties(new)[0, 2], rel=1e-4
+    )
+
+
+def test_sorting_blending_and_cutting_match_numpy():
+    rng = np.random.default_rng(1)
+    components = rng.uniform([1, 0, 1], [9, 400, 9], (30, 7, 3))
+    components[rng.random((30, 7)) < 0.3] = np.nan
+    ordered = batch.tidy(components)
+    np.testing.assert_array_equal(ordered[..., 1], np.sort(components[..., 1])[:, : ordered.shape[1]])
+    mean, sigma = ordered[..., 1], ordered[..., 2]
+    close = abs(mean[:, None] - mean[..., None]) < 0.85 * FWHM * np.minimum(sigma[:, None], sigma[..., None])
+    np.testing.assert_array_equal(shapes.blended(ordered, 0.85), close.sum(axis=2) > 1)
+    whole = Fits(np.arange(30), ordered, np.tile([0, 400], (30, 1)))
+    parents, parts = pieces.cut(whole)
+    assert (
+        len(parts) > 45
+        and (np.bincount(parents, np.diff(parts.windows)[:, 0])[whole.counts > 0] == 400).all()
+    )
+    np.testing.assert_array_equal(pieces.join(parents, parts, whole).components, ordered)
+
+
+def test_f1_matches_one_to_one():
+    truth = np.array([[(5, 50, 4), (5, 100, 4), (5, 150, 4)]], float)
+    found = np.array([[(5, 48, 4), (5, 52, 4), (5, 100, 11), (60, 150, 4), (5, 155, 4)]], float)
+    assert training.f1_score(found, truth) == 2 * 1 / 8
