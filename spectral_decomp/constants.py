@@ -5,3 +5,6 @@ import math
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # The paper's significance of a component is this times its S/N times the root of its sigma.
 SIGNIFICANCE_SCALE = math.sqrt(math.pi / FWHM_PER_SIGMA)
+
+
+MAD_PER_SIGMA = 0.6745  # The median size of normal values.

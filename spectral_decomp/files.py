@@ -3,14 +3,19 @@
 import codecs
 import gzip
 import io
+import math
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+import numpy as np
+
+_IN_MEMORY_BYTES = 50_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,8 +37,10 @@ def read_text(path: str | PathLike, most_bytes: int, what: str) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    # Keywords and numbers are ASCII, so a legacy code page can only spoil a comment or a label.
-    text = raw.decode(encoding, errors="replace")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:  # Keywords and numbers are ASCII, so another code page can only spoil a label.
+        text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file, so it cannot be {what}.")
     return "\n".join(text.translate(_PLAIN).splitlines())
@@ -59,11 +66,33 @@ def atomic(path: str | PathLike, overwrite: bool) -> Iterator[Path]:
     check_absent(path, overwrite)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name}")
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name[-100:]}")
     try:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Cannot write {path}: {error.strerror or error}. Make room, or choose another place.",
+        ) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) -> np.ndarray:
+    """Zeros, in a file if they are many or have a `path`. A nameless file goes when the array does."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    if path is None and n_bytes <= _IN_MEMORY_BYTES:
+        return np.zeros(shape, dtype)
+    try:
+        with path.open("wb+") if path else tempfile.TemporaryFile() as file:
+            if hasattr(os, "posix_fallocate"):  # A mapped file that meets a full disk kills the process.
+                os.posix_fallocate(file.fileno(), 0, n_bytes)
+            return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
+    except OSError as error:
+        raise OSError(
+            f"Cannot keep {n_bytes / 1e6:,.1f} MB in {tempfile.gettempdir()}: {error.strerror}. "
+            "Make room there, or name another folder in TMPDIR."
+        ) from None

@@ -4,6 +4,7 @@ numba's cache watches only a kernel's own file. Its key here also covers the fil
 the numbers that the kernel's module imports, so a kernel may use those, and nothing else of ours.
 """
 
+import functools
 import logging
 import threading
 import zlib
@@ -15,6 +16,9 @@ import numba
 from numba.core import event
 from numba.extending import overload
 
+log = logging.getLogger("spectral_decomp")
+
+_CACHE_UNSAID = threading.Lock()
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would break the NaN tests that mark absent components.
@@ -38,9 +42,24 @@ def kernel(function: Function) -> Function:
     numbers = [item for item in function.__globals__.items() if isinstance(item[1], int | float)]
     function.__qualname__ += f"_{zlib.crc32(repr(numbers).encode(), _SHARED_SOURCE):08x}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        compiled = numba.njit(**_OPTIONS)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            return compiled(*arguments)
+        except OSError as error:  # It has been compiled, but could not be saved.
+            if _CACHE_UNSAID.acquire(blocking=False):
+                log.warning(
+                    "Cannot cache kernels in %s: %s. NUMBA_CACHE_DIR names another folder.",
+                    compiled.stats.cache_path,
+                    error.strerror,
+                )
+            return compiled(*arguments)
+
+    return cast(Function, call)
 
 
 def helper(function: Function) -> Function:
@@ -68,9 +87,11 @@ class _CompileNotice(event.Listener):
         self.unsaid = threading.Lock()
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith("spectral_decomp")
+        ours = str(
+            getattr(getattr(started.data["dispatcher"], "py_func", None), "__module__", "")
+        ).startswith("spectral_decomp")
         if ours and self.unsaid.acquire(blocking=False):
-            logging.getLogger("spectral_decomp").warning(
+            log.warning(
                 "Compiling the fitting kernels. This takes under a minute, once; later runs use a cache."
             )
 

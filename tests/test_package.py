@@ -116,6 +116,7 @@ def test_the_private_names_that_we_use_are_still_there(cube):
     cube.write("cube.fits")
     plain, lazy = (SpectralCube.read("cube.fits", use_dask=choice) for choice in (False, True))
     assert private.array_of(plain).shape == cube.shape, "spectral-cube has renamed _data"
+    assert private.header_as_read(plain[::2])["NAXIS3"] == len(cube), "spectral-cube has renamed _header"
     assert private.finite_mask_array(plain.mask) is not None, "LazyMask has renamed _function or _data"
     assert isinstance(Source.of(lazy).data, np.ndarray), "spectral-cube's dask wrapper has renamed _array"
     assert hasattr(CPUTargetOptions, "_nrt"), "numba has dropped _nrt"

@@ -10,6 +10,7 @@ from spectral_cube import StokesSpectralCube
 from spectral_cube.lower_dimensional_structures import BaseOneDSpectrum
 from spectral_cube.spectral_cube import BaseSpectralCube
 
+from ..cubes.text_spectrum import TextSpectrum
 from ..exceptions import warn
 from .cube import CubeAccessor
 from .spectrum import SpectrumAccessor
@@ -34,6 +35,7 @@ def attach() -> None:
     accessors = {
         BaseSpectralCube: CubeAccessor,
         BaseOneDSpectrum: SpectrumAccessor,
+        TextSpectrum: SpectrumAccessor,
         StokesSpectralCube: _refuse_stokes,
     }
     for owner, accessor in accessors.items():

@@ -67,6 +67,7 @@ class Keywords(TypedDict, total=False):
     use_all: bool
     alpha1_initial: float | None
     alpha2_initial: float | None
+    smoothing: Literal["gaussian", "total_variation"]
     alpha1: float | Quantity | None
     alpha2: float | Quantity | None
     snr_thresh: float | None

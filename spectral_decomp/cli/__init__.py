@@ -34,8 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError) as error:
         if arguments.debug:
             raise
-        named = isinstance(error, OSError) and error.filename
-        _report("error", f"{error.filename}: {error.strerror}." if named else str(error) or "Out of memory.")  # type: ignore[union-attr]
+        message = getattr(error, "strerror", None) or str(error) or "Out of memory."
+        _report("error", f"{name}: {message}." if (name := getattr(error, "filename", None)) else message)
         return FAILED
     except KeyboardInterrupt:
         resume = (

@@ -20,8 +20,8 @@ def run(arguments: argparse.Namespace) -> None:
     outputs.check_writable(
         [arguments.output / name for name in outputs.names_for(data)], arguments.overwrite, given
     )
-    options = inputs.options_of(arguments)
-    fit = data.gpp.decompose(guesses=inputs.guesses_of(arguments), **options)
+    options = inputs.options_of(arguments, data)
+    fit = data.gpp.decompose(guesses=arguments.guesses, **options)
     _finish(data, fit, options, arguments.output, arguments.overwrite, spatial=not arguments.no_spatial)
 
 
@@ -87,7 +87,7 @@ def noise(arguments: argparse.Namespace) -> None:
     data, path = inputs.data_of(arguments), arguments.output
     path = path / "noise.fits" if path.is_dir() or not path.suffix else path
     outputs.check_writable([path], arguments.overwrite, [arguments.cube])
-    rms = data.gpp.noise(**inputs.options_of(arguments))
+    rms = data.gpp.noise(**inputs.options_of(arguments, data))
     if data.ndim == 1:
         print(f"rms: {rms:.4g}. A lone spectrum has no map to write.")
         return

@@ -12,9 +12,10 @@ from radio_beam import Beam
 from spectral_cube import Projection
 
 from ..cubes import headers
+from ..cubes.conversion import mended
 from ..cubes.reading import choose_hdu, open_fits, read_data
+from ..cubes.text_spectrum import is_text, read_spectrum
 from ..cubes.units import brightness_unit
-from ..results.decomposition import Decomposition
 from ..settings import Settings
 from .parser import keywords_of
 
@@ -33,33 +34,35 @@ def data_of(arguments: argparse.Namespace) -> Any:
                 f"--beam {arguments.beam} is not allowed: give an angle such as 46arcsec, or three."
             )
         overrides["beam"] = Beam(*angles)
+    if is_text(arguments.cube):
+        return read_spectrum(arguments.cube, overrides)
     data = read_data(arguments.cube, arguments.hdu, overrides)
+    parameters, unit = data.wcs.wcs, data.spectral_axis.unit
+    convention = arguments.velocity_convention or ("radio" if unit.is_equivalent(u.Hz) else "optical")
+    if unit.is_equivalent(_SPEED):
+        convention = None
+    elif not (parameters.restfrq or parameters.restwav):
+        return data
+    if parameters.ctype[parameters.spec].endswith("LOG") or not unit.is_equivalent((u.Hz, u.m, _SPEED)):
+        return data
     with warnings.catch_warnings(action="ignore"):
-        if data.spectral_axis.unit.is_equivalent(_SPEED):
-            return data.with_spectral_unit(_SPEED)
-        if data.wcs.wcs.restfrq or data.wcs.wcs.restwav:
-            convention = "radio" if data.spectral_axis.unit.is_equivalent(u.Hz) else "optical"
-            return data.with_spectral_unit(
-                _SPEED, velocity_convention=arguments.velocity_convention or convention
-            )
-    return data
+        return mended(data.with_spectral_unit(_SPEED, velocity_convention=convention), data)
 
 
-def options_of(arguments: argparse.Namespace) -> dict[str, Any]:
+def options_of(arguments: argparse.Namespace, data: Any) -> dict[str, Any]:
     settings = Settings.read(arguments.settings) if arguments.settings else Settings()
     given = {
         name: getattr(arguments, name) for name in ("fitter", "region", "workers", "scheduler", "checkpoint")
     }
-    options = {
-        name: value for name, value in (given | {"noise": noise_of(arguments)}).items() if value is not None
-    }
+    given["noise"] = getattr(data, "errors", None) if arguments.noise is None else noise_of(arguments)
+    options = {name: value for name, value in given.items() if value is not None}
     return options | {"settings": settings.replace(**keywords_of(arguments)), "progress": not arguments.quiet}
 
 
 def noise_of(arguments: argparse.Namespace) -> Any:
     if arguments.noise is None:
         return None
-    path = Path(arguments.noise)
+    path = Path(arguments.noise).expanduser()
     if not path.exists():
         try:
             return u.Quantity(arguments.noise)
@@ -82,15 +85,6 @@ def noise_of(arguments: argparse.Namespace) -> Any:
             wcs = WCS(headers.with_axes(header, [1, 2]))
             return Projection(image, unit=unit, wcs=wcs) if wcs.has_celestial else image * unit
     return read_data(path, None, {})
-
-
-def guesses_of(arguments: argparse.Namespace) -> Any:
-    """A stored result, or else the name of a table."""
-    if arguments.guesses is None or arguments.guesses.suffix.lower() != ".fits":
-        return arguments.guesses
-    with open_fits(arguments.guesses) as hdus:
-        is_result = "SDFORMAT" in hdus[0].header
-    return Decomposition.read(arguments.guesses) if is_result else arguments.guesses
 
 
 def _quantity(text: str, flag: str) -> u.Quantity:

@@ -4,6 +4,7 @@ import io
 import itertools
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +34,12 @@ def check_writable(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Any]
             raise ValueError(
                 f"{path} is a folder or one of the inputs, and will not be replaced. Choose another output."
             )
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        folder = next(parent for parent in path.absolute().parents if parent.exists() or parent.is_symlink())
         try:
             tempfile.TemporaryFile(dir=folder).close()
+            for name in path.absolute().relative_to(folder).parts:
+                with suppress(FileNotFoundError):
+                    (folder / name).stat()  # It raises if the name is too long.
         except OSError as error:
             raise OSError(f"Cannot write in {folder}: {error.strerror}. Choose another output.") from None
 

@@ -42,6 +42,11 @@ class _Parser(argparse.ArgumentParser):
         )
 
 
+def _path(text: str) -> Path:
+    """Shells leave the tilde of --output=~/out alone."""
+    return Path(text).expanduser()
+
+
 def with_flag_names(message: str) -> str:
     """Where the library's message names a keyword and its flag, keep only the flag."""
     return re.sub(r"\w+= \((--[\w-]+)[^)]*\)", r"\1", message).replace("overwrite=True", "--overwrite")
@@ -68,15 +73,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     run = command("run", "Run every stage; write decomposition.fits, the table, the maps and a figure.")
     run.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the results"
+        "-o", "--output", type=_path, required=True, metavar="DIR", help="the folder for the results"
     )
-    run.add_argument("--guesses", type=Path, metavar="FILE", help="a table or result to start from")
+    run.add_argument("--guesses", type=_path, metavar="FILE", help="a table or result to start from")
     run.add_argument("--no-spatial", action="store_true", help="do not refit with the neighbours")
     noise = command("noise", "Write the map of the rms noise.")
     noise.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=_path,
         required=True,
         metavar="FILE",
         help="a FITS file, or a folder for noise.fits",
@@ -86,9 +91,9 @@ def build_parser() -> argparse.ArgumentParser:
         _add_reading(sub)
     for sub in (run, noise):
         _add_fitting(sub)
-    plot.add_argument("result", type=Path, help="decomposition.fits, or the folder that holds it")
+    plot.add_argument("result", type=_path, help="decomposition.fits, or the folder that holds it")
     plot.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="a PNG, PDF or SVG file (default: a window)"
+        "-o", "--output", type=_path, metavar="FILE", help="a PNG, PDF or SVG file (default: a window)"
     )
     plot.add_argument(
         "--kind", choices=FIGURES, help="the figure (default: summary, or spectra with --pixel)"
@@ -98,17 +103,23 @@ def build_parser() -> argparse.ArgumentParser:
     )
     plot.add_argument("--size", type=int, default=1, metavar="N", help="the side of a block about --pixel")
     plot.add_argument("-n", type=int, default=9, help="how many spectra to choose (default: 9)")
-    plot.add_argument("--region", type=Path, metavar="FILE", help="a DS9 or CRTF file to choose spectra from")
+    plot.add_argument(
+        "--region", type=_path, metavar="FILE", help="a DS9 or CRTF file to choose spectra from"
+    )
     plot.add_argument("--noise", metavar="NOISE", help="the noise cube, if the result was made with one")
     demo = command("demo", "Simulate a cube, decompose it, and write and summarise the result.")
     demo.add_argument(
-        "-o", "--output", type=Path, metavar="DIR", help="the folder for the results (default: a new demo-N)"
+        "-o", "--output", type=_path, metavar="DIR", help="the folder for the results (default: a new demo-N)"
     )
     return parser
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("cube", type=Path, help="a FITS cube or spectrum, or a CASA image")
+    parser.add_argument(
+        "cube",
+        type=_path,
+        help="a FITS cube, a CASA image, or one spectrum as FITS or as text (axis, value, error)",
+    )
     group = parser.add_argument_group("what the header lacks or gets wrong")
     group.add_argument(
         "--hdu",
@@ -129,7 +140,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("how to fit")
     group.add_argument(
-        "--settings", type=Path, metavar="FILE", help="an .ini file, ours or GaussPy+'s; flags win over it"
+        "--settings", type=_path, metavar="FILE", help="an .ini file, ours or GaussPy+'s; flags win over it"
     )
     group.add_argument("--method", choices=METHODS, help="gausspy+ is the paper (default: extended)")
     group.add_argument("--preset", choices=list(PRESETS), help="the kind of line (default: co)")
@@ -138,7 +149,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         choices=("auto", "compiled", "slsqp"),
         help="slsqp fits all through astropy (default: auto)",
     )
-    group.add_argument("--region", type=Path, metavar="FILE", help="a DS9 or CRTF file")
+    group.add_argument("--region", type=_path, metavar="FILE", help="a DS9 or CRTF file")
     group.add_argument(
         "--noise",
         "--noise-map",
@@ -149,7 +160,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
     group.add_argument("--scheduler", help="threads, processes, synchronous, or a dask scheduler's address")
     group.add_argument(
-        "--checkpoint", type=Path, metavar="DIR", help="keep finished work here, and continue from it"
+        "--checkpoint", type=_path, metavar="DIR", help="keep finished work here, and continue from it"
     )
     group = parser.add_argument_group(
         "settings",

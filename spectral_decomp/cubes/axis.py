@@ -8,6 +8,8 @@ import astropy.units as u
 import numpy as np
 from astropy.constants import c
 
+from ..limits import MAX_CHANNELS
+
 _DOPPLER = {"VOPT": u.doppler_optical, "VELO": u.doppler_relativistic}
 
 
@@ -82,6 +84,14 @@ class SpectralAxis:
             raise ValueError(f"mask_out_ranges has ({low}, {high}), which is outside the band: {band}.")
         return max(start, 0), min(stop, len(self))
 
+    def missing_channels(self) -> np.ndarray:
+        """How many channels would fit into the gap after each one but the last."""
+        steps = abs(np.diff(self.values))
+        # Beside a gap the channels are as wide as elsewhere, however that width drifts along the band.
+        padded = np.pad(steps, 2, "reflect")
+        usual = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5), axis=1)
+        return np.maximum(np.round(steps / usual).astype(np.int64) - 1, 0)
+
     def _equivalencies(self) -> list:
         doppler = _DOPPLER.get(self.kind, u.doppler_radio)
         return [*u.spectral(), *(doppler(self.rest_frequency * u.Hz) if self.rest_frequency else [])]
@@ -89,3 +99,18 @@ class SpectralAxis:
     def _inconvertible(self, unit: u.UnitBase) -> str:
         cause = "" if self.rest_frequency else ", which has no rest frequency"
         return f"Cannot convert between '{unit}' and the axis in '{self.unit}'{cause}. Use the axis's unit."
+
+
+def without_gaps(axis: SpectralAxis) -> tuple[np.ndarray, np.ndarray]:
+    """Where each channel falls once its axis's gaps are filled with channels, and that axis's values."""
+    places = np.append(0, np.cumsum(axis.missing_channels() + 1))
+    if places[-1] >= MAX_CHANNELS:
+        raise ValueError("The gaps in the spectral axis are too wide to fill. Fit each window by itself.")
+    return places, np.interp(np.arange(places[-1] + 1), places, axis.values)
+
+
+def spread(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Values at their places, with NaN between."""
+    result = np.nan * values[np.zeros(places[-1] + 1, int)]
+    result[places] = values
+    return result

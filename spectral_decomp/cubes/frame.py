@@ -10,16 +10,18 @@ import numpy as np
 from astropy.coordinates import SkyCoord, UnitSphericalRepresentation
 from astropy.io import fits
 from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_all
-from astropy.wcs.utils import wcs_to_celestial_frame
 from radio_beam import Beam
-from spectral_cube import DaskSpectralCube, Projection
+from spectral_cube import DaskSpectralCube, LazyMask, Projection
 from spectral_cube.utils import NoBeamError
 
 from ..exceptions import warn
 from ..limits import MAX_CHANNELS, MIN_CHANNELS
 from .axis import SpectralAxis
+from .conversion import check_undamaged
+from .sky import lon_lat, sky_frame, unbounded
 from .units import unit_of
 
+SAME_PIXEL = 0.05  # Of a pixel or a channel: more than headers of six digits differ by.
 BEAM_TOLERANCE = 0.05  # Beams whose areas differ by more than this distort a line.
 
 
@@ -40,6 +42,11 @@ class Frame:
     @classmethod
     def of(cls, cube: Any) -> "Frame":
         check_channel_count(cube.shape[0])
+        if any(kind.endswith("-TAB") for kind in cube.wcs.wcs.ctype):
+            raise ValueError(
+                "The cube has a table-lookup (-TAB) axis. Regrid it onto even channels and pixels."
+            )
+        check_undamaged(cube)
         header = cube.wcs.to_header(relax=WCSHDO_all | WCSHDO_P17).tostring()
         axis = axis_of(cube.spectral_axis, cube.wcs)
         return cls(tuple(cube.shape[1:]), axis, unit_of(cube), header, beam_of(cube))
@@ -54,7 +61,7 @@ class Frame:
 
     @functools.cached_property
     def celestial(self) -> WCS | None:
-        return self.wcs.celestial if self.header and self.wcs.has_celestial else None
+        return unbounded(self.wcs.celestial) if self.header and self.wcs.has_celestial else None
 
     @property
     def beam(self) -> Beam | None:
@@ -83,27 +90,29 @@ class Frame:
         """A lazy cube on this grid."""
         if not self.header:
             raise ValueError("A lone spectrum has no cube. Evaluate fit.model() on its spectral axis.")
-        cube = DaskSpectralCube(
-            data, self.wcs.deepcopy(), beam=self.beam, meta={"BUNIT": self.unit.to_string()}
+        wcs = self.wcs.deepcopy()
+        wcs.array_shape = data.shape
+        # A cube takes the unit in which it shows its axis from its header.
+        header = fits.Header({"CTYPE3": self.axis.kind, "CUNIT3": self.axis.unit.to_string()})
+        mask = LazyMask(np.isfinite, data=data, wcs=wcs)
+        return DaskSpectralCube(
+            data, wcs, mask, {"BUNIT": self.unit.to_string()}, header=header, beam=self.beam
         )
-        return cube.with_spectral_unit(self.axis.unit)
 
     def sky(self, x: np.ndarray, y: np.ndarray) -> SkyCoord | None:
         """Positions of pixels, or None without a sky frame that astropy knows."""
-        try:
-            system = wcs_to_celestial_frame(self.celestial) if self.celestial else None
-        except ValueError:
-            warn("astropy does not know the cube's sky frame, so the table has pixel positions only.")
-            system = None
-        if self.celestial is None or system is None:
+        if self.celestial is None:
+            return None
+        if (system := sky_frame(self.celestial)) is None:
+            warn(
+                f"The cube's sky frame ({', '.join(self.celestial.wcs.ctype)}) is not known, so the table has pixel positions only."
+            )
             return None
         world, step = np.empty((2, len(x))), 100_000  # In steps, since wcslib makes many copies.
         for start in range(0, len(x), step):
             part = slice(start, start + step)
-            world[:, part] = self.celestial.all_pix2world(x[part], y[part], 0)
-        longitude, latitude = (
-            world[axis] << u.deg for axis in (self.celestial.wcs.lng, self.celestial.wcs.lat)
-        )
+            world[:, part] = lon_lat(self.celestial, x[part], y[part])
+        longitude, latitude = world << u.deg
         return SkyCoord(
             system.realize_frame(UnitSphericalRepresentation(longitude, latitude, copy=False)), copy=False
         )
@@ -120,12 +129,19 @@ class Frame:
         return "its sky coordinates differ" if other.celestial and not self.covers(other.celestial) else None
 
     def covers(self, celestial: WCS) -> bool:
-        """Whether another sky WCS puts the corners of this grid in the same places."""
+        """Whether another sky WCS puts this grid's corners and middle in the same places."""
         if self.celestial is None:
             return True
-        corners = np.array([[0, self.shape[1], 0], [0, 0, self.shape[0]]], float)
-        back = self.celestial.wcs_world2pix(*celestial.wcs_pix2world(*corners, 0), 0)
-        return not (abs(back - corners) > 0.05).any()
+        x, y = (np.array([[0, 1, 0, 1, 0.5], [0, 0, 1, 1, 0.5]]) * np.array(self.shape)[::-1, None]).astype(
+            float
+        )
+        both = self.celestial, unbounded(celestial.deepcopy())
+        ours, theirs = (
+            SkyCoord(*lon_lat(wcs, x, y), unit="deg", frame=sky_frame(wcs) or "icrs") for wcs in both
+        )
+        apart = ours.separation(theirs.transform_to(ours.frame, merge_attributes=False)).deg
+        apart[np.isnan(ours.data.lon) != np.isnan(theirs.data.lon)] = np.inf
+        return not (apart > SAME_PIXEL * np.hypot(*self.celestial.pixel_scale_matrix).min()).any()
 
 
 def check_channel_count(count: int) -> None:

@@ -1,6 +1,8 @@
 """Repair what a FITS header says in a telescope's dialect, where its meaning is certain."""
 
+import copy
 import re
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,6 +50,7 @@ _AXIS_CARD = re.compile(
 _ALTERNATE = re.compile(
     r"((CTYPE|CUNIT|CRVAL|CDELT|CRPIX|CNAME)\d|(PC|CD|PV|PS)\d_\d+|WCSAXES|WCSNAME|RESTFRQ|RESTWAV|SPECSYS|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]"
 )
+_CONTROL = r"[^ -~]"
 _NUMERIC = re.compile(
     r"(CRVAL|CDELT|CRPIX|CROTA)\d|(PC|CD|PV)\d_\d+|RESTFRE?Q|RESTWAV|BMAJ|BMIN|BPA|EQUINOX|EPOCH|VELREF"
 )
@@ -58,6 +61,9 @@ def readable_copy(header: fits.Header) -> tuple[fits.Header, list[str]]:
     clean, repairs = fits.Header(), []
     for card in header.cards:
         key = card.keyword
+        if re.search(_CONTROL, image := _image_of(card)):
+            card = fits.Card.fromstring(re.sub(_CONTROL, " ", image))
+            repairs.append(f"put spaces for the control characters in {key}")
         try:
             card.verify("exception")
         except fits.VerifyError:
@@ -80,6 +86,15 @@ def readable_copy(header: fits.Header) -> tuple[fits.Header, list[str]]:
                 ) from None
             repairs.append(f"dropped the unreadable card {key}")
     return clean, repairs
+
+
+def _image_of(card: fits.Card) -> str:
+    """A card's text, or only its keyword if astropy can neither parse nor show it."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return copy.copy(card).image
+        except (ValueError, fits.VerifyError):
+            return f"{card.keyword:8}=\t"
 
 
 def axis_kind(header: fits.Header, axis: int) -> str:
@@ -142,8 +157,6 @@ def repair_brightness(header: fits.Header, unit: Any) -> Iterator[str]:
 def repair_sky(header: fits.Header) -> Iterator[str]:
     for axis in (1, 2):
         name = _type_of(header, axis)
-        if has_no_step(header, axis):
-            raise ValueError(f"its {name} axis has a pixel size of 0. Set CDELT in the header.")
         stem, _, projection = name.replace("-", " ", 1).replace("-", "").partition(" ")
         if len(projection) <= 3:
             yield from _set(header, f"CTYPE{axis}", f"{stem:-<5}{projection}" if projection else stem)
@@ -153,25 +166,6 @@ def repair_sky(header: fits.Header) -> Iterator[str]:
     for key in {"RADESYS", "RADECSYS"} & set(header):
         system = str(header[key]).strip().upper()
         yield from _set(header, key, {"J2000": "FK5", "B1950": "FK4"}.get(system, system))
-
-
-def repair_beam(header: fits.Header, original: fits.Header, beam: Any) -> Iterator[str]:
-    if beam is not None:
-        header.update(beam.to_header_keywords())
-    history = " ".join(map(str, original.get("HISTORY", [])))
-    if "BMAJ" not in header and (
-        found := re.findall(r"BMAJ=\s*([\d.E+-]+)\s+BMIN=\s*([\d.E+-]+)\s+BPA=\s*([\d.E+-]+)", history)
-    ):
-        header.update(zip(("BMAJ", "BMIN", "BPA"), map(float, found[-1]), strict=True))
-        yield "took the beam from the AIPS history"
-    major, minor = header.get("BMAJ"), header.get("BMIN", header.get("BMAJ"))
-    if minor is not None and not (major is not None and major > 0 and minor > 0):
-        yield f"dropped the placeholder beam (BMAJ = {major}, BMIN = {minor})"
-        for key in ("BMAJ", "BMIN", "BPA"):
-            header.remove(key, ignore_missing=True)
-    elif major is not None and minor > major:
-        header.update(BMAJ=minor, BMIN=major, BPA=header.get("BPA", 0.0) + 90)
-        yield "swapped BMAJ and BMIN, which was the larger"
 
 
 def repair_rest_frequency(header: fits.Header, rest_value: u.Quantity | None) -> Iterator[str]:
@@ -199,8 +193,10 @@ def repair_spectral_type(header: fits.Header, axis: int, convention: str | None)
     match = _SPECTRAL.fullmatch(_type_of(header, axis))
     assert match
     stem, longer, suffix = match[1], match[2], match[3] or ""
+    if suffix == "TAB":
+        raise ValueError("its spectral axis is a table lookup (-TAB). Regrid the cube onto even channels.")
     velref = int(header.pop("VELREF", 0) or 0)
-    algorithm = f"-{suffix}" if re.fullmatch(r"[FWVA]2[FWVA]|LOG|TAB", suffix) else ""
+    algorithm = f"-{suffix}" if re.fullmatch(r"[FWVA]2[FWVA]|LOG", suffix) else ""
     # GIPSY puts the convention before the frame, as in FREQ-OHEL.
     frame = _FRAMES.get(suffix) or _FRAMES.get(suffix[1:]) or _VELREF_FRAMES.get(velref % 256)
     if frame and not str(header.get("SPECSYS", "")).strip():
@@ -225,17 +221,7 @@ def repair_spectral_type(header: fits.Header, axis: int, convention: str | None)
 
 def repair_spectral_scale(header: fits.Header, axis: int, unit: Any) -> Iterator[str]:
     kind, written = header[f"CTYPE{axis}"][:4], str(header.get(f"CUNIT{axis}", "")).strip()
-    diagonal = f"CD{axis}_{axis}"
-    if any(re.fullmatch(r"CD\d_\d", key) for key in header) and not any(
-        re.fullmatch(r"PC\d_\d", key) for key in header
-    ):
-        # With any CD card, the standard ignores every CDELT.
-        for other in range(1, header["NAXIS"] + 1):
-            if not any(key.startswith(f"CD{other}_") for key in header) and f"CDELT{other}" in header:
-                yield from _set(header, f"CD{other}_{other}", header[f"CDELT{other}"])
-    step = header.get(diagonal) or header.get(f"CDELT{axis}", 0) * header.get(f"PC{axis}_{axis}", 1)
-    if not step:
-        raise ValueError(f"its spectral axis has no channel width. Set CDELT{axis} in the header.")
+    step = header[f"CDELT{axis}"]
     if kind not in _SI:
         return
     meant = u.Unit(unit).to_string("fits") if unit is not None else axis_unit(written) or written

@@ -19,3 +19,8 @@ def finite_mask_array(mask: Any) -> Any:
 def wrapped_array(wrapper: Any) -> Any:
     """The array inside the object that a dask cube reads through, or None."""
     return getattr(wrapper, "_array", None)
+
+
+def header_as_read(cube: Any) -> Any:
+    """The header that a cube was made with. The public one holds the present WCS."""
+    return cube._header

@@ -23,15 +23,17 @@ from spectral_cube import (
     LazyMask,
     OneDSpectrum,
     SpectralCube,
-    VaryingResolutionSpectralCube,
 )
 from spectral_cube.spectral_cube import BaseSpectralCube
 
 from ..exceptions import SpectralDecompWarning, check_choice, warn
 from . import headers
+from .beams import channel_beams, repair_beam
+from .conversion import RepairedCube, RepairedVaryingResolutionCube, check_written_undamaged
 from .frame import check_channel_count
+from .matrix import recentre_longitude, repair_matrix
 from .private import array_of
-from .units import axis_unit
+from .unpacking import values_of
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +73,8 @@ def read_cube(
     Returns
     -------
     SpectralCube
-        Or another of spectral-cube's classes, for per-channel beams and CASA images.
+        Or another of spectral-cube's classes, for per-channel beams and CASA images. From a FITS
+        file it is a subclass, whose ``with_spectral_unit`` is exact on any type of axis.
 
     Examples
     --------
@@ -100,7 +103,7 @@ def read_data(path: str | PathLike, hdu: int | str | None, overrides: dict[str, 
     path = Path(path).expanduser()
     if path.is_dir():
         return _read_casa(path, overrides)
-    with open_fits(path) as hdus:
+    with open_fits(path, scaled=False) as hdus:
         chosen = choose_hdu(hdus, hdu)
         header, repairs = headers.readable_copy(chosen.header)
         if chosen is not hdus[0]:
@@ -114,11 +117,16 @@ def read_data(path: str | PathLike, hdu: int | str | None, overrides: dict[str, 
                 unique=True,
             )
         axes = _spectral_then_sky(header)
+        check_written_undamaged(chosen.header, axes[0])
         check_channel_count(header[f"NAXIS{axes[0]}"])
-        data = _on_axes(chosen, header, axes, repairs)
+        data = _on_axes(
+            values_of(chosen, header, hdus.fileinfo(0)["file"].compression is not None), header, axes, repairs
+        )
         header = headers.with_axes(header, [*sorted(axes[1:]), axes[0]])
         repairs += _repair(header, chosen.header, overrides)
-        result = _build(data, header, _beam_table(hdus, len(data)) if overrides.get("beam") is None else None)
+        result = _build(
+            data, header, channel_beams(hdus, header, len(data)) if overrides.get("beam") is None else None
+        )
     for repair in repairs:
         log.info("%s: %s.", path.name, repair)
     return result
@@ -142,13 +150,13 @@ def _check_overrides(overrides: dict[str, Any]) -> None:
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[fits.HDUList]:
+def open_fits(path: Path, scaled: bool = True) -> Iterator[fits.HDUList]:
     """Open a file, so that whatever is wrong with it becomes one error that names it."""
     path.stat()
     caught: Any
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            with fits.open(path, mode="readonly") as hdus:
+            with fits.open(path, mode="readonly", do_not_scale_image_data=not scaled) as hdus:
                 yield hdus
         except (OSError, EOFError, TypeError, KeyError, IndexError, zlib.error, fits.VerifyError) as error:
             if isinstance(error, PermissionError):
@@ -218,15 +226,12 @@ def _spectral_then_sky(header: fits.Header) -> list[int]:
     return axes
 
 
-def _on_axes(hdu: Any, header: fits.Header, axes: list[int], repairs: list[str]) -> np.ndarray:
+def _on_axes(data: np.ndarray, header: fits.Header, axes: list[int], repairs: list[str]) -> np.ndarray:
     """The data as (channel, y, x), or as a spectrum, without a copy."""
     count = header["NAXIS"]
     if header["BITPIX"] > 0 and "BLANK" in header:
         repairs.append("read BLANK values as NaN")
-    data, index = hdu.data, [slice(None)] * count
-    # astropy leaves them in unsigned data, and its older releases wherever BLANK is 0.
-    if header["BITPIX"] > 0 and "BLANK" in header and (data.dtype.kind in "iu" or header["BLANK"] == 0):
-        data = np.where(data == header["BLANK"] + header.get("BZERO", 0), np.nan, data)
+    index = [slice(None)] * count
     for axis in sorted(set(range(1, count + 1)) - set(axes)):
         plane = _total_intensity(header, axis) if header[f"NAXIS{axis}"] > 1 else 0
         index[count - axis] = plane  # type: ignore[call-overload]
@@ -240,7 +245,8 @@ def _on_axes(hdu: Any, header: fits.Header, axes: list[int], repairs: list[str])
 
 def _total_intensity(header: fits.Header, axis: int) -> int:
     pixels = np.arange(1, header[f"NAXIS{axis}"] + 1) - header.get(f"CRPIX{axis}", 1)
-    codes = np.round(header.get(f"CRVAL{axis}", 1) + pixels * header.get(f"CDELT{axis}", 1))
+    step = header.get(f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 1) * header.get(f"PC{axis}_{axis}", 1))
+    codes = np.round(header.get(f"CRVAL{axis}", 1) + pixels * step)
     if 1 not in codes:
         raise ValueError(
             "it holds several polarisations, none of them Stokes I. Combine them, or save one, first."
@@ -251,36 +257,14 @@ def _total_intensity(header: fits.Header, axis: int) -> int:
 def _repair(header: fits.Header, original: fits.Header, overrides: dict[str, Any]) -> Iterator[str]:
     axis = header["NAXIS"]
     yield from headers.repair_brightness(header, overrides.get("unit"))
-    yield from headers.repair_beam(header, original, overrides.get("beam"))
+    yield from repair_beam(header, original, overrides.get("beam"))
     yield from headers.repair_rest_frequency(header, overrides.get("rest_value"))
     yield from headers.repair_spectral_type(header, axis, overrides.get("velocity_convention"))
+    yield from repair_matrix(header)
     yield from headers.repair_spectral_scale(header, axis, overrides.get("spectral_unit"))
     if axis == 3:
         yield from headers.repair_sky(header)
-
-
-def _beam_table(hdus: fits.HDUList, n_channels: int) -> Beams | None:
-    if "BEAMS" not in hdus:
-        return None
-    table = hdus["BEAMS"]
-    rows = (
-        table.data[table.data["POL"] == table.data["POL"].min()]
-        if "POL" in table.columns.names
-        else table.data
-    )
-    if len(rows) != n_channels:
-        raise ValueError(
-            f"its BEAMS table has {len(rows)} beams for {n_channels} channels. "
-            "Give one beam with beam= (--beam)."
-        )
-    usual = {"BMAJ": "arcsec", "BMIN": "arcsec", "BPA": "deg"}
-    major, minor, angle = (
-        rows[name].astype(float) * u.Unit(axis_unit(table.columns[name].unit or "") or unit)
-        for name, unit in usual.items()
-    )
-    # A channel without a real beam has no data either; spectral-cube masks it if the beam is NaN.
-    real = minor.value > 0
-    return Beams(np.where(real, major, np.nan), np.where(real, minor, np.nan), angle) if real.any() else None
+        yield from recentre_longitude(header)
 
 
 def _build(data: np.ndarray, header: fits.Header, beams: Beams | None) -> Any:
@@ -300,9 +284,9 @@ def _build(data: np.ndarray, header: fits.Header, beams: Beams | None) -> Any:
         data, wcs = data.swapaxes(1, 2), wcs.sub([2, 1, 3])
     options = {"mask": LazyMask(np.isfinite, data=data, wcs=wcs), "meta": meta, "header": header}
     return (
-        SpectralCube(data, wcs, **options)
+        RepairedCube(data, wcs, **options)
         if beams is None
-        else VaryingResolutionSpectralCube(data, wcs, beams=beams, **options)
+        else RepairedVaryingResolutionCube(data, wcs, beams=beams, **options)
     )
 
 

@@ -10,6 +10,7 @@ import dask
 import dask.array as da
 import numpy as np
 
+from ..files import scratch_array
 from .private import array_of, finite_mask_array, wrapped_array
 from .window import Window
 
@@ -94,13 +95,13 @@ class Source:
         shape, step = self.data.shape, list(self.data.chunksize)
         for axis in (2, 1, 0):
             step[axis] = min(shape[axis], step[axis] * max(1, _SPOOL_VOXELS // math.prod(step)))
-        copy = np.memmap(path, np.result_type(self.data.dtype, np.float32), "w+", shape=shape)
+        copy = scratch_array(shape, np.result_type(self.data.dtype, np.float32), path)
         for corner in itertools.product(
             *(range(0, size, stride) for size, stride in zip(shape, step, strict=True))
         ):
             view = tuple(slice(start, start + stride) for start, stride in zip(corner, step, strict=True))
             copy[view] = self.block(view)
-        return replace(self, data=np.asarray(copy), mask=None, wcs=None)
+        return replace(self, data=copy, mask=None, wcs=None)
 
 
 def _unwrapped(data: Any) -> Any:

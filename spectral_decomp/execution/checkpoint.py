@@ -1,7 +1,9 @@
 """Finished work on disk: one small file for each tile of each stage."""
 
+import io
 import json
-import zipfile
+import os
+import zlib
 from os import PathLike
 from pathlib import Path
 
@@ -47,17 +49,27 @@ class Checkpoint:
     def load(self, piece: str) -> Result | None:
         """A finished piece. None if it is missing or fails its checksum, so that it is done again."""
         try:
-            with (self.folder / f"{piece}.npz").open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-                return dict(arrays)
-        except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile):
+            content = (self.folder / f"{piece}.npz").read_bytes()
+        except OSError:
             return None
+        if content[-4:] != _checksum(piece, content[:-4]):
+            return None
+        with np.lib.npyio.NpzFile(io.BytesIO(content[:-4])) as arrays:
+            return dict(arrays)
 
     def save(self, piece: str, result: Result) -> None:
         try:
+            np.savez(buffer := io.BytesIO(), **result)  # type: ignore[arg-type]
             with atomic(self.folder / f"{piece}.npz", overwrite=True) as partial:
-                np.savez(partial, **result)  # type: ignore[arg-type]
+                partial.write_bytes(buffer.getvalue() + _checksum(piece, buffer.getvalue()))
         except OSError as error:
             remedy = "Finished work is kept: make room, and repeat the call."
             raise OSError(
-                error.errno, f"Cannot write to the checkpoint {self.folder}: {error.strerror}. {remedy}"
+                error.errno,
+                f"Cannot write to the checkpoint {self.folder}: {os.strerror(error.errno or 0)}. {remedy}",
             ) from None
+
+
+def _checksum(piece: str, content: bytes) -> bytes:
+    """Over the whole file and its name. A zip file's own checks leave out its directory."""
+    return zlib.crc32(content, zlib.crc32(piece.encode())).to_bytes(4)

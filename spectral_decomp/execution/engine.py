@@ -1,12 +1,18 @@
 """Run one function on many tiles, through any dask scheduler."""
 
 import functools
-import itertools
+import math
 import multiprocessing
+import os
+import queue
 import re
+import signal
 import sys
 import tempfile
+import threading
+import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -24,10 +30,11 @@ from ..cubes.source import Source
 from ..cubes.window import Window
 from ..exceptions import check_choice
 from .checkpoint import Checkpoint, Result
-from .portable import Reference
+from .portable import Reference, UnreachableError
 from .progress import progress_bar
 from .tiles import tiles
 
+_POLL = 0.25  # Seconds between counts of a cluster's threads.
 _NAMES = {
     **dict.fromkeys(("threads", "threading"), "threads"),
     **dict.fromkeys(("synchronous", "sync", "single-threaded"), "synchronous"),
@@ -104,10 +111,19 @@ class Engine(ExitStack):
 
     @functools.cached_property
     def _pool(self) -> Executor:
-        pool: Executor = ThreadPoolExecutor(self.workers, "spectral_decomp")
-        if self.kind == "processes":
-            pool = ProcessPoolExecutor(self.workers, multiprocessing.get_context("spawn"))
-        self.callback(pool.shutdown, wait=False, cancel_futures=True)
+        if self.kind != "processes":
+            threads = ThreadPoolExecutor(self.workers, "spectral_decomp")
+            self.callback(threads.shutdown, wait=False, cancel_futures=True)
+            return threads
+        others = set(multiprocessing.active_children())
+        pool = ProcessPoolExecutor(self.workers, multiprocessing.get_context("spawn"), _serve_parent)
+
+        def end(failure: Any, *_: Any) -> None:
+            for worker in set(multiprocessing.active_children()) - others if failure else ():
+                worker.kill()
+            pool.shutdown(cancel_futures=True)
+
+        self.push(end)
         return pool
 
     def ready_for_tiles(self, source: Source, side: int) -> Source:
@@ -124,11 +140,7 @@ class Engine(ExitStack):
         if self.kind in ("threads", "synchronous"):
             return source
         if source not in self._references:
-            reference = Reference.to(source)
-            reachable = reference and (
-                self.client is None or all(self.client.run(Reference.works, reference).values())
-            )
-            self._references[source] = reference if reachable else None
+            self._references[source] = Reference.to(source)
         return self._references[source] or source.cut(window)
 
     def run(
@@ -179,30 +191,57 @@ class Engine(ExitStack):
     def _run_on_cluster(
         self, function: Callable[..., Result], tasks: Iterable[Task], finish: Deliver
     ) -> None:
-        queue, running = iter(tasks), {}
-        completed = _distributed().as_completed(loop=self.client.loop)
-
-        def submit(count: int) -> None:
-            for task in itertools.islice(queue, count):
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Sending large graph")
-                    future = self.client.submit(functools.partial(function, *task.arguments()), pure=False)
-                running[future] = task
-                completed.add(future)
-
+        waiting, running, room, counted = deque(tasks), {}, 0, -math.inf
+        done: queue.SimpleQueue = queue.SimpleQueue()
         try:
-            submit(3 * max(sum(self.client.nthreads().values()), 2))
-            for future in completed:
-                finish(running[future], future.result())
-                del running[future]
-                submit(1)
+            while waiting or running:
+                if time.monotonic() > counted + _POLL:  # Workers come and go.
+                    room, counted = 3 * max(sum(self.client.nthreads().values()), 2), time.monotonic()
+                while waiting and len(running) < room:
+                    task = waiting.popleft()
+                    with warnings.catch_warnings():
+                        warnings.filterwarnings("ignore", "Sending large graph")
+                        future = self.client.submit(
+                            functools.partial(_if_reachable, function, task.arguments()), pure=False
+                        )
+                    running[future.key] = future, task
+                    future.add_done_callback(done.put)
+                try:
+                    future, task = running[done.get(timeout=_POLL).key]
+                except queue.Empty:
+                    continue
+                if (result := future.result()) is None:
+                    self._references = dict.fromkeys(self._references)
+                    waiting.appendleft(task)
+                else:
+                    finish(task, result)
+                del running[future.key]
         finally:
             if running:
-                self.client.cancel(list(running))
+                self.client.cancel([future for future, _ in running.values()])
 
 
 def _boxed(function: Callable[..., Result], arguments: Callable[[], tuple]) -> list[Result]:
     return [function(*arguments())]
+
+
+def _if_reachable(function: Callable[..., Result], arguments: tuple) -> Result | None:
+    try:
+        return function(*arguments)
+    except UnreachableError:
+        return None
+
+
+def _serve_parent() -> None:
+    """Leave Ctrl-C to the calling process, and end when it does, however that ends."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if parent := multiprocessing.parent_process():
+
+        def follow() -> None:
+            parent.join()
+            os._exit(1)
+
+        threading.Thread(target=follow, daemon=True).start()
 
 
 def _distributed() -> Any:

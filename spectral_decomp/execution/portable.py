@@ -5,6 +5,7 @@ import io
 import mmap
 import pickle
 import re
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,11 @@ import numpy as np
 from ..cubes.source import Source
 
 _MOST_BYTES = 8_000_000
+_PIECES = 16
+
+
+class UnreachableError(OSError):
+    """A worker cannot see the file, so it must be sent the data."""
 
 
 @dataclass(frozen=True)
@@ -35,15 +41,10 @@ class Reference:
 
     def open(self) -> Source:
         # These bytes come from `to`, in the process that runs the work, and never from a user's file.
-        return pickle.loads(self.recipe)
-
-    def works(self) -> bool:
-        """Whether the process that calls this can reach the data."""
         try:
-            self.open().read(np.zeros(1, int), np.zeros(1, int))
-        except (OSError, ValueError, ImportError):
-            return False
-        return True
+            return pickle.loads(self.recipe)
+        except (OSError, ValueError, ImportError) as error:
+            raise UnreachableError(str(error)) from None
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -70,15 +71,25 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _map_array(
-    path: str, stamp: int, offset: int, shape: tuple, strides: tuple, dtype: np.dtype
+    path: str, stamp: tuple, offset: int, shape: tuple, strides: tuple, dtype: np.dtype
 ) -> np.ndarray:
-    if (size := Path(path).stat().st_size) != stamp:
-        raise OSError(f"{path} has {size} bytes here, not {stamp}: it is another file.")
+    if _stamp(path) != stamp:
+        raise OSError(f"{path} is another file here.")
     return np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides)
 
 
-def _place_in_file(array: np.ndarray) -> tuple[str, int, int] | None:
-    """The path, size and offset of the file that an array maps, if the two still agree.
+def _stamp(path: str) -> tuple[int, int, int]:
+    """A file's size, its time, and a checksum of pieces from all over it."""
+    status, checksum = Path(path).stat(), 0
+    with Path(path).open("rb", buffering=0) as file:
+        for piece in range(_PIECES):
+            file.seek(status.st_size * piece // _PIECES)
+            checksum = zlib.crc32(file.read(1024), checksum)
+    return status.st_size, status.st_mtime_ns, checksum
+
+
+def _place_in_file(array: np.ndarray) -> tuple[str, tuple, int] | None:
+    """The path, stamp and offset of the file that an array maps, if the two still agree.
 
     A memory map does not know its file, so this asks the kernel, which only Linux answers.
     """
@@ -91,7 +102,7 @@ def _place_in_file(array: np.ndarray) -> tuple[str, int, int] | None:
     address = array.__array_interface__["data"][0]
     for start, stop, offset, path, changed in _mapping().findall(maps.read_text(errors="surrogateescape")):
         if int(start, 16) <= address < int(stop, 16) and int(changed) == 0 and Path(path).is_file():
-            return path, Path(path).stat().st_size, int(offset, 16) + address - int(start, 16)
+            return path, _stamp(path), int(offset, 16) + address - int(start, 16)
     return None
 
 

@@ -34,7 +34,11 @@ class Problem:
         index, current = np.arange(len(fits)), fits
         while (failed := failing(self.spectra, current, self.rules)).any():
             again = np.flatnonzero(failed.any(axis=1))
-            index, current = index[again], self.solve(current[again].without(failed[again]))
+            rest = current[again].without(failed[again])
+            if limits is not None:  # Those of the components that are left move up with them.
+                order = np.argsort(np.isnan(rest.components[..., 0]), axis=1, kind="stable")
+                limits = np.take_along_axis(limits[again], order[..., None], axis=1)
+            index, current = index[again], self.solve(rest, limits)
             fits = fits.updated(index, current)
         return fits
 

@@ -35,8 +35,8 @@ class NoiseEstimator:
     measure: Callable[[np.ndarray, NoiseModel, Settings], tuple[np.ndarray, np.ndarray]]
     # From maps of those two, the map of the rms.
     pool: Callable[[np.ndarray, np.ndarray, NoiseModel], tuple[np.ndarray, NoiseModel]]
-    # Where the cube's average must stand in.
-    fall_back: Callable[[np.ndarray, float], np.ndarray]
+    # From those two maps and the cube's average rms, where that must stand in.
+    fall_back: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
     measures_correlation: bool
 
 
@@ -84,3 +84,4 @@ class Recipe:
     refit: Callable[[Rounds, Sequence[int]], list[str]]
     # Measures some fits of a patch beside their neighbours, given the stages that made them.
     review: Callable[[Problem, Fits, Patch, np.ndarray, Sequence[str]], Measured]
+    unused: tuple[str, ...]  # Settings that it accepts, and ignores.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..cubes.frame import Frame
 from ..cubes.source import Source
-from ..exceptions import suggestion
+from ..exceptions import suggestion, warn
 from ..execution.engine import Engine
 from ..execution.tiles import tile_side
 from ..fitting.batch import Solver
@@ -23,6 +23,7 @@ from ..settings.keywords import KEYWORDS, in_channels
 from .fitters import solvers_for
 from .given_noise import GivenNoise
 
+_TRAINED = ("alpha1", "alpha2", "two_phase_decomposition", "smoothing")
 COMMON_OPTIONS = ("settings", "fitter", "noise", "region", "workers", "scheduler", "checkpoint", "progress")
 
 
@@ -99,4 +100,17 @@ def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Setting
         raise TypeError(
             f"settings={base!r:.60} is not allowed: give sd.Settings(...) or sd.Settings.read(path)."
         )
-    return base.replace(**{name: value for name, value in options.items() if name in KEYWORDS})
+    if inherited and base.alpha1 is None:  # They were trained, so no settings of the user's hold them.
+        base = base.replace(**{name: getattr(inherited, name) for name in _TRAINED})
+    settings = base.replace(**{name: value for name, value in options.items() if name in KEYWORDS})
+    usual = Settings(preset=settings.preset), (inherited or settings).replace(preset=settings.preset)
+    changed = [
+        name
+        for name in recipe_for(settings).unused
+        if all(getattr(settings, name) != getattr(one, name) for one in usual[: 1 + bool(inherited)])
+    ]
+    if changed:
+        warn(
+            f"Under method={settings.method!r}, these settings have no effect on the fit: {', '.join(changed)}."
+        )
+    return settings

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.metadata
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..fitting.batch import Fits
 from ..flags import Flag
 from ..methods.recipe import Measured
 from ..profiles.base import Profile
-from ..results.contents import PROBE, Contents, blank_pixels, component_dtype, parameter_fields
+from ..results.contents import PROBE, Contents, Stage, blank_pixels, component_dtype, parameter_fields
 from ..results.decomposition import Decomposition
 from ..version import __version__
 from .call import Inputs, Plan
@@ -71,7 +72,9 @@ class Collector:
         )
         self.store.put(**result)
 
-    def result(self, stages: tuple[str, ...], notes: tuple[str, ...] = ()) -> Decomposition:
+    def result(
+        self, stages: Sequence[str], notes: tuple[str, ...] = (), earlier: tuple[Stage, ...] = ()
+    ) -> Decomposition:
         inputs, plan = self.inputs, self.plan
         contents = Contents(
             frame=inputs.frame,
@@ -80,24 +83,23 @@ class Collector:
             pixels=self.pixels,
             components=self.store.in_order(),
             probes=_probes(inputs.source, self.pixels["count"] >= 0),
-            stages=stages,
-            fitter=plan.fitter,
+            history=(*earlier, *(Stage(name, plan.given, plan.fitter) for name in stages)),
             given_noise=self.noise.given,
             notes=notes,
             versions=dict(_versions()),
         )
         return Decomposition(contents)
 
-    def warn_of_trouble(self) -> None:
+    def warn_of_trouble(self, kinds: Iterable[Flag] = _TROUBLE) -> None:
         """The run's one warning about its spectra."""
-        counts = {flag: int(flag.is_set(self.pixels["flags"]).sum()) for flag in _TROUBLE}
+        counts = {flag: int(flag.is_set(self.pixels["flags"]).sum()) for flag in kinds}
         parts = [f"{count:,} {_TROUBLE[flag]} (Flag.{flag.name})" for flag, count in counts.items() if count]
         if self.noise.failed:
             parts.append(f"{self.noise.failed:,} were skipped, since their noise is unknown (give noise=)")
         fitted = int((self.pixels["count"] >= 0).sum())
         if parts:
             warn(f"Of {fitted + self.noise.failed:,} spectra, {'; '.join(parts)}.")
-        elif not fitted:
+        elif not fitted and kinds is _TROUBLE:
             warn("Every spectrum is blank, masked or constant, so nothing was fitted.")
 
 

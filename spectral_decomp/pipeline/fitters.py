@@ -18,8 +18,18 @@ def solvers_for(fitter: Any) -> tuple[str, Solver, Solver]:
         if isinstance(fitter, type):
             raise TypeError(f"fitter={fitter.__name__} is a class. Give an instance: {fitter.__name__}().")
         check_choice("fitter", fitter, FITTERS)
-        slsqp, compiled = ModelingSolver(ShortcutSLSQPFitter()), CompiledSolver()
-        return fitter, slsqp if fitter == "slsqp" else compiled, compiled if fitter == "compiled" else slsqp
+        if fitter == "slsqp":
+            return fitter, ModelingSolver(fitting.SLSQPLSQFitter()), ModelingSolver(fitting.SLSQPLSQFitter())
+        return (
+            fitter,
+            CompiledSolver(),
+            ModelingSolver(ShortcutSLSQPFitter()) if fitter == "auto" else CompiledSolver(),
+        )
+    if isinstance(fitter, fitting.FittingWithOutlierRemoval):
+        raise ValueError(
+            "fitter=FittingWithOutlierRemoval(...) would judge each fit on other channels. "
+            "Give the fitter inside it, and bad channels in mask_out_ranges."
+        )
     if isinstance(fitter, fitting.LinearLSQFitter):
         raise ValueError(
             "fitter=LinearLSQFitter() cannot fit Gaussians. Give a non-linear one, such as TRFLSQFitter()."

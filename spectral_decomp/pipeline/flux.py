@@ -23,7 +23,7 @@ from .given_noise import unit_factor
 from .inherit import inherited_noise
 from .moment_mask import MaskRecipe, run_masked
 from .noise import measure_noise
-from .resume import open_checkpoint
+from .resume import arrays_of, open_checkpoint
 
 ESTIMATES = ("sum", "clip_3sigma", "clip_5sigma", "moment_mask", "model", "model_in_mask")
 
@@ -37,6 +37,7 @@ def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[st
             inputs,
             plan,
             "flux",
+            fit=arrays_of(contents),
             kernels=[*recipe.kernels(frame), np.array([recipe.threshold, recipe.grow])],
         )
         inputs = replace(inputs, wanted=inputs.wanted & contents.fitted)

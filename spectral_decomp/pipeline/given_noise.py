@@ -7,7 +7,8 @@ import astropy.units as u
 import numpy as np
 from spectral_cube.spectral_cube import BaseSpectralCube
 
-from ..cubes.frame import Frame
+from ..cubes.axis import SpectralAxis
+from ..cubes.frame import SAME_PIXEL, Frame, axis_of
 from ..cubes.source import Source
 
 
@@ -37,6 +38,8 @@ class GivenNoise:
             raise ValueError(
                 "The noise's sky coordinates differ from the cube's. Reproject it onto that grid."
             )
+        if wcs and wcs.has_spectral and frame.axis.kind and len(noise) == shape[0]:
+            _check_channels(axis_of(noise.spectral_axis, wcs), frame.axis)
         if isinstance(noise, BaseSpectralCube) and noise.shape == shape:
             return cls(cube=Source.of(noise), cube_scale=scale)
         if getattr(noise, "shape", None) == shape:
@@ -60,6 +63,21 @@ class GivenNoise:
             return cls(np.broadcast_to(values, frame.shape))
         typical = np.nanmedian(values)
         return cls(np.broadcast_to(typical, frame.shape), values / typical)
+
+
+def _check_channels(theirs: SpectralAxis, ours: SpectralAxis) -> None:
+    try:
+        ends = theirs.channel_of(
+            ours.values[[0, -1]] * ours.unit
+            if theirs.kind == ours.kind
+            else ours.converted(u.Hz).values[[0, -1]] * u.Hz
+        )
+    except ValueError:
+        ends = np.full(2, np.nan)
+    if not np.allclose(ends, [0, len(ours) - 1], rtol=0, atol=SAME_PIXEL):
+        raise ValueError(
+            "The noise's spectral axis differs from the cube's. Put it on the same channels, or give its bare array."
+        )
 
 
 def unit_factor(value: Any, unit: u.UnitBase, name: str) -> float:

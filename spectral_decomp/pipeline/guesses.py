@@ -1,20 +1,29 @@
 """Turn the table of ``guesses=`` into components in channels."""
 
+import codecs
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
+from ..cubes.text_table import parse_table
 from ..exceptions import warn
+from ..files import open_maybe_gzipped, read_text
 from ..fitting.batch import pack
-from ..limits import MAX_COMPONENTS
+from ..limits import MAX_COMPONENTS, MAX_TABLE_BYTES
 from ..ragged import ragged_index
 from ..results.decomposition import Decomposition
+
+_NAMES = {
+    *("x", "y", "amplitude", "mean", "stddev", "fwhm", "mean_channel", "fwhm_channels"),
+    *("x_pos", "y_pos", "amp", "vlsr", "vel_disp"),
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,9 @@ class StartingTable:
 
 def starting_table(guesses: Any, frame: Frame, velocity_unit: str) -> StartingTable:
     table = _as_table(guesses)
+    table = Table(
+        {name.lower(): table[name] for name in table.colnames if name.lower() in _NAMES}, copy=False
+    )
     lone = frame.shape == (1, 1) and not {"x", "x_pos"} & set(table.colnames)
     x, y = np.zeros((2, len(table))) if lone else (_column(table, name, f"{name}_pos").value for name in "xy")
     outside = ~(
@@ -70,7 +82,7 @@ def _as_table(guesses: Any) -> Table:
     if isinstance(guesses, Decomposition):
         return guesses.table
     if isinstance(guesses, str | PathLike):
-        return Table.read(guesses, format="fits" if ".fit" in str(guesses).lower()[-8:] else "ascii")
+        return _read(Path(guesses).expanduser())
     try:
         return guesses if isinstance(guesses, Table) else Table(guesses)
     except (ValueError, TypeError):
@@ -79,22 +91,59 @@ def _as_table(guesses: Any) -> Table:
         ) from None
 
 
+def _read(path: Path) -> Table:
+    """By what the file holds, not by its name."""
+    with open_maybe_gzipped(path) as file:
+        start = file.read(2880)
+    if start.startswith(b"SIMPLE  =") and b"SDFORMAT" in start:
+        return Decomposition.read(path).table
+    known = {
+        b"SIMPLE  =": "fits",
+        b"<?xml": "votable",
+        b"<VOTABLE": "votable",
+        b"# %ECSV": "ascii.ecsv",
+        b"PAR1": "parquet",
+    }
+    if kind := next(
+        (kind for mark, kind in known.items() if start.removeprefix(codecs.BOM_UTF8).startswith(mark)), None
+    ):
+        try:
+            return Table.read(
+                read_text(path, MAX_TABLE_BYTES, "a table") if kind == "ascii.ecsv" else path, format=kind
+            )
+        except (ValueError, OSError, KeyError) as error:
+            raise ValueError(f"{path} is not a readable table ({str(error).splitlines()[0]}).") from None
+    text, table = parse_table(read_text(path, MAX_TABLE_BYTES, "a table of guesses"), path), Table()
+    for column, name in enumerate(text.names):
+        if name in table.colnames:
+            raise ValueError(f"{path} has two columns named {name!r}. Delete one.")
+        if name in _NAMES:
+            table[name] = Column(
+                text.numbers(column), unit=text.unit(column) if name not in ("x", "y") else None
+            )
+    if not table.colnames:
+        raise ValueError(
+            f"{path} names none of the columns x, y, amplitude, mean and stddev. Give it such a header."
+        )
+    return table
+
+
 def _column(table: Table, *names: str) -> u.Quantity:
     for name in names:
         if name in table.colnames:
             column = table[name]
             return np.ma.filled(np.ma.asarray(column.value, float), np.nan) * (column.unit or u.one)
     raise ValueError(
-        f"guesses needs a column {' or '.join(map(repr, names))}. It has {', '.join(table.colnames)}."
+        f"guesses needs a column {' or '.join(map(repr, names))}. Of those that we read, it has {', '.join(table.colnames)}."
     )
 
 
 def _in_channels(table: Table, frame: Frame, velocity_unit: str) -> tuple[np.ndarray, np.ndarray]:
     """Means and sigmas. Physical columns come first, since another tracer has other channels."""
-    if "mean_channel" in table.colnames and not {"mean", "VLSR"} & set(table.colnames):
+    if "mean_channel" in table.colnames and not {"mean", "vlsr"} & set(table.colnames):
         return _column(table, "mean_channel").value, _column(table, "fwhm_channels").value / FWHM_PER_SIGMA
-    default = u.Unit(velocity_unit) if "VLSR" in table.colnames else frame.axis.unit
-    columns = _column(table, "mean", "VLSR"), _column(table, "stddev", "vel_disp", "fwhm")
+    default = u.Unit(velocity_unit) if "vlsr" in table.colnames else frame.axis.unit
+    columns = _column(table, "mean", "vlsr"), _column(table, "stddev", "vel_disp", "fwhm")
     mean, width = (column * default if column.unit == u.one else column for column in columns)
     sigma = abs(width) / (1 if {"stddev", "vel_disp"} & set(table.colnames) else FWHM_PER_SIGMA)
     low, centre, high = (frame.axis.channel_of(mean + side * sigma) for side in (-1, 0, 1))

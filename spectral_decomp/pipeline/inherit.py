@@ -11,7 +11,7 @@ from ..results.contents import Contents
 from ..settings.keywords import in_channels
 from .call import Inputs, Plan
 from .feed import Noise
-from .noise import measure_noise
+from .noise import measure_noise, spectra_with_data
 
 _NOISE_KEYWORDS = ("p_limit", "pad_channels", "mask_out_ranges", "average_rms", "rms_from_data")
 
@@ -30,9 +30,14 @@ def inherited_noise(engine: Engine, inputs: Inputs, plan: Plan, contents: Conten
         ignored = model.channel_noise.copy()
         for start, stop in now.mask_out_ranges:
             ignored[int(start) : int(stop)] = np.nan
+        model = replace(model, channel_noise=ignored)
         return Noise(
-            contents.pixels["rms"],
-            replace(model, channel_noise=ignored),
+            np.where(
+                spectra_with_data(engine, inputs, plan, contents.pixels["rms"], model),
+                contents.pixels["rms"],
+                np.nan,
+            ),
+            model,
             Flag.AVERAGE_NOISE.is_set(contents.pixels["flags"]),
             contents.given_noise,
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from spectral_cube import Projection
 
+from ..constants import MAD_PER_SIGMA
 from ..cubes.blanks import dead_channels, has_data, lacks_noise
 from ..execution.checkpoint import Result
 from ..execution.engine import Engine, Task, tile_tasks
@@ -20,6 +21,7 @@ from .resume import open_checkpoint
 
 _BLOCK_SIDE = 16
 _SAMPLE_VOXELS = 400_000
+_TOO_LOW = 3.0  # A given noise this far below the data's is a mistake, not an estimate.
 _LEAST_SAMPLE = 64
 _REGION_MARGIN = 32  # Pixels around a region that help to measure its noise.
 _NO_NOISE = {
@@ -54,10 +56,26 @@ def measure_noise(engine: Engine, inputs: Inputs, plan: Plan) -> Noise:
     if not inputs.noise:
         rms, model = plan.recipe.noise.pool(rms, freedom, model)
         average = _average(inputs, plan, rms)
-        averaged = with_data & plan.recipe.noise.fall_back(rms, average)
+        averaged = with_data & plan.recipe.noise.fall_back(rms, freedom, average)
         rms = np.where(averaged, average, rms)
     rms = np.where(with_data, rms, np.nan)
     return Noise(rms, model, averaged, inputs.noise.kind, int((with_data & np.isnan(rms)).sum()))
+
+
+def spectra_with_data(
+    engine: Engine, inputs: Inputs, plan: Plan, rms: np.ndarray, model: NoiseModel
+) -> np.ndarray:
+    """Which pixels of an earlier result have not been masked since."""
+    known, found = Noise(rms, model, np.isnan(rms)), np.zeros(rms.shape, bool)
+
+    def keep(_: Task, result: Result) -> None:
+        found[result["y"], result["x"]] = np.isfinite(result["measured"][1])
+
+    tasks = tile_tasks(
+        np.isfinite(rms), inputs.side, lambda y, x: (Feed.of(engine, inputs, plan, known, y, x), True)
+    )
+    engine.run("finding blanks", _measure_tile, tasks, keep)
+    return found
 
 
 def _measure_tile(feed: Feed, given: bool) -> Result:
@@ -106,12 +124,27 @@ def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel
     sample = sample[has_data(sample)]
     if not len(sample):
         return model
+    if given.rms is not None and not lack:
+        _check_level(sample / model.channel_noise, float(np.nanmedian(given.rms)))
     beam = inputs.frame.beam_covariance()
     beam_fwhm = None if beam is None else np.linalg.eigvalsh(beam)[-1] ** 0.5
     channels_given = given.channels is not None or given.cube is not None
     return plan.recipe.noise.describe(
         Sample(sample, blocks, beam_fwhm, bool(lack), bool(given), channels_given), model
     )
+
+
+def _check_level(sample: np.ndarray, rms: float) -> None:
+    """Lines roughen a spectrum and absorption deepens it, but only noise does both."""
+    depths, steps = -sample[sample < 0], abs(np.diff(sample)[np.isfinite(np.diff(sample))]) / math.sqrt(2)
+    if (
+        len(depths) > MIN_CHANNELS
+        and len(steps)
+        and (ratio := min(np.median(depths), np.median(steps)) / MAD_PER_SIGMA / rms) > _TOO_LOW
+    ):
+        warn(
+            f"The given noise is {ratio:.0f} times lower than the data's, so noise will be fitted as lines. Check its unit."
+        )
 
 
 def _usable(block: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Open a call's checkpoint, under a name made of everything that feeds the call."""
 
+import json
 import zlib
 from collections.abc import Iterable
 
@@ -10,6 +11,8 @@ from ..cubes.window import Window
 from ..execution.checkpoint import Checkpoint, Result
 from ..execution.engine import Engine, tile_tasks
 from ..execution.portable import Reference, opened
+from ..results.contents import Contents
+from ..results.file import metadata_of
 from ..settings.keywords import to_text
 from ..version import __version__
 from .call import Inputs, Plan
@@ -29,6 +32,11 @@ def open_checkpoint(
         "the given noise's checksum": _checksum(engine, inputs, noise.cube)
         if noise.cube
         else _digest([noise.rms, noise.channels]),
+        "the given noise's scale": repr(noise.cube_scale),
+        "the cube's unit": frame.unit.to_string(),
+        "the checksum of the cube's coordinates": _digest(
+            [frame.axis.values, np.frombuffer(frame.header.encode(), np.uint8)]
+        ),
         **{f"the checksum of the {name}": _digest(arrays) for name, arrays in others.items()},
         **to_text(plan.settings),
         "the beam": str(frame.beam_degrees),
@@ -39,10 +47,24 @@ def open_checkpoint(
     engine.checkpoint = Checkpoint(engine.folder, call, identity)
 
 
+def arrays_of(contents: Contents) -> list[np.ndarray]:
+    """All of an earlier result that a later call can depend on."""
+    text = json.dumps(metadata_of(contents)).encode()
+    return [
+        contents.components,
+        contents.pixels,
+        contents.noise_model.channel_noise,
+        np.frombuffer(text, np.uint8),
+    ]
+
+
 def _checksum(engine: Engine, inputs: Inputs, source: Source) -> str:
     sums: dict[int, np.ndarray] = {}
+    # The whole cube, since pixels outside a region help to measure its noise.
     tasks = tile_tasks(
-        inputs.wanted, inputs.side, lambda y, x: (engine.reader(source, Window.around(y, x)), y, x)
+        np.ones(inputs.frame.shape, bool),
+        inputs.side,
+        lambda y, x: (engine.reader(source, Window.around(y, x)), y, x),
     )
     engine.run(
         "checking the checkpoint",

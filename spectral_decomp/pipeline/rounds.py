@@ -32,6 +32,7 @@ class MapRounds:
     def __init__(self, engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> None:
         self.engine, self.inputs, self.plan, self.settings = engine, inputs, plan, plan.settings
         self.noise, self.notes = inherited_noise(engine, inputs, plan, contents), contents.notes
+        self.history = contents.history
         self.store = contents.store(self.noise.rms)
         self.open = (self.store.counts >= 0) & inputs.wanted
 
@@ -79,11 +80,15 @@ class MapRounds:
             if not active.any():
                 break
 
-    def finish(self, stages: tuple[str, ...]) -> Decomposition:
+    def finish(self, stages: Sequence[str]) -> Decomposition:
+        """The result, after these further stages."""
+        every = (*(stage.name for stage in self.history), *stages)
         collector = Collector(self.inputs, self.plan, self.noise)
-        self.engine.run("flagging", _finish_tile, self._tasks(self.store.counts >= 0, 2, stages), collector)
+        self.engine.run("flagging", _finish_tile, self._tasks(self.store.counts >= 0, 2, every), collector)
         del self.store
-        return collector.result(stages, self.notes)
+        if stages != ["flag"]:
+            collector.warn_of_trouble([Flag.WORK_LIMIT])
+        return collector.result(stages, self.notes, self.history)
 
 
 def _step_tile(feed: Feed, patch: Patch, pixels: np.ndarray, step: SpatialStep) -> Result:

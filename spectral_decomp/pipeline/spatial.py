@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..exceptions import warn
+from ..methods.choice import recipe_for
 from ..results.decomposition import Decomposition
 from .call import begin
 from .collect import contents_for
 from .decompose import decompose
 from .fitters import fitter_named
-from .resume import open_checkpoint
+from .resume import arrays_of, open_checkpoint
 from .rounds import MapRounds
 
 log = logging.getLogger(__name__)
@@ -30,17 +32,25 @@ def refit_spatial(
         options = {name: value for name, value in options.items() if name != "settings"}
     with _continuing(cube, fit, options) as (engine, inputs, plan):
         contents = contents_for(fit, inputs.frame, inputs.source)
-        arrays = {"fit": [contents.components, contents.pixels], "phases": [np.array(phases)]}
+        arrays = {"fit": arrays_of(contents), "phases": [np.array(phases)]}
         open_checkpoint(engine, inputs, plan, "refit_spatial", **arrays)
         rounds = MapRounds(engine, inputs, plan, contents)
-        return rounds.finish((*contents.stages, *plan.recipe.refit(rounds, phases)))
+        return rounds.finish(plan.recipe.refit(rounds, phases))
 
 
 def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decomposition:
+    if isinstance(fit, Decomposition):
+        if "method" in options and recipe_for(
+            fit.settings.replace(method=options["method"])
+        ) is not recipe_for(fit.settings):
+            warn(
+                f"method={options['method']!r} has no effect here: flag refits nothing, so the fit keeps its own."
+            )
+        options = options | {"method": fit.settings.method}
     with _continuing(cube, fit, options) as (engine, inputs, plan):
         contents = contents_for(fit, inputs.frame, inputs.source)
-        open_checkpoint(engine, inputs, plan, "flag", fit=[contents.components, contents.pixels])
-        return MapRounds(engine, inputs, plan, contents).finish((*contents.stages, "flag"))
+        open_checkpoint(engine, inputs, plan, "flag", fit=arrays_of(contents))
+        return MapRounds(engine, inputs, plan, contents).finish(["flag"])
 
 
 def _continuing(cube: Any, fit: Any, options: dict[str, Any]) -> Any:

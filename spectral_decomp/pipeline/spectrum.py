@@ -1,5 +1,6 @@
 """Decompose one spectrum, as a cube of one pixel with no sky."""
 
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -7,10 +8,13 @@ import numpy as np
 from spectral_cube import OneDSpectrum
 from spectral_cube.lower_dimensional_structures import BaseOneDSpectrum
 
-from ..cubes.axis import SpectralAxis
+from ..cubes.axis import SpectralAxis, spread, without_gaps
 from ..cubes.frame import Frame, axis_of, beam_of, check_channel_count
 from ..cubes.source import Source
+from ..cubes.text_spectrum import TextSpectrum
 from ..cubes.units import unit_of
+from ..exceptions import warn
+from ..profiles.base import REACH
 from ..results.decomposition import Decomposition
 from .call import begin
 from .decompose import decompose_in
@@ -18,7 +22,28 @@ from .noise import measure_noise
 
 
 def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
-    with begin(as_cube(values, axis), options) as (engine, inputs, plan):
+    frame, source = as_cube(values, axis)
+    with begin((frame, source), options) as (engine, inputs, plan):
+        fit = decompose_in(engine, inputs, plan, guesses)
+    found, gaps = fit._contents.components, np.flatnonzero(frame.axis.missing_channels())
+    if not (abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1).any():
+        return fit
+    warn(
+        f"A line lies by the gap in the axis after {frame.axis.values[gaps[0]] * frame.axis.unit:g}, so the "
+        "spectrum was fitted with blank channels in its gaps. mean_channel counts them."
+    )
+    places, positions = without_gaps(frame.axis)
+    options, noise = dict(options), options.get("noise")
+    if np.shape(noise) == (len(places),):
+        options["noise"] = spread(u.Quantity(noise), places)
+    options["mask_out_ranges"] = [
+        (places[int(low)], places[int(high) - 1] + 1) for low, high in plan.settings.mask_out_ranges
+    ]
+    filled = (
+        replace(frame, axis=replace(frame.axis, values=positions)),
+        Source(spread(source.data.ravel(), places)[:, None, None]),
+    )
+    with begin(filled, options | {"checkpoint": None}) as (engine, inputs, plan):
         return decompose_in(engine, inputs, plan, guesses)
 
 
@@ -28,6 +53,8 @@ def spectrum_noise(spectrum: OneDSpectrum, options: dict[str, Any]) -> u.Quantit
 
 
 def as_cube(values: Any, axis: Any) -> tuple[Frame, Source]:
+    if isinstance(values, TextSpectrum):
+        return values.frame, Source(values.values[:, None, None])
     is_spectrum = isinstance(values, BaseOneDSpectrum)
     data = _with_blanks(values)
     if data.ndim != 1:

@@ -68,8 +68,8 @@ def with_alphas(
 
 def _untrained(settings: Settings) -> Training:
     return Training(
-        UNTRAINED[0],
-        UNTRAINED[1] if settings.two_phase_decomposition else None,
+        training.as_alpha(UNTRAINED[0], settings),
+        training.as_alpha(UNTRAINED[1], settings) if settings.two_phase_decomposition else None,
         np.nan,
         0,
         np.zeros((0, 3)),
@@ -119,7 +119,9 @@ def _training_set(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise) -> D
         instead = (
             f"the {len(chosen)} best fits were"
             if len(chosen)
-            else f"alpha1={UNTRAINED[0]} and alpha2={UNTRAINED[1]} are"
+            else "alpha1={} and alpha2={} are".format(
+                *(training.as_alpha(width, settings) for width in UNTRAINED)
+            )
         )
         notes.append(
             f"Only {len(good)} of {start} sampled spectra qualified for training, with a component and a "

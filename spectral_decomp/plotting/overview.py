@@ -22,7 +22,10 @@ def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
     figure.set_layout_engine("constrained", rect=(0.01, 0, 0.96, 1))
     places = figure.add_gridspec(3, 3, height_ratios=[shape, shape, 0.85], hspace=0.06, wspace=0.12)
     panels = [style.map_axes(figure, places[index], frame) for index in range(6)]
-    unit, scale = frame.unit * axis.unit, frame.axis.unit.to(axis.unit)
+    unit = flux["sum"].unit  # The cube's spectral unit, which need not be the fit's.
+    if unit.is_equivalent(frame.unit * axis.unit):
+        unit = frame.unit * axis.unit
+    scale = flux["sum"].unit.to(unit)
     data, model, residual = (
         flux[name].value * scale for name in ("moment_mask", "model_in_mask", "residual")
     )

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,14 @@ PIXEL = np.dtype(
 PROBE = np.dtype([("channel", "i4"), ("y", "i4"), ("x", "i4"), ("value", "f8")])
 
 
+class Stage(NamedTuple):
+    """One step in the making of a result."""
+
+    name: str
+    settings: Settings
+    fitter: str
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """Components are ordered by y, then x, then channel."""
@@ -38,8 +46,7 @@ class Contents:
     pixels: np.ndarray
     components: np.ndarray
     probes: np.ndarray  # A few voxels of the cube, by which to recognise it.
-    stages: tuple[str, ...]
-    fitter: str
+    history: tuple[Stage, ...]
     given_noise: str = ""  # "map" or "cube" if the user gave the noise.
     notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=dict)
@@ -48,6 +55,14 @@ class Contents:
         for value in (self.pixels, self.components, *vars(self.noise_model).values()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        return tuple(stage.name for stage in self.history)
+
+    @property
+    def fitter(self) -> str:
+        return self.history[-1].fitter
 
     @property
     def fitted(self) -> np.ndarray:

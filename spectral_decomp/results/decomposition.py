@@ -148,7 +148,8 @@ class Decomposition:
         Returns
         -------
         astropy.modeling.Model
-            A sum of ``Gaussian1D``, or a ``Const1D`` of zero if there is no component.
+            A sum of ``Gaussian1D``, or a ``Const1D``: zero if there is no component, and NaN if the
+            pixel was not fitted.
 
         Examples
         --------
@@ -199,9 +200,9 @@ class Decomposition:
         kept, pixels = np.unique(contents.table_order(np.atleast_1d(chosen))), contents.pixels.copy()
         counts = np.bincount(contents.owners(kept), minlength=pixels.size).reshape(pixels.shape)
         pixels["count"] = np.where(contents.fitted, counts, -1)
-        stages = (*contents.stages, "select")
+        history = (*contents.history, contents.history[-1]._replace(name="select"))
         return Decomposition(
-            replace(contents, pixels=pixels, components=contents.components[kept], stages=stages)
+            replace(contents, pixels=pixels, components=contents.components[kept], history=history)
         )
 
     def summary(self) -> str:

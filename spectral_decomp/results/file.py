@@ -15,15 +15,16 @@ from astropy.io import fits
 
 from ..cubes.axis import SpectralAxis
 from ..cubes.frame import Frame
+from ..cubes.sky import sky_frame
 from ..files import atomic, open_maybe_gzipped
 from ..noise_model import NoiseModel
-from ..settings.keywords import from_text, to_text
-from .contents import PIXEL, PROBE, Contents, component_dtype
+from ..settings.keywords import KEYWORDS, from_text, to_text
+from .contents import PIXEL, PROBE, Contents, Stage, component_dtype
 from .table import bare_columns, column_units, row_batches
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 EXTENSIONS = {
-    "COMPONENTS": "The table, with the sky position as ``lon`` and ``lat`` in degrees. Not read back.",
+    "COMPONENTS": "The table, with ``lon`` and ``lat`` in degrees, in the frame ``COORDSYS``. Not read back.",
     "NOISE, N_COMPONENTS, REDUCED_CHI2, AICC, PVALUE, FLAGS": "The maps, with WCS and beam. Not read back.",
     "FITTED": "The components in channels and noise units, by row, column and channel.",
     "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms and goodness of fit, row by row.",
@@ -44,7 +45,7 @@ def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwr
     channels = np.rec.fromarrays(
         [contents.frame.axis.values, contents.noise_model.channel_noise], dtype=_CHANNEL
     )
-    text = np.frombuffer(json.dumps(_metadata(contents)).encode("ascii"), _BYTE)
+    text = np.frombuffer(json.dumps(metadata_of(contents)).encode("ascii"), _BYTE)
     restoring = {
         "FITTED": contents.components,
         "PIXELS": contents.pixels.ravel(),
@@ -62,7 +63,14 @@ def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwr
     }
     with atomic(path, overwrite) as partial, partial.open("wb") as file:
         file.write(primary.header.tostring().encode("ascii"))
-        _write_table(file, "COMPONENTS", len(contents.components), _catalogue(contents), units)
+        _write_table(
+            file,
+            "COMPONENTS",
+            len(contents.components),
+            _catalogue(contents),
+            units,
+            frame_cards(contents.frame),
+        )
         for name, image in maps.items():
             header = fits.ImageHDU(image.value, map_header(image), name=name.upper()).header
             _write_unit(file, header, [image.value])
@@ -76,6 +84,20 @@ def unit_text(unit: u.UnitBase) -> str:
         return unit.to_string("fits")
     except ValueError:
         return unit.to_string()
+
+
+def frame_cards(frame: Frame) -> dict[str, Any]:
+    """What names the frames of a table's ``lon``, ``lat`` and ``mean``."""
+    if frame.celestial is None:
+        return {}
+    system, header = sky_frame(frame.celestial), fits.Header.fromstring(frame.header)
+    cards = {
+        key: header[key] for key in ("RADESYS", "EQUINOX", "SPECSYS", "RESTFRQ", "RESTWAV") if key in header
+    }
+    return cards | {
+        "COORDSYS": system.name if system is not None else "",
+        "SPECTYPE": header.get("CTYPE3", ""),
+    }
 
 
 def map_header(image: Any) -> fits.Header:
@@ -97,12 +119,17 @@ def _catalogue(contents: Contents) -> Iterator[np.ndarray]:
 
 
 def _write_table(
-    file: BinaryIO, name: str, n_rows: int, batches: Iterator[np.ndarray], units: dict[str, str]
+    file: BinaryIO,
+    name: str,
+    n_rows: int,
+    batches: Iterator[np.ndarray],
+    units: dict[str, str],
+    cards: dict[str, Any] | None = None,
 ) -> None:
     """Stream a table: astropy would hold several copies of it."""
     first = next(batches)
     header = fits.BinTableHDU(np.zeros(0, first.dtype.descr), name=name).header
-    header["NAXIS2"] = n_rows
+    header.update(cards or {}, NAXIS2=n_rows)
     for number, column in enumerate(first.dtype.names or (), 1):
         if units.get(column):
             header[f"TUNIT{number}"] = units[column]
@@ -124,17 +151,19 @@ def _write_unit(file: BinaryIO, header: fits.Header, batches: Iterable[np.ndarra
     file.seek(0, 2)
 
 
-def _metadata(contents: Contents) -> dict[str, Any]:
+def metadata_of(contents: Contents) -> dict[str, Any]:
     frame, model = contents.frame, contents.noise_model
     return {
         "settings": to_text(contents.settings),
-        "stages": contents.stages,
-        "fitter": contents.fitter,
+        "history": [(name, to_text(settings), fitter) for name, settings, fitter in contents.history],
         "notes": contents.notes,
         "versions": contents.versions,
         "given_noise": contents.given_noise,
         "shape": [int(size) for size in frame.shape],
         "unit": frame.unit.to_string(),
+        "in_standard_units": {
+            unit.to_string(): unit.decompose().to_string() for unit in (frame.unit, frame.axis.unit)
+        },
         "wcs": frame.header,
         "beam": frame.beam_degrees,
         "axis": [frame.axis.unit.to_string(), frame.axis.kind, frame.axis.rest_frequency],
@@ -142,6 +171,24 @@ def _metadata(contents: Contents) -> dict[str, Any]:
             name: np.asarray(value).tolist() for name, value in vars(model).items() if name != "channel_noise"
         },
     }
+
+
+class _NewerError(Exception):
+    pass
+
+
+def _from_version_1(meta: dict[str, Any]) -> dict[str, Any]:
+    """It kept only the last stage's settings."""
+    return meta | {"history": [(name, meta["settings"], meta["fitter"]) for name in meta["stages"]]}
+
+
+def _unit(text: str, meta: dict[str, Any]) -> u.UnitBase:
+    """A unit of the user's own, from ``def_unit``, is defined again."""
+    try:
+        return u.Unit(text)
+    except ValueError:
+        standard = u.Unit(meta.get("in_standard_units", {}).get(text, text), parse_strict="silent")
+        return u.def_unit(text, None if isinstance(standard, u.UnrecognizedUnit) else standard)
 
 
 def read(path: str | PathLike) -> Contents:
@@ -166,6 +213,8 @@ def read(path: str | PathLike) -> Contents:
             )
         try:
             return _restore(hdus, file)
+        except _NewerError as error:
+            raise ValueError(f"{path} was made by {error}. Upgrade spectral-decomp.") from None
         except (
             OSError,
             ValueError,
@@ -190,7 +239,13 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         return np.frombuffer(data, dtype.newbyteorder(">")).astype(dtype)
 
     meta, channels = json.loads(records("METADATA", _BYTE).tobytes()), records("CHANNELS", _CHANNEL)
-    axis = SpectralAxis(channels["value"].copy(), u.Unit(meta["axis"][0]), *meta["axis"][1:])
+    if hdus[0].header["SDFORMAT"] == 1:
+        meta = _from_version_1(meta)
+    if unknown := sorted(meta["settings"].keys() - KEYWORDS.keys()):
+        raise _NewerError(
+            f"spectral_decomp {meta['versions'].get('spectral_decomp')}, a newer release, with {', '.join(unknown)}"
+        )
+    axis = SpectralAxis(channels["value"].copy(), _unit(meta["axis"][0], meta), *meta["axis"][1:])
     noise: dict[str, Any] = {
         name: np.array(value) if isinstance(value, list) else value for name, value in meta["noise"].items()
     }
@@ -202,7 +257,7 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         frame=Frame(
             tuple(meta["shape"]),
             axis,
-            u.Unit(meta["unit"]),
+            _unit(meta["unit"], meta),
             meta["wcs"],
             tuple(meta["beam"]),
             settings.main_beam_efficiency or 1.0,
@@ -212,8 +267,7 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         pixels=records("PIXELS", PIXEL).reshape(meta["shape"]),
         components=records("FITTED", component_dtype(profile_for(settings))),
         probes=records("PROBES", PROBE),
-        stages=tuple(meta["stages"]),
-        fitter=meta["fitter"],
+        history=tuple(Stage(name, from_text(texts), fitter) for name, texts, fitter in meta["history"]),
         given_noise=meta["given_noise"],
         notes=tuple(meta["notes"]),
         versions=meta["versions"],

@@ -1,6 +1,5 @@
 """Cube-sized results that never sit in memory."""
 
-import tempfile
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +11,7 @@ from spectral_cube import DaskSpectralCube
 from ..cubes.frame import Frame
 from ..cubes.window import Window
 from ..execution.tiles import tile_side
-
-_IN_MEMORY_VOXELS = 20_000_000
+from ..files import scratch_array
 
 
 @dataclass(frozen=True)
@@ -44,9 +42,4 @@ def lazy_cube(frame: Frame, compute: Callable[[slice, Window], np.ndarray]) -> D
 
 
 def empty_mask(frame: Frame) -> np.ndarray:
-    """A cube of False, backed by a temporary file if it is large."""
-    shape = (len(frame.axis), *frame.shape)
-    if np.prod(shape) <= _IN_MEMORY_VOXELS:
-        return np.zeros(shape, bool)
-    with tempfile.TemporaryFile() as file:
-        return np.asarray(np.memmap(file, bool, "w+", shape=shape))
+    return scratch_array((len(frame.axis), *frame.shape), bool)

@@ -1,7 +1,5 @@
 """Maps and models made from the components."""
 
-import functools
-import operator
 from numbers import Integral
 from typing import Any
 
@@ -93,7 +91,17 @@ def astropy_model(contents: Contents, x: int, y: int) -> Model:
     columns, units = pixel_columns(contents, x, y), column_units(contents)
     parameters = zip(*(columns[name] * units[name] for name in ("amplitude", "mean", "stddev")), strict=True)
     gaussians = [Gaussian1D(*values) for values in parameters]
-    return functools.reduce(operator.add, gaussians) if gaussians else Const1D(0 * contents.frame.unit)
+    return (
+        _sum_of(gaussians)
+        if gaussians
+        else Const1D((0 if contents.fitted[y, x] else np.nan) * contents.frame.unit)
+    )
+
+
+def _sum_of(models: list[Model]) -> Model:
+    """In halves: astropy evaluates a chain by recursion, which a few hundred exhaust."""
+    half = len(models) // 2
+    return _sum_of(models[:half]) + _sum_of(models[half:]) if half else models[0]
 
 
 def model_block(contents: Contents, channels: slice, window: Window) -> np.ndarray:

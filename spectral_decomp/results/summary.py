@@ -1,5 +1,7 @@
 """How a decomposition was made and how it went, in words."""
 
+import itertools
+
 import numpy as np
 
 from ..flags import Flag
@@ -28,7 +30,7 @@ def summarise(contents: Contents) -> Summary:
     lines = {
         "Method": f"{settings.method}, preset {settings.preset}, fitter {contents.fitter}"
         + (alphas and f", {alphas}"),
-        "Stages": ", ".join(contents.stages),
+        "Stages": _describe_history(contents),
         "Spectra": f"{fitted.sum():,} fitted of {fitted.size:,}; {with_lines.sum():,} with components",
         "Components": f"{len(contents.components):,}; up to {max(pixels['count'].max(), 0)} in a spectrum",
         "Median rms": f"{rms:.3g} {contents.frame.unit}".strip(),
@@ -43,6 +45,17 @@ def summarise(contents: Contents) -> Summary:
         if count or flag in PAPER_FLAGS:
             lines[f"  {name}"] = f"{count / max(with_lines.sum(), 1):6.1%}  ({count:,})"
     return Summary("\n".join([*(f"{name + ':':28}{text}" for name, text in lines.items()), *contents.notes]))
+
+
+def _describe_history(contents: Contents) -> str:
+    """A line for each run of stages that shared their settings, if any differed."""
+    runs = itertools.groupby(contents.history, lambda stage: (stage.settings, stage.fitter))
+    lines = [(", ".join(stage.name for stage in stages), *made_by) for made_by, stages in runs]
+    if len(lines) == 1:
+        return lines[0][0]
+    return f"\n{'':28}".join(
+        f"{names}: {settings.method}, fitter {fitter}, {settings!r}" for names, settings, fitter in lines
+    )
 
 
 def _median(values: np.ndarray) -> float:

@@ -62,6 +62,8 @@ def _with_quantities(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     text = re.sub(r"\bu\.", "", value)
+    if re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)? ", text):  # As a Quantity without a unit is written.
+        return float(text) * u.one
     if match := _QUANTITY.fullmatch(text):
         try:
             return float(match[1]) * u.Unit(match[2])
@@ -112,7 +114,7 @@ def read(path: str | PathLike, keywords: dict[str, Field]) -> dict[str, Any]:
             if name not in known:
                 raise ValueError(f"{place}: there is no keyword {name!r}.{suggestion(name, known)}")
             value = parse_value(text)
-            if name in ("method", "preset") and isinstance(value, str):
+            if name in ("method", "preset", "smoothing") and isinstance(value, str):
                 value = value.lower()
             if found.setdefault(name, {}).setdefault(section, value) != value:
                 raise ValueError(f"{place}: {written} is set twice, to different values. Delete one.")

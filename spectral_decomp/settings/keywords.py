@@ -36,7 +36,7 @@ def _training(default: Any, kind: kinds.Kind, meaning: str) -> Any:
     return _keyword(default, kind, meaning, "training")
 
 
-def _fitting(default: Any, kind: kinds.Kind, meaning: str) -> Any:
+def _fitting(default: Any, kind: kinds.Kind | None, meaning: str) -> Any:
     return _keyword(default, kind, meaning, "decomposition")
 
 
@@ -105,9 +105,12 @@ class Settings:
     order: Any = _training(6, or_quantity(whole(1)), "A training peak tops this many channels on each side.")
     training_rchi2_limit: float = _training(1.5, POSITIVE, "Greatest reduced chi-square of a training fit.")
     use_all: bool = _training(False, SWITCH, "Keep training fits whatever their reduced chi-square.")
-    alpha1_initial: float | None = _training(None, kinds.SMOOTHING, "Start training here, not from a grid.")
+    alpha1_initial: float | None = _training(None, kinds.SMOOTHING, "Training also starts from here.")
     alpha2_initial: float | None = _training(None, kinds.SMOOTHING, "As ``alpha1_initial``, for ``alpha2``.")
 
+    smoothing: str = _fitting(
+        "gaussian", None, "How derivatives are taken: ``gaussian`` or ``total_variation``."
+    )
     alpha1: Any = _fitting(None, _ALPHA, "Smoothing scale of the first guesses. Trained if not given.")
     alpha2: Any = _fitting(None, _ALPHA, "Smoothing scale of the second guesses. Trained with ``alpha1``.")
     snr_thresh: float | None = _fitting(None, NOT_NEGATIVE, "Least S/N at a guess. Default: ``snr``.")
@@ -150,6 +153,11 @@ class Settings:
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("preset", self.preset, PRESETS)
+        check_choice("smoothing", self.smoothing, ("gaussian", "total_variation"))
+        if self.smoothing != "gaussian" and any(
+            isinstance(alpha, u.Quantity) for alpha in (self.alpha1, self.alpha2)
+        ):
+            raise ValueError("With total variation, alpha1 and alpha2 are weights. Give them without a unit.")
         for name, keyword in KEYWORDS.items():
             value, kind = getattr(self, name), keyword.metadata["kind"]
             if value is None:

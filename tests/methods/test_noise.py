@@ -10,11 +10,13 @@ import spectral_decomp as sd
 from spectral_decomp.methods.gausspyplus.noise import paper_noise, run_probability, shortest_masked_run
 
 
-@pytest.mark.parametrize(
-    ("length", "n", "chance"), [(4, 4, 0.125), (4, 10, 0.4648), (10, 100, 0.0867), (10, 200, 0.1724)]
-)
-def test_run_probabilities_of_the_papers_appendix(length, n, chance):
-    assert run_probability(length, n) == pytest.approx(chance, abs=5e-5)
+@pytest.mark.parametrize(("length", "n"), [(4, 4), (4, 10), (10, 100), (10, 200)])
+def test_run_probabilities_match_an_exact_count(length, n):
+    """App. A prints 0.088 and 0.173 for the last two, which fit one channel more."""
+    ways = [1]  # To cut so many channels into runs that are all shorter.
+    for _ in range(n):
+        ways.append(sum(ways[1 - length :]))
+    assert run_probability(length, n) == pytest.approx(1 - 2 * ways[n] / 2**n)
 
 
 def test_shortest_masked_runs():
@@ -37,18 +39,19 @@ def plain_paper_noise(values, length=13, pad=2):
 
 def test_paper_noise_matches_a_plain_version():
     values = noise(20, 100) + gaussians(100, (2, 50, 8), (-8, 4, 1), (7, 85, 1))
-    np.testing.assert_allclose(paper_noise(values, 0.02, 2), [plain_paper_noise(row) for row in values])
+    np.testing.assert_allclose(paper_noise(values, 0.02, 2)[0], [plain_paper_noise(row) for row in values])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "quartiles", "within_ten_percent"),
-    [("A", 0.03, 0.99), ("B", 0.04, 0.95), ("C", 0.04, 0.94), ("D", 0.05, 0.90)],
+    [("A", 0.03, 0.99), ("B", 0.03, 0.95), ("C", 0.03, 0.94), ("D", 0.04, 0.93)],
 )
 def test_noise_figures_of_appendix_b2(name, quartiles, within_ten_percent):
     cube, _, rms = sd.simulate.paper_sample(name)
     error = cube.gpp.noise(method="gausspy+").value / rms - 1
-    assert abs(np.percentile(error, [25, 75])).max() < quartiles
+    # The paper gives whole percents.
+    assert round(abs(np.percentile(error, [25, 75])).max(), 2) <= quartiles
     assert np.mean(abs(error) < 0.1) > within_ten_percent
 
 
@@ -60,7 +63,7 @@ def test_signal_interval_figures_of_appendix_b3(name, missed):
     for x, y, mean, fwhm in truth.iterrows("x", "y", "mean_channel", "fwhm_channels"):
         lines[:, y, x] |= abs(np.arange(659) - mean) <= fwhm
     outside = (lines & ~cube.gpp.signal_mask(method="gausspy+").include()).sum(axis=0)
-    assert np.mean(outside <= missed * lines.sum(axis=0)) > (0.8 if name == "D" else 0.87)
+    assert np.mean(outside <= missed * lines.sum(axis=0)) >= 0.87  # "About 90%", less three sampling errors.
 
 
 @pytest.mark.slow

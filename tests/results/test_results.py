@@ -155,7 +155,7 @@ def test_writing_never_replaces_unasked_or_halfway(fit, monkeypatch):
     Path("fit.fits").write_text("precious")
     with pytest.raises(FileExistsError, match="overwrite=True"):
         fit.write("fit.fits")
-    monkeypatch.setattr("spectral_decomp.results.file._metadata", lambda _: {})
+    monkeypatch.setattr("spectral_decomp.results.file.metadata_of", lambda _: {})
     monkeypatch.setattr("spectral_decomp.results.file.map_header", lambda _: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fit.write("fit.fits", overwrite=True)
@@ -167,7 +167,7 @@ def test_damaged_foreign_and_newer_files_are_refused(fit):
     whole = Path("fit.fits").read_bytes()
     with fits.open("fit.fits") as hdus:
         place = hdus["FITTED"].fileinfo()["datLoc"]
-    newer = whole.replace(b"SDFORMAT=                    1", b"SDFORMAT=                    9")
+    newer = whole.replace(b"SDFORMAT=                    2", b"SDFORMAT=                    9")
     cases = {
         whole[:-6000]: "cut short",
         whole[:place] + b"\xff" + whole[place + 1 :]: "checksum",

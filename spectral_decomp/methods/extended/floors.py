@@ -6,6 +6,11 @@ from ...limits import MAX_COMPONENTS
 from ...settings import Settings
 
 PAPER = Settings()
+FULL_FLOOR_AT = 1 / 6  # A raised threshold is all floor once it is this far above its default: snr=3.5.
+
+
+def _floor(value: float, default: float) -> float:
+    return value * min(max((value / default - 1) / FULL_FLOOR_AT, 0.0), 1.0)
 
 
 def extended_limits(settings: Settings, n_channels: int) -> tuple[Bounds, Rules]:
@@ -17,8 +22,7 @@ def extended_limits(settings: Settings, n_channels: int) -> tuple[Bounds, Rules]
     bounds = Bounds(
         2 * settings.max_amp_factor, -margin, n_channels - 1 + margin, min(max(least, NARROWEST), most), most
     )
-    snr = settings.snr if settings.snr > PAPER.snr else 0.0
-    significance = settings.significance if settings.significance > PAPER.significance else 0.0
+    snr, significance = _floor(settings.snr, PAPER.snr), _floor(settings.significance, PAPER.significance)
     amplitude = max(snr if settings.snr_fit is None else settings.snr_fit, FAINTEST)
     return bounds, Rules(
         amplitude, significance, max_count=settings.max_ncomps or MAX_COMPONENTS, avoid_spikes=True

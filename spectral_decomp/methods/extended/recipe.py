@@ -53,7 +53,7 @@ def _pool(rms: np.ndarray, freedom: np.ndarray, model: NoiseModel) -> tuple[np.n
     return rms, replace(model, freedom=pooled)
 
 
-def _unmeasured(rms: np.ndarray, average: float) -> np.ndarray:
+def _unmeasured(rms: np.ndarray, freedom: np.ndarray, average: float) -> np.ndarray:
     """Real noise can vary tenfold over a mosaic, and this estimate is not misled by lines."""
     return np.isnan(rms)
 
@@ -104,4 +104,5 @@ EXTENDED = Recipe(
     decompose=_decompose,
     refit=_refit,
     review=_review,
+    unused=("p_limit",),
 )

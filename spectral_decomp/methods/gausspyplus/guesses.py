@@ -1,4 +1,7 @@
-"""Guesses from the derivatives of the smoothed spectrum (Lindner et al. 2015, AJ 149, 138)."""
+"""Guesses from the derivatives of the smoothed spectrum (Sect. 2.1; Lindner et al. 2015, AJ 149, 138).
+
+A component is guessed at each significant minimum of the second derivative f'', with sigma**2 = -f / f''.
+"""
 
 import math
 from dataclasses import replace
@@ -13,10 +16,13 @@ from ...limits import MAX_COMPONENTS
 from ...numerics import ZERO, middle_value, span
 from ...profiles.gaussian import Gaussian
 from ...settings import Settings
+from .total_variation import curvature_and_minima
 
 _QUIET_HALF_SPREAD = 0.377  # The spread of the smaller half of normal values, in standard deviations.
 _CORE = 0.9  # Within this many sigmas of a guess, its curvature is fitted in place of its height.
-_WING_WEIGHT = 0.1
+_WING_WEIGHT = 0.1  # GaussPy's.
+_KERNEL_REACH = 4.5  # Sigmas, where the smoothing kernel has fallen to 4e-5.
+_MEDIAN_OFFSET, _MEDIAN_SLOPE = 2.187, 3.859  # GaussPy's fit of the median filter's length to alpha.
 _ROUGH_SOLVER = CompiledSolver(tolerance=1e-2)
 
 
@@ -32,8 +38,7 @@ def first_phase(
     spectra: Spectra, settings: Settings, alpha: float, subtract: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The narrow guesses and, with `subtract`, what they leave for the second phase."""
-    curvature = np.empty(spectra.data.shape)
-    guesses = _guesses(spectra.data, spectra.weight, settings, alpha, curvature)
+    guesses, curvature = _guesses(spectra.data, spectra.weight, settings, alpha)
     if not subtract:
         return guesses, spectra.data
     core, weight = np.zeros(curvature.shape, bool), np.empty(curvature.shape)
@@ -41,7 +46,7 @@ def first_phase(
     mixed = replace(spectra, data=curvature, weight=weight, profile=Gaussian())
     bounds = Bounds(10.0, -spectra.n_channels, 2.0 * spectra.n_channels, 0.2, float(spectra.n_channels))
     narrow = _ROUGH_SOLVER.solve(mixed, Fits.whole(spectra, guesses), bounds, curved=core).components
-    window = int(2 * 10 ** ((math.log10(alpha) + 2.187) / 3.859)) | 1  # Odd, so that it favours no side.
+    window = int(2 * 10 ** ((math.log10(alpha) + _MEDIAN_OFFSET) / _MEDIAN_SLOPE)) | 1  # Odd: no side wins.
     rest = curvature  # Its memory is free again.
     _filter_residual(
         Gaussian(), spectra.data, spectra.weight, narrow, np.empty((window, 128), np.float32), weight[0], rest
@@ -53,24 +58,48 @@ def second_phase(
     first: np.ndarray, rest: np.ndarray, spectra: Spectra, settings: Settings, alpha: float
 ) -> np.ndarray:
     """The guesses of both phases."""
-    second = _guesses(rest, spectra.weight, settings, alpha, np.empty((1, spectra.n_channels)))
+    second = _guesses(rest, spectra.weight, settings, alpha)[0]
     return tidy(np.concatenate([first, second], axis=1))
 
 
 def _guesses(
-    data: np.ndarray, weight: np.ndarray, settings: Settings, alpha: float, curvature: np.ndarray
-) -> np.ndarray:
-    reach = math.ceil(4.5 * alpha) + 1
-    smoothing = np.exp(-0.5 * (np.arange(-reach - 1, reach + 2) / alpha) ** 2)
-    taps = np.diff(smoothing / smoothing.sum(), 2)
+    data: np.ndarray, weight: np.ndarray, settings: Settings, alpha: float
+) -> tuple[np.ndarray, np.ndarray]:
     snr, curvature_snr = (
         settings.snr if given is None else given for given in (settings.snr_thresh, settings.snr2_thresh)
     )
     capacity = min(data.shape[1] // 3 + 1, MAX_COMPONENTS)
     found, counts = np.empty((len(data), capacity, 3)), np.zeros(len(data), np.int64)
-    scratch = np.empty(data.shape[1] + 2 * reach), np.empty((capacity + 1, capacity))
-    _guess(data, weight, taps, snr, curvature_snr, *scratch, curvature, found, counts)
-    return trimmed(found, counts)
+    curvature, minima = _SMOOTHINGS[settings.smoothing](data, weight, alpha)
+    scratch = np.empty(data.shape[1] + 1), np.empty((capacity + 1, capacity))
+    _guess(data, weight, snr, curvature_snr, *scratch, curvature, minima, found, counts)
+    return trimmed(found, counts), curvature
+
+
+def _by_gaussian(data: np.ndarray, weight: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+    """The second derivative, and its minima."""
+    reach = math.ceil(_KERNEL_REACH * alpha) + 1
+    smoothing = np.exp(-0.5 * (np.arange(-reach - 1, reach + 2) / alpha) ** 2)
+    curvature, minima = np.empty(data.shape), np.empty(data.shape, bool)
+    _convolve(
+        data,
+        weight,
+        np.diff(smoothing / smoothing.sum(), 2),
+        np.empty(data.shape[1] + 2 * reach),
+        curvature,
+        minima,
+    )
+    return curvature, minima
+
+
+def _by_total_variation(data: np.ndarray, weight: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+    bridged, channels = data.copy(), np.arange(data.shape[1])
+    for row in np.flatnonzero((weight == 0).any(axis=1) & weight.any(axis=1)):
+        bridged[row] = np.interp(channels, channels[weight[row] > 0], data[row, weight[row] > 0])
+    return curvature_and_minima(bridged, alpha)
+
+
+_SMOOTHINGS = {"gaussian": _by_gaussian, "total_variation": _by_total_variation}
 
 
 @helper
@@ -140,44 +169,53 @@ def _deblend(found: np.ndarray, count: int, system: np.ndarray) -> None:
 
 
 @kernel
-def _guess(
+def _convolve(
     datas: np.ndarray,
     weights: np.ndarray,
     taps: np.ndarray,
-    snr: float,
-    curvature_snr: float,
     padded: np.ndarray,
-    system: np.ndarray,
     curvatures: np.ndarray,
-    found: np.ndarray,
-    counts: np.ndarray,
+    minima: np.ndarray,
 ) -> None:
-    size = datas.shape[1]
+    size, middle = datas.shape[1], len(taps) // 2
     for row in range(len(datas)):
-        data, weight, curvature = datas[row], weights[row], curvatures[min(row, len(curvatures) - 1)]
-        n_high = 0
-        for channel in range(size):
-            n_high += data[channel] * weight[channel] > snr
-        if n_high == 0:
-            continue
-        _fill_padded(data, weight, padded)
-        middle = len(taps) // 2
-        centre = padded[middle:]
+        curvature, centre, lowest = curvatures[row], padded[middle:], minima[row]
+        _fill_padded(datas[row], weights[row], padded)
         for channel in range(size):
             curvature[channel] = taps[middle] * centre[channel]
         for tap in range(middle):
             left, right, share = padded[tap:], padded[2 * middle - tap :], taps[tap]
             for channel in range(size):
                 curvature[channel] += share * (left[channel] + right[channel])
-        limit, count = -curvature_snr * _quiet_spread(curvature, weight, padded), 0
+        at, after, inner = curvature[1:], curvature[2:], lowest[1:]
+        for channel in range(size - 2):
+            inner[channel] = (at[channel] < curvature[channel]) & (at[channel] <= after[channel])
+        lowest[0], lowest[size - 1] = curvature[0] <= curvature[1], curvature[size - 1] < curvature[size - 2]
+
+
+@kernel
+def _guess(
+    datas: np.ndarray,
+    weights: np.ndarray,
+    snr: float,
+    curvature_snr: float,
+    scratch: np.ndarray,
+    system: np.ndarray,
+    curvatures: np.ndarray,
+    minima: np.ndarray,
+    found: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    size = datas.shape[1]
+    for row in range(len(datas)):
+        data, weight, curvature, limit, count = datas[row], weights[row], curvatures[row], np.inf, 0
         for channel in range(size):
-            value = curvature[channel]
-            if value < limit and data[channel] * weight[channel] > snr and count < found.shape[1]:
-                # A minimum of the second derivative: the third changes sign and the fourth is positive.
-                before = curvature[channel - 1] if channel > 0 else np.inf
-                if value < before and value <= curvature[min(channel + 1, size - 1)]:
+            if minima[row, channel] and data[channel] * weight[channel] > snr and count < found.shape[1]:
+                if limit == np.inf:
+                    limit = -curvature_snr * _quiet_spread(curvature, weight, scratch)
+                if curvature[channel] < limit:
                     found[row, count, 0], found[row, count, 1] = data[channel], channel
-                    found[row, count, 2] = min(math.sqrt(-data[channel] / value), size)
+                    found[row, count, 2] = min(math.sqrt(-data[channel] / curvature[channel]), size)
                     count += 1
         _deblend(found[row], count, system)
         counts[row] = count

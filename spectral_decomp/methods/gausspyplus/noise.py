@@ -1,4 +1,4 @@
-"""The paper's noise estimate (Sect. 3.1.1 and App. A)."""
+"""The rms, sqrt(mean(T**2)) over the channels left once long runs and high peaks are masked (Sect. 3.1.1)."""
 
 import functools
 import math
@@ -8,6 +8,7 @@ import numpy as np
 from ...jit import helper, kernel
 from ...numerics import middle_value, span
 
+# The paper's values.
 MAD_LIMIT = 5.0
 LEAST_CHANNEL_SHARE = 0.1
 LEAST_SHARE_OF_AVERAGE = 0.1
@@ -32,17 +33,17 @@ def shortest_masked_run(n_channels: int, p_limit: float) -> int:
     return length
 
 
-def paper_noise(values: np.ndarray, p_limit: float, pad_channels: int) -> np.ndarray:
-    """The rms of each row of `values`, where NaN is blank. NaN if too few channels are free."""
-    rms = np.empty(len(values))
+def paper_noise(values: np.ndarray, p_limit: float, pad_channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rms of each row of `values`, where NaN is blank, and the share of its channels behind that."""
+    rms, shares = np.empty(len(values)), np.zeros(len(values))
     scratch = np.empty(values.shape[1], bool), np.empty(values.shape[1] + 1)
-    _estimate(values, shortest_masked_run(values.shape[1], p_limit), pad_channels, *scratch, rms)
-    return rms
+    _estimate(values, shortest_masked_run(values.shape[1], p_limit), pad_channels, *scratch, rms, shares)
+    return rms, shares
 
 
-def fall_back(rms: np.ndarray, average: float) -> np.ndarray:
-    """Where an estimate must give way to the cube's average."""
-    return ~(rms >= LEAST_SHARE_OF_AVERAGE * average) if math.isfinite(average) else np.isnan(rms)
+def fall_back(rms: np.ndarray, shares: np.ndarray, average: float) -> np.ndarray:
+    """Where an estimate rests on few channels and is low, or there is no average to check it by."""
+    return (shares < LEAST_CHANNEL_SHARE) & ~(rms >= LEAST_SHARE_OF_AVERAGE * average)
 
 
 @helper
@@ -77,7 +78,13 @@ def _mask_high_runs(spectrum: np.ndarray, limit: float, pad: int, free: np.ndarr
 
 @kernel
 def _estimate(
-    values: np.ndarray, length: int, pad: int, free: np.ndarray, depths: np.ndarray, rms: np.ndarray
+    values: np.ndarray,
+    length: int,
+    pad: int,
+    free: np.ndarray,
+    depths: np.ndarray,
+    rms: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
     for row in range(len(values)):
         spectrum, n_valid, n_negative = values[row], 0, 0
@@ -98,5 +105,5 @@ def _estimate(
         for channel in range(len(spectrum)):
             total += spectrum[channel] * spectrum[channel] if free[channel] else 0.0
             n_free += free[channel]
-        if n_free >= LEAST_CHANNEL_SHARE * n_valid and 0 < total < np.inf:
-            rms[row] = math.sqrt(total / n_free)
+        if 0 < total < np.inf:
+            rms[row], shares[row] = math.sqrt(total / n_free), n_free / n_valid

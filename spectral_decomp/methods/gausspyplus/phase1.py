@@ -63,7 +63,7 @@ def _flagged_features(trial: Trial, wanted: np.ndarray) -> np.ndarray:
 def _replace_features(
     trial: Trial, neighbours: np.ndarray, usable: np.ndarray, features: np.ndarray
 ) -> Guesses:
-    rows, places, kinds = np.nonzero(usable[:, :, None] & np.isfinite(features[:, None, :, 0]))
+    rows, kinds, places = np.nonzero(usable[:, None] & np.isfinite(features[:, :, :1]))
     donors, (low, high) = neighbours[rows, places], features[rows, kinds].T
     offers = shapes.within(trial.patch.components[donors], low, high).any(axis=1)
     return Guesses(trial.transplant(rows[offers], donors[offers], low[offers], high[offers]))

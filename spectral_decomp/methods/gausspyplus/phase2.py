@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...fitting.batch import Fits, trimmed
+from ...fitting.batch import Fits, pack, trimmed
 from ...fitting.model import count_present
 from ...fitting.patch import RING, RING_WEIGHTS, Loader, Patch, Update
 from ...jit import helper, kernel
@@ -65,6 +65,7 @@ def refit_incoherent(
     """One round at one threshold."""
     owners, required = requirements(patch, pixels, settings, threshold)
     missed = mismatch(patch.components[pixels[owners]], required) > 0
+    every = pack(owners, required, len(pixels))
     owners, required = owners[missed], required[missed]
     neighbours = best_first(patch, patch.around(pixels[owners]))
     usable = (
@@ -82,15 +83,25 @@ def refit_incoherent(
     first = np.diff(needs, prepend=-1) > 0
     for turn in (first,) if brief else (first, ~first):
         now = turn & trial.waiting[rows]
-        trial.attempt(_guesses(trial, rows[now], donors[now], required[needs[now]]))
+        trial.attempt(
+            _guesses(trial, rows[now], donors[now], required[needs[now]], every[owners[needs[now]]])
+        )
     return trial.update()
 
 
-def _guesses(trial: Trial, rows: np.ndarray, donors: np.ndarray, required: np.ndarray) -> Guesses:
-    def centroid_flag(candidates: Fits) -> np.ndarray:
-        return -CENTROID_FLAG_VALUE * (mismatch(candidates.components, required) == 0)
+def _guesses(
+    trial: Trial, rows: np.ndarray, donors: np.ndarray, mended: np.ndarray, every: np.ndarray
+) -> Guesses:
+    """Each guess mends one requirement. The flag goes only if its fit meets `every` one of its pixel's."""
 
-    return Guesses(trial.transplant(rows, donors, required[:, 0], required[:, 1]), extra_flags=centroid_flag)
+    def centroid_flag(candidates: Fits) -> np.ndarray:
+        owners, slots = np.nonzero(np.isfinite(every[..., 0]))
+        missed = np.bincount(
+            owners, mismatch(candidates.components[owners], every[owners, slots]), len(every)
+        )
+        return -CENTROID_FLAG_VALUE * (missed == 0)
+
+    return Guesses(trial.transplant(rows, donors, mended[:, 0], mended[:, 1]), extra_flags=centroid_flag)
 
 
 @helper

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...exceptions import warn
 from ...fitting.batch import Fits, Spectra
 from ...fitting.patch import Loader, Patch, Update
 from ...fitting.problem import Problem
@@ -31,7 +32,7 @@ def _white(sample: Sample, model: NoiseModel) -> NoiseModel:
 
 
 def _rms(values: np.ndarray, model: NoiseModel, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    return noise.paper_noise(values, settings.p_limit, settings.pad_channels), np.ones(len(values))
+    return noise.paper_noise(values, settings.p_limit, settings.pad_channels)
 
 
 def _unpooled(rms: np.ndarray, freedom: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, NoiseModel]:
@@ -80,8 +81,14 @@ def run_phases(
     rounds.sweep("assessing", refit_own, 0)
     if 1 in phases:
         rounds.iterate(
-            "phase 1", functools.partial(phase1.refit_flagged, brief=brief), REACH_OF_FLAGS, 1, most_rounds
+            "phase 1",
+            functools.partial(phase1.refit_flagged, brief=brief),
+            REACH_OF_FLAGS,
+            REACH_OF_FLAGS,
+            most_rounds,
         )
+    if 2 in phases and not phase2.thresholds(rounds.settings):
+        warn(f"min_weight={rounds.settings.min_weight:g} is above every threshold, so phase 2 does nothing.")
     for threshold in phase2.thresholds(rounds.settings) if 2 in phases else []:
         step = functools.partial(phase2.refit_incoherent, threshold=threshold, brief=brief)
         rounds.iterate(f"phase 2, weight {threshold:.3f}", step, REACH_OF_FLAGS, REACH_OF_FLAGS, most_rounds)
@@ -101,5 +108,6 @@ GAUSSPY_PLUS = Recipe(
     decompose=_fit_and_improve,
     refit=run_phases,
     review=review,
+    unused=("false_alarm", "error_floor"),
 )
 GAUSSPY = replace(GAUSSPY_PLUS, decompose=_fit_once)

@@ -21,7 +21,10 @@ from .guesses import first_phase, second_phase
 _STEPS_PER_OCTAVE = 16
 _COARSE_STEP = 8
 _LEAST_STEP = -16  # Half a channel.
-_MOST_PEAKS = 40
+_MOST_PEAKS = 40  # The largest group that a solver fits at once.
+_GAUSSPY_START = (3.0, 6.0)
+# alpha = scale * sigma**power. A stiffness alpha / BETA smooths over its fourth root, and acts twice.
+_ALPHA_SCALES = {"gaussian": (1.0, 1), "total_variation": (0.03, 4)}
 
 
 def fit_training_spectra(problem: Problem) -> Fits:
@@ -71,32 +74,40 @@ def train(spectra: Spectra, truth: np.ndarray, settings: Settings) -> np.ndarray
     two_phase = settings.two_phase_decomposition
     scores: dict[tuple[int, ...], float] = {}
 
+    def alpha(step: int) -> float:
+        return as_alpha(2 ** (step / _STEPS_PER_OCTAVE), settings)
+
     @functools.lru_cache(maxsize=4)
     def narrow(step: int) -> tuple[np.ndarray, np.ndarray]:
-        return first_phase(spectra, settings, _alpha(step), two_phase)
+        return first_phase(spectra, settings, alpha(step), two_phase)
 
     def score(point: tuple[int, ...]) -> float:
         if point not in scores:
             guesses, rest = narrow(point[0])
             if two_phase:
-                guesses = second_phase(guesses, rest, spectra, settings, _alpha(point[1]))
+                guesses = second_phase(guesses, rest, spectra, settings, alpha(point[1]))
             scores[point] = f1_score(guesses, truth)
         return scores[point]
 
     last = max(_step(min(spectra.n_channels / 8, 4 * np.nanmedian(truth[..., 2]), 500)), _step(3))
-    initial = (settings.alpha1_initial, settings.alpha2_initial)
-    if any(initial):
-        starts = [(_step(initial[0] or 3), _step(initial[1] or 6))[: 1 + two_phase]]
-    else:
-        grid = range(max(0, last - 7 * _COARSE_STEP), last + 1, _COARSE_STEP)
-        starts = list(itertools.combinations(grid, 1 + two_phase))
+    grid = range(max(0, last - 7 * _COARSE_STEP), last + 1, _COARSE_STEP)
+    starts = list(itertools.combinations(grid, 1 + two_phase))
+    if any(initial := (settings.alpha1_initial, settings.alpha2_initial)):
+        scale, power = _ALPHA_SCALES[settings.smoothing]
+        widths = (
+            (given / scale) ** (1 / power) if given else usual
+            for given, usual in zip(initial, _GAUSSPY_START, strict=True)
+        )
+        starts.insert(0, tuple(map(_step, widths))[: 1 + two_phase])
     best = _climb(max(starts, key=score), score, max(last, *starts[0]) + 2 * _COARSE_STEP)
     ranked = sorted(scores, key=lambda point: (point != best, -scores[point]))
-    return np.array([(_alpha(p[0]), _alpha(p[1]) if two_phase else np.nan, scores[p]) for p in ranked])
+    return np.array([(alpha(p[0]), alpha(p[1]) if two_phase else np.nan, scores[p]) for p in ranked])
 
 
-def _alpha(step: int) -> float:
-    return round(2 ** (step / _STEPS_PER_OCTAVE), 2)
+def as_alpha(width: float, settings: Settings) -> float:
+    """The alpha that smooths about as a Gaussian of this sigma does."""
+    scale, power = _ALPHA_SCALES[settings.smoothing]
+    return float(np.clip(round(scale * width**power, 2), 0.1, 1000))
 
 
 def _step(alpha: float) -> int:
