@@ -1,5 +1,6 @@
 import numpy as np
 from astropy.io import fits
+from scipy.optimize import linear_sum_assignment
 from spectral_cube import SpectralCube
 
 import spectral_decomp as sd
@@ -65,10 +66,15 @@ def assert_identical(one, other):
 
 
 def partnered(one, other, within, column="mean_channel"):
-    """The share of one table's components that have a partner in the same pixel of another."""
-    x, y, mean = (np.asarray(other[name]) for name in ("x", "y", column))
-    rows = zip(*(np.asarray(one[name]) for name in ("x", "y", column)), strict=True)
-    return np.mean([(abs(mean[(x == i) & (y == j)] - m) <= within).any() for i, j, m in rows])
+    """The share of one table's components that have a partner of their own in the same pixel of another."""
+    (pixels, means), (their_pixels, their_means) = (
+        (np.asarray(t["x"] + 1j * t["y"]), np.asarray(t[column])) for t in (one, other)
+    )
+    count = 0
+    for pixel in np.unique(pixels):
+        close = abs(means[pixels == pixel, None] - their_means[their_pixels == pixel]) <= within
+        count += close[linear_sum_assignment(close, maximize=True)].sum()
+    return count / len(one)
 
 
 def fits_of(problem, components):

@@ -96,7 +96,8 @@ def check_undamaged(cube: Any) -> None:
         )
     if "Original Type" in cube.meta and (error := _conversion_error(cube, header)) > _TOLERANCE:
         raise ValueError(
-            f"with_spectral_unit has put this cube's channels up to {error:.3g} channels out of place. {_REMEDY}"
+            f"with_spectral_unit has put this cube's channels up to {error:.3g} channels out of place. "
+            f"{_REMEDY}"
         )
 
 
@@ -134,5 +135,6 @@ def check_written_undamaged(header: fits.Header, axis: int) -> None:
         )
         if not np.isclose(step.si.value, 1):
             raise ValueError(
-                f"with_spectral_unit has put its channel width into both CDELT{axis} and PC{axis}_{axis}. {_REMEDY}"
+                f"with_spectral_unit has put its channel width into both CDELT{axis} and PC{axis}_{axis}. "
+                f"{_REMEDY}"
             )

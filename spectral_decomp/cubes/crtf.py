@@ -64,7 +64,8 @@ def parse(text: str, frame: Frame, name: str) -> Iterator[tuple[Shape, bool]]:
                 raise ValueError(f"{name} is not a valid CRTF region file: line {number}: {error}.") from None
     if ranges:
         warn(
-            f"{name}, line {ranges[0]}: range= is not honoured, so the region holds for the whole band. Use mask_out_ranges."
+            f"{name}, line {ranges[0]}: range= is not honoured, so the region holds for the whole band. "
+            "Use mask_out_ranges."
         )
 
 

@@ -105,7 +105,8 @@ class Frame:
             return None
         if (system := sky_frame(self.celestial)) is None:
             warn(
-                f"The cube's sky frame ({', '.join(self.celestial.wcs.ctype)}) is not known, so the table has pixel positions only."
+                f"The cube's sky frame ({', '.join(self.celestial.wcs.ctype)}) is not known, so the table "
+                "has pixel positions only."
             )
             return None
         world, step = np.empty((2, len(x))), 100_000  # In steps, since wcslib makes many copies.
@@ -137,7 +138,12 @@ class Frame:
         )
         both = self.celestial, unbounded(celestial.deepcopy())
         ours, theirs = (
-            SkyCoord(*lon_lat(wcs, x, y), unit="deg", frame=sky_frame(wcs) or "icrs") for wcs in both
+            SkyCoord(
+                *lon_lat(wcs, x, y),
+                unit="deg",
+                frame="icrs" if (system := sky_frame(wcs)) is None else system,
+            )
+            for wcs in both
         )
         apart = ours.separation(theirs.transform_to(ours.frame, merge_attributes=False)).deg
         apart[np.isnan(ours.data.lon) != np.isnan(theirs.data.lon)] = np.inf

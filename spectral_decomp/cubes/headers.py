@@ -1,8 +1,6 @@
 """Repair what a FITS header says in a telescope's dialect, where its meaning is certain."""
 
-import copy
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -50,7 +48,6 @@ _AXIS_CARD = re.compile(
 _ALTERNATE = re.compile(
     r"((CTYPE|CUNIT|CRVAL|CDELT|CRPIX|CNAME)\d|(PC|CD|PV|PS)\d_\d+|WCSAXES|WCSNAME|RESTFRQ|RESTWAV|SPECSYS|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]"
 )
-_CONTROL = r"[^ -~]"
 _NUMERIC = re.compile(
     r"(CRVAL|CDELT|CRPIX|CROTA)\d|(PC|CD|PV)\d_\d+|RESTFRE?Q|RESTWAV|BMAJ|BMIN|BPA|EQUINOX|EPOCH|VELREF"
 )
@@ -61,15 +58,12 @@ def readable_copy(header: fits.Header) -> tuple[fits.Header, list[str]]:
     clean, repairs = fits.Header(), []
     for card in header.cards:
         key = card.keyword
-        if re.search(_CONTROL, image := _image_of(card)):
-            card = fits.Card.fromstring(re.sub(_CONTROL, " ", image))
-            repairs.append(f"put spaces for the control characters in {key}")
         try:
-            card.verify("exception")
-        except fits.VerifyError:
-            card.verify("silentfix+ignore")
-            repairs.append(f"fixed the malformed card {key}")
-        try:
+            try:
+                card.verify("exception")
+            except fits.VerifyError:
+                card.verify("silentfix+ignore")
+                repairs.append(f"fixed the malformed card {key}")
             value = card.value
             if isinstance(value, str) and _NUMERIC.fullmatch(key):
                 value = float(value.upper().replace("D", "E").lstrip("JB"))
@@ -80,21 +74,10 @@ def readable_copy(header: fits.Header) -> tuple[fits.Header, list[str]]:
             ):
                 clean[key if len(key) <= 8 else f"HIERARCH {key}"] = value
         except (fits.VerifyError, ValueError):
-            if re.match("CRVAL|CDELT|CRPIX|PC|CD|CTYPE|CUNIT", key):
-                raise ValueError(
-                    f"the card {key} cannot be read: {card.image.strip()!r}. Correct it in the header."
-                ) from None
+            if re.match("CRVAL|CDELT|CRPIX|PC|CD|CTYPE|CUNIT|BUNIT|BSCALE|BZERO", key):
+                raise ValueError(f"the card {key} cannot be read. Correct it in the header.") from None
             repairs.append(f"dropped the unreadable card {key}")
     return clean, repairs
-
-
-def _image_of(card: fits.Card) -> str:
-    """A card's text, or only its keyword if astropy can neither parse nor show it."""
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            return copy.copy(card).image
-        except (ValueError, fits.VerifyError):
-            return f"{card.keyword:8}=\t"
 
 
 def axis_kind(header: fits.Header, axis: int) -> str:

@@ -32,15 +32,11 @@ def steps_of(header: fits.Header) -> np.ndarray:
     )
     # The standard ignores every CDELT beside a CD card, but people leave the other axes as they were.
     by_cd = np.where(has_cd.any(axis=1)[:, None], np.nan_to_num(cd), by_pc)
-    if has_pc.any() and not np.allclose(
-        by_pc, by_cd, rtol=1e-4, atol=1e-4 * abs(by_pc).max(axis=1, keepdims=True)
-    ):
-        if (
-            not np.array_equal(pc[has_pc], np.eye(len(axes))[has_pc])
-            or np.isfinite(scales[has_cd.any(axis=1)]).any()
-        ):
-            warn("Its CD cards disagree with its PC and CDELT cards. The latter are used, as astropy does.")
-            return by_pc
+    stated = np.isfinite(scales[has_cd.any(axis=1)]).any() or (pc != np.eye(len(axes)))[has_pc].any()
+    differ = abs(by_pc - by_cd) > 1e-4 * abs(by_pc).max(axis=1, keepdims=True)
+    if has_pc.any() and stated and differ.any():
+        warn("Its CD cards disagree with its PC and CDELT cards. The latter are used, as astropy does.")
+        return by_pc
     if not has_pc.any() and not has_cd.any() and len(axes) == 3:
         latitude = 0 if re.match(r"DEC|.LAT|..LT", str(header.get("CTYPE1")).upper()) else 1
         angle, order = np.radians(header.get(f"CROTA{latitude + 1}", 0.0)), [1 - latitude, latitude]

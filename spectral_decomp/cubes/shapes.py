@@ -62,7 +62,7 @@ def pixels_in(shapes: list[Shape], frame: Frame) -> Iterator[Pixels]:
             points = (
                 shape.points
                 if world is None
-                else pixel_of(frame.celestial, *world[:-1].T, frame.shape[::-1]).T
+                else pixel_of(frame.celestial, world[:-1, 0], world[:-1, 1], frame.shape[::-1]).T
             )
             yield _on_grid(shape, points, frame.shape)
 

@@ -17,7 +17,9 @@ def sky_frame(celestial: WCS) -> BaseCoordinateFrame | None:
     kind = parameters.ctype[parameters.lng][:4].strip("-")
     if kind == "ELON":
         prefix = "B" if parameters.radesys.startswith("FK4") else "J"
-        return BarycentricMeanEcliptic(equinox=Time(f"{prefix}{np.nan_to_num(parameters.equinox, nan=2000)}"))
+        return BarycentricMeanEcliptic(
+            equinox=Time(f"{prefix}{parameters.equinox if parameters.equinox < 1e4 else 2000}")
+        )
     if kind != "RA":
         return {"GLON": Galactic(), "SLON": Supergalactic()}.get(kind)
     try:

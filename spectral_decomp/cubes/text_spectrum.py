@@ -52,7 +52,8 @@ def read_spectrum(path: Path, overrides: dict[str, Any]) -> TextSpectrum:
     order = np.argsort(positions, kind="stable")[:: -1 if positions[0] > positions[-1] else 1]
     if (twice := np.flatnonzero(np.diff(positions[order]) == 0)).size:
         raise ValueError(
-            f"{path}, line {table.rows[order[twice[0] + 1]][0]}: the axis has {positions[order][twice[0]]:g} twice. Delete one row, or save more digits."
+            f"{path}, line {table.rows[order[twice[0] + 1]][0]}: "
+            f"the axis has {positions[order][twice[0]]:g} twice. Delete one row, or save more digits."
         )
     check_channel_count(len(order))
     axis_unit = u.Unit(overrides.get("spectral_unit") or table.unit(columns[0]) or "")

@@ -35,7 +35,8 @@ class TextTable(NamedTuple):
             return None
         if (unit := axis_unit(text) or brightness_unit(text)) is None:
             raise ValueError(
-                f"{self.path}: the unit {text!r} of {self.names[column]!r} is not known. Correct or delete it."
+                f"{self.path}: the unit {text!r} of {self.names[column]!r} is not known. "
+                "Correct or delete it."
             )
         return u.Unit(unit)
 
@@ -44,7 +45,8 @@ class TextTable(NamedTuple):
             return np.nan
         if self.decimal is None and "," in cell:
             raise ValueError(
-                f"{self.path}, line {line}: the comma in {cell!r} may mark decimals or thousands. Save the numbers with a decimal point."
+                f"{self.path}, line {line}: the comma in {cell!r} may mark decimals or thousands. "
+                "Save the numbers with a decimal point."
             )
         decimal = self.decimal or "."
         whole, mark, rest = cell.partition(decimal)
@@ -83,7 +85,8 @@ def parse_table(text: str, path: str | PathLike) -> TextTable:
     for number, cells in rows:
         if any(cells[max(width, len(header)) :]) or (len(cells) < width and separator == " "):
             raise ValueError(
-                f"{path}, line {number}: it has {len(cells)} values, and other rows {width}. Correct it, or delete it."
+                f"{path}, line {number}: it has {len(cells)} values, and other rows {width}. "
+                "Correct it, or delete it."
             )
     width = max(width, len(header))
     header, rows = _padded(header, width), [(number, _padded(cells, width)) for number, cells in rows]

@@ -24,7 +24,7 @@ def values_of(hdu: Any, header: fits.Header, zipped: bool) -> np.ndarray:
     long = next((axis for axis, size in enumerate(hdu.shape) if size > 1), 0)
     step = max(1, _VOXELS_AT_ONCE // math.prod(hdu.shape[long + 1 :]))
     for start in range(0, hdu.shape[long], step):
-        view = (*[0] * long, slice(start, start + step))
+        view: Any = (*[0] * long, slice(start, start + step))
         stored, part = hdu.section[view], values[view]
         part[...] = stored
         part *= scale

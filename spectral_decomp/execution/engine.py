@@ -191,7 +191,8 @@ class Engine(ExitStack):
     def _run_on_cluster(
         self, function: Callable[..., Result], tasks: Iterable[Task], finish: Deliver
     ) -> None:
-        waiting, running, room, counted = deque(tasks), {}, 0, -math.inf
+        waiting, room, counted = deque(tasks), 0, -math.inf
+        running: dict[Any, tuple[Any, Task]] = {}
         done: queue.SimpleQueue = queue.SimpleQueue()
         try:
             while waiting or running:

@@ -111,6 +111,7 @@ def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Setting
     ]
     if changed:
         warn(
-            f"Under method={settings.method!r}, these settings have no effect on the fit: {', '.join(changed)}."
+            f"Under method={settings.method!r}, these settings have no effect on the fit: "
+            f"{', '.join(changed)}."
         )
     return settings

@@ -76,7 +76,8 @@ def _check_channels(theirs: SpectralAxis, ours: SpectralAxis) -> None:
         ends = np.full(2, np.nan)
     if not np.allclose(ends, [0, len(ours) - 1], rtol=0, atol=SAME_PIXEL):
         raise ValueError(
-            "The noise's spectral axis differs from the cube's. Put it on the same channels, or give its bare array."
+            "The noise's spectral axis differs from the cube's. "
+            "Put it on the same channels, or give its bare array."
         )
 
 

@@ -134,7 +134,8 @@ def _column(table: Table, *names: str) -> u.Quantity:
             column = table[name]
             return np.ma.filled(np.ma.asarray(column.value, float), np.nan) * (column.unit or u.one)
     raise ValueError(
-        f"guesses needs a column {' or '.join(map(repr, names))}. Of those that we read, it has {', '.join(table.colnames)}."
+        f"guesses needs a column {' or '.join(map(repr, names))}. "
+        f"Of those that we read, it has {', '.join(table.colnames)}."
     )
 
 

@@ -8,6 +8,7 @@ from spectral_cube import Projection
 
 from ..constants import MAD_PER_SIGMA
 from ..cubes.blanks import dead_channels, has_data, lacks_noise
+from ..exceptions import warn
 from ..execution.checkpoint import Result
 from ..execution.engine import Engine, Task, tile_tasks
 from ..execution.tiles import grown, tiles
@@ -143,7 +144,8 @@ def _check_level(sample: np.ndarray, rms: float) -> None:
         and (ratio := min(np.median(depths), np.median(steps)) / MAD_PER_SIGMA / rms) > _TOO_LOW
     ):
         warn(
-            f"The given noise is {ratio:.0f} times lower than the data's, so noise will be fitted as lines. Check its unit."
+            f"The given noise is {ratio:.0f} times lower than the data's, so noise will be fitted as lines. "
+            "Check its unit."
         )
 
 

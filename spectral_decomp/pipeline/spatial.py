@@ -44,7 +44,8 @@ def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decompositio
             fit.settings.replace(method=options["method"])
         ) is not recipe_for(fit.settings):
             warn(
-                f"method={options['method']!r} has no effect here: flag refits nothing, so the fit keeps its own."
+                f"method={options['method']!r} has no effect here: "
+                "flag refits nothing, so the fit keeps its own."
             )
         options = options | {"method": fit.settings.method}
     with _continuing(cube, fit, options) as (engine, inputs, plan):

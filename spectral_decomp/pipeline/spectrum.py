@@ -33,7 +33,7 @@ def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, 
         "spectrum was fitted with blank channels in its gaps. mean_channel counts them."
     )
     places, positions = without_gaps(frame.axis)
-    options, noise = dict(options), options.get("noise")
+    options, noise = dict(options), options.get("noise", 0)
     if np.shape(noise) == (len(places),):
         options["noise"] = spread(u.Quantity(noise), places)
     options["mask_out_ranges"] = [

@@ -243,7 +243,8 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         meta = _from_version_1(meta)
     if unknown := sorted(meta["settings"].keys() - KEYWORDS.keys()):
         raise _NewerError(
-            f"spectral_decomp {meta['versions'].get('spectral_decomp')}, a newer release, with {', '.join(unknown)}"
+            f"spectral_decomp {meta['versions'].get('spectral_decomp')}, a newer release, with "
+            f"{', '.join(unknown)}"
         )
     axis = SpectralAxis(channels["value"].copy(), _unit(meta["axis"][0], meta), *meta["axis"][1:])
     noise: dict[str, Any] = {

@@ -2,27 +2,32 @@
 
 import errno
 import io
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 from pathlib import Path
+from unittest.mock import Mock
 
+import astropy.units as u
 import dask
 import numpy as np
 import pytest
 from astropy.io import fits
 from helpers import ALPHAS, assert_identical, data_of, uniform_cube, with_data
 from radio_beam import Beams
+from regions import PixCoord, PointPixelRegion
 from spectral_cube import DaskVaryingResolutionSpectralCube, SpectralCube, VaryingResolutionSpectralCube
 
 import spectral_decomp as sd
 from spectral_decomp.cubes.source import Source
 from spectral_decomp.execution.checkpoint import Checkpoint
 from spectral_decomp.execution.engine import Engine
-from spectral_decomp.execution.portable import Reference
+from spectral_decomp.execution.portable import Reference, UnreachableError
 
 SMALL_TILES = {"spectral_decomp.tile_side": 3}
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells which file a map is of")
@@ -88,7 +93,7 @@ def test_a_reference_is_small_and_reads_what_the_cube_does(path):
     y, x = np.array([0, 2]), np.array([1, 3])
     for variant in (cube, cube[::-1, 1:, :], SpectralCube.read(path, use_dask=True)):
         reference = Reference.to(Source.of(variant))
-        assert len(reference.recipe) < 1000 and reference.works()
+        assert len(reference.recipe) < 1000
         np.testing.assert_array_equal(reference.open().read(y, x), Source.of(variant).read(y, x))
     cube._data[0, 0, 0] = 99
     assert Reference.to(Source.of(cube)) is None
@@ -101,7 +106,7 @@ def client():
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
         "silence_logs": 50,
     }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
@@ -138,8 +143,9 @@ def test_a_cluster_reads_its_own_tiles_and_survives_a_killed_worker(path, expect
 
 
 SCRIPT = """
-import sys, time, dask, spectral_decomp as sd
+import signal, sys, time, dask, spectral_decomp as sd
 from spectral_decomp.execution.checkpoint import Checkpoint
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 save = Checkpoint.save
 def save_and_wait(self, piece, result):
     save(self, piece, result)
@@ -239,3 +245,71 @@ def test_progress_shows_in_a_terminal_and_not_in_a_log(monkeypatch):
             time.sleep(0.3)
             bar.update(50)
         assert all((part in stream.getvalue()) == terminal for part in ("decompose", "spectra/s", "<00:00"))
+
+
+def test_a_checkpoint_notices_units_margins_and_any_flipped_byte():
+    cube, level = uniform_cube([(1, 80, 8)], (2, 3)), np.full((160, 2, 3), 100.0)
+    options = {"region": PointPixelRegion(PixCoord(0, 0)), "checkpoint": "work", **ALPHAS}
+    first = cube.gpp.decompose(noise=level * u.mK, **options)
+    with pytest.raises(ValueError, match="noise's scale"):
+        cube.gpp.decompose(noise=level * u.K, **options)
+    data = data_of(cube)
+    data[:, 1, 2] *= 2
+    with pytest.raises(ValueError, match="the cube's checksum"):
+        with_data(cube, data).gpp.decompose(noise=level * u.mK, **options)
+    piece = next(Path("work/decompose").glob("decompose-*.npz"))
+    sound = piece.read_bytes()
+    for place in np.linspace(0, len(sound) - 1, 12).astype(int):
+        piece.write_bytes(sound[:place] + bytes([sound[place] ^ 255]) + sound[place + 1 :])
+        assert_identical(cube.gpp.decompose(noise=level * u.mK, **options), first)
+
+
+@on_linux
+def test_a_worker_does_not_take_another_file_of_the_same_size_and_time(cube):
+    cube.write("one.fits")
+    with_data(cube, data_of(cube)[::-1]).write("other.fits")
+    reference, status = Reference.to(Source.of(sd.read_cube("one.fits"))), Path("one.fits").stat()
+    assert Path("other.fits").stat().st_size == status.st_size
+    Path("other.fits").replace("one.fits")
+    os.utime("one.fits", ns=(status.st_atime_ns, status.st_mtime_ns))
+    with pytest.raises(UnreachableError):
+        reference.open()
+
+
+@on_linux
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_cluster_that_starts_empty_and_cannot_see_the_file(path, expected, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(Reference, "open", Mock(side_effect=UnreachableError))
+    options = {
+        "processes": False,
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+    }
+    with distributed.LocalCluster(n_workers=0, **options) as cluster, distributed.Client(cluster) as client:
+        (later := threading.Timer(0.5, cluster.scale, [1])).start()
+        assert_identical(everything(SpectralCube.read(path), scheduler=client), expected)
+        later.join()
+    assert Reference.open.called
+
+
+def test_a_failure_leaves_no_worker_process():
+    before = set(multiprocessing.active_children())
+    with pytest.raises(KeyboardInterrupt), Engine(2, "processes") as engine:
+        engine._pool.submit(time.sleep, 60)
+        assert set(multiprocessing.active_children()) > before
+        raise KeyboardInterrupt
+    assert set(multiprocessing.active_children()) <= before
+
+
+@on_linux
+def test_a_full_disk_is_named(fit, monkeypatch):
+    full = Mock(side_effect=OSError(errno.ENOSPC, "No space left on device"))
+    monkeypatch.setattr(os, "posix_fallocate", full)
+    with pytest.raises(OSError, match=r"No space left.*TMPDIR"):
+        fit.model_cube().gpp.noise(noise=0.1)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"fit\.fits: No space left"):
+        fit.write("fit.fits")

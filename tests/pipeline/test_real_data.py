@@ -64,9 +64,13 @@ def test_the_exported_table_matches_gausspyplus(shared, grs):
         error = np.hypot(ours[f"e_{name}"], theirs[f"e_{name}"])  # GaussPy+ writes a missing one as 0.
         assert np.mean(abs(ours[name] - theirs[name]) < error) > 0.93
     assert np.median(ours["rchi2"] / theirs["rchi2"]) == pytest.approx(1, abs=0.01)
-    # The AICc grows with the signal intervals, which GaussPy+ often pads a step further.
-    ratio = ours["aicc"] / theirs["aicc"]
-    assert np.mean(abs(ratio - 1) < 0.01) > 0.2 and np.median(ratio) > 0.9
+    # The AICc is n ln(RSS / n) plus terms in k and n, so each program's value implies its n. The paper
+    # asks for at least min_channels, and GaussPy+ often pads a step further.
+    for table in (ours, theirs):
+        channels = (table["aicc"] - 6 * table["ncomps"]) / np.log(
+            table["rchi2"] * np.array(table["rms"]) ** 2
+        )
+        assert ((channels > 0.98 * 100) & (channels < 1.02 * 424)).all()
     for name in ("ncomps", "ncomp_wmedian", "ncomp_jumps", "flag_blended", "flag_neg_res_peak", "flag_broad"):
         assert np.mean(ours[name] == theirs[name]) > 0.8, name
 
@@ -106,3 +110,16 @@ def test_l1448_noise_shows_no_imprint_of_the_cloud(shared):
     rms, brightness = cube.gpp.noise().value, cube.moment0().value
     faint, bright = np.percentile(brightness, [20, 80])
     assert np.median(rms[brightness > bright]) == pytest.approx(np.median(rms[brightness < faint]), rel=0.03)
+
+
+def test_the_aicc_follows_the_papers_formula(shared):
+    cube, paper = (
+        SpectralCube.read(shared / "cubes/13co_grs_10x10.fits"),
+        {"method": "gausspy+", "alpha1": 2.89},
+    )
+    fit, signal = cube.gpp.decompose(**paper), cube.gpp.signal_mask(**paper).include()
+    has_lines = (fit.n_components.value > 0) & signal.any(axis=0)
+    squares = np.nansum(signal * cube.gpp.residual(fit).unmasked_data[:].value ** 2, axis=0)[has_lines]
+    n, k = signal.sum(axis=0)[has_lines], 3 * fit.n_components.value[has_lines]
+    expected = n * np.log(squares / n) + 2 * k + (2 * k**2 + 2 * k) / (n - k - 1)
+    np.testing.assert_allclose(fit.aicc.value[has_lines], expected, rtol=1e-5)

@@ -232,3 +232,36 @@ def test_the_gausspyplus_table_is_in_km_per_s_on_any_axis(cube, fit):
         np.testing.assert_allclose(falling[name], usual[name], rtol=1e-6)
     with pytest.raises(ValueError, match="needs velocities"):
         sd.decompose_spectrum(data_of(cube)[:, 0, 0]).to_gausspyplus_table()
+
+
+def test_each_stage_keeps_its_method_and_settings(cube):
+    corner = cube[:, :2, :2]
+    first = corner.gpp.decompose(method="gausspy+", **ALPHAS)
+    corner.gpp.refit_spatial(first, settings=sd.Settings(snr=4)).write("fit.fits")
+    second = sd.Decomposition.read("fit.fits")
+    assert (second.settings.alpha1, second.settings.snr) == (2, 4)
+    assert "decompose: gausspy+" in second.summary() and "Settings(snr=4.0" in second.summary()
+    with pytest.warns(sd.SpectralDecompWarning, match="no effect here"):
+        assert corner.gpp.flag(first, method="extended").settings.method == "gausspy+"
+
+
+def test_a_pixel_that_was_masked_since_is_nan_everywhere(cube, fit):
+    keep = np.ones((6, 6), bool)
+    keep[1, 2] = False
+    flagged = cube.with_mask(keep).gpp.flag(fit)
+    assert np.isnan(
+        [
+            flagged.n_components.value[1, 2],
+            flagged.noise.value[1, 2],
+            flagged.model(2, 1)(9 * u.km / u.s).value,
+        ]
+    ).all()
+
+
+@pytest.mark.usefixtures("quietly")
+def test_a_long_model_and_a_unit_of_ones_own():
+    channels = np.arange(6000)
+    values = 60 * np.exp(-0.5 * ((channels % 15 - 7) / 2) ** 2) + np.random.default_rng(0).normal(size=6000)
+    fit = sd.decompose_spectrum(values * u.def_unit("Tmb", u.mK), channels * u.m / u.s, noise=1, alpha1=1.5)
+    fit.write("fit.fits")
+    assert u.isclose(sd.Decomposition.read("fit.fits").model()(22 * u.m / u.s), 60 * u.mK, rtol=0.05)

@@ -133,3 +133,15 @@ def test_a_preset_gives_way_to_keywords():
 def test_bad_keywords_raise_at_once(cube, keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         cube.gpp.decompose(**keywords)
+
+
+@pytest.mark.parametrize("keywords", [{"p_limit": 0.1}, {"method": "gausspy+", "false_alarm": 0.1}])
+def test_a_setting_without_effect_is_named(cube, keywords):
+    with pytest.warns(sd.SpectralDecompWarning, match=f"no effect on the fit: {list(keywords)[-1]}"):
+        cube.gpp.noise(**keywords)
+
+
+def test_a_range_without_a_unit_comes_back():
+    settings = sd.Settings(mask_out_ranges=[(-20 * u.one, 1.5e-7 * u.one)])
+    settings.write("mine.ini")
+    assert sd.Settings.read("mine.ini") == settings

@@ -204,3 +204,9 @@ def test_a_spectrum_without_end_of_structure_stops_and_stays_flagged(options):
     with pytest.warns(sd.SpectralDecompWarning, match="1 reached the bound on work"):
         fit = cube.gpp.refit_spatial(noise=1, **options)
     assert Flag.WORK_LIMIT.is_set(fit.flags).tolist() == [[True, False]]
+
+
+@pytest.mark.parametrize("keywords", [{"snr": 3.001}, {"significance": 5.001}])
+def test_a_threshold_has_no_cliff(keywords):
+    cube = uniform_cube([(0.2, 80, 15)], (6, 6))
+    assert len(cube.gpp.decompose(**ALPHAS, **keywords).table) == len(cube.gpp.decompose(**ALPHAS).table) > 30

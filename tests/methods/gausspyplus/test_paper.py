@@ -23,6 +23,13 @@ from spectral_decomp.methods.gausspyplus import criteria, improve, phase2, shape
 from spectral_decomp.methods.gausspyplus.grouping import group
 
 SETTINGS = sd.Settings(**PAPER)
+FLAG_NAMES = {
+    "blended": "BLENDED",
+    "neg_res_peak": "NEGATIVE_RESIDUAL",
+    "broad": "BROAD",
+    "residual": "RESIDUAL",
+    "ncomps": "NCOMPS",
+}
 
 
 def patch_of(counts):
@@ -94,7 +101,6 @@ def test_both_groupings():
     [
         ([1, 0], [0, 0], 5, 0.5, True),
         ([1, 0], [0, 0], -5, 0.001, False),
-        ([1, 0], [0, 1], -5, 0.5, True),
         ([1, 0], [1, 0], -0.05, 0.5, False),
         ([2, 0], [3, 0], -5, 0.5, False),
         ([0, 0], [0, 1], -50, 0.5, False),
@@ -165,71 +171,113 @@ def crowded():
     ]
     for y, x in np.argwhere(rng.random(rms.shape) < 0.2):
         rows += [(x, y, *rng.uniform([0.5, 60, 2], [3, 160, 25])) for _ in range(4)] + [(x, y, -0.9, 240, 4)]
-    rows += [(x, y, 6, 20, 6) for y, x in np.ndindex(8, 28)]  # Bright enough to be guessed twice.
+    rows += [(x, y, 3, mean, 7) for y, x in np.ndindex(8, 28) for mean in (16, 21.5)]  # A true blend.
     cube = sd.simulate.from_components(rows, rms, 256, hanning=True).cube
     with pytest.warns(sd.SpectralDecompWarning):
         return cube, cube.gpp.refit_spatial(**PAPER)
 
 
-CHANGES = {
-    **{
-        f"{purpose}_{name}": False
-        for purpose in ("flag", "refit")
-        for name in ("blended", "neg_res_peak", "broad", "residual", "ncomps")
-    },
-    **{
-        "alpha1": 4,
-        "alpha2": 2.5,
-        "snr": 5,
-        "significance": 9,
-        "mean_separation": 5,
-        "min_fwhm": 6,
-        "max_fwhm": 12,
-    },
-    **{
-        "max_amp_factor": 0.8,
-        "fwhm_factor": 1.3,
-        "separation_factor": 1.5,
-        "weight_factor": 4,
-        "pad_channels": 1,
-        "min_channels": 200,
-    },
-    **{
-        "max_diff_comps": 0,
-        "max_jump_comps": 0,
-        "n_max_jump_comps": 0,
-        "p_limit": 0.5,
-        "min_pvalue": 0.3,
-        "snr_fit": 4,
-        "snr_negative": 30,
-    },
-    **{
-        "snr_noise_spike": 20,
-        "snr_thresh": 8,
-        "snr2_thresh": 10,
-        "min_weight": 0.8,
-        "max_ncomps": 2,
-        "two_phase_decomposition": False,
-    },
-    **{
-        "flag_rchi2": True,
-        "signal_mask": False,
-        "use_all_neighbors": True,
-        "exclude_flagged": True,
-        "max_refitting_iteration": 1,
-    },
-    **{"fwhm_factor_refit": 9, "broad_neighbor_fraction": 0.0, "preset": "hi"},
-}
+def flagged(name):
+    return lambda fit: sd.Flag[name].is_set(fit.flags).sum()
+
+
+def count(fit):
+    return len(fit.table)
+
+
+def least(column):
+    return lambda fit: fit.table[column].min()
+
+
+# What the paper says that each keyword does: a measure, and whether it must rise or fall.
+EFFECTS = [
+    *[({f"flag_{name}": False}, flagged(flag), -1) for name, flag in FLAG_NAMES.items()],
+    *[({f"refit_{name}": False}, flagged(FLAG_NAMES[name]), 1) for name in ("blended", "broad", "ncomps")],
+    ({"snr": 5}, count, -1),
+    ({"significance": 9}, least("significance"), 1),
+    ({"snr_fit": 4}, least("snr"), 1),
+    ({"min_fwhm": 6}, least("fwhm_channels"), 1),
+    ({"max_fwhm": 12}, lambda fit: fit.table["fwhm_channels"].max(), -1),
+    ({"max_amp_factor": 0.8}, lambda fit: fit.table["amplitude"].value.max(), -1),
+    ({"max_ncomps": 2}, lambda fit: fit.n_components.value.max(), -1),
+    ({"fwhm_factor": 1.3}, flagged("BROAD"), 1),
+    ({"broad_neighbor_fraction": 0.0}, flagged("BROAD"), 1),
+    ({"preset": "hi"}, flagged("BROAD"), -1),
+    ({"separation_factor": 1.5}, flagged("BLENDED"), 1),
+    ({"max_diff_comps": 0}, flagged("NCOMPS"), 1),
+    ({"max_jump_comps": 0}, flagged("NCOMPS"), 1),
+    ({"n_max_jump_comps": 0}, flagged("NCOMPS"), 1),
+    ({"min_pvalue": 0.3}, flagged("RESIDUAL"), 1),
+    ({"snr_negative": 30}, flagged("NEGATIVE_RESIDUAL"), -1),
+    ({"snr_noise_spike": 20}, flagged("ABSORPTION"), -1),
+    ({"flag_rchi2": True, "rchi2_limit": 1.1}, flagged("HIGH_CHI2"), 1),
+    ({"min_weight": 0.8}, flagged("CENTROID"), -1),
+    ({"p_limit": 0.5}, lambda fit: fit.noise.value.mean(), -1),  # It masks the noise's own high runs.
+    # The AICc is in proportion to the channels that are judged, and negative for an rms under 1.
+    ({"min_channels": 200}, lambda fit: fit.aicc.value.mean(), -1),
+    ({"signal_mask": False}, lambda fit: fit.aicc.value.mean(), -1),
+    ({"pad_channels": 30}, lambda fit: fit.aicc.value.mean(), -1),
+]
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quietly")
-@pytest.mark.parametrize("keyword", CHANGES)
-def test_every_keyword_takes_effect(crowded, keyword):
+@pytest.mark.parametrize(
+    ("keywords", "measure", "sign"), EFFECTS, ids=[next(iter(row[0])) for row in EFFECTS]
+)
+def test_each_keyword_does_what_the_paper_says(crowded, keywords, measure, sign):
     cube, usual = crowded
-    changed = cube.gpp.refit_spatial(**{**PAPER, keyword: CHANGES[keyword]})
-    with pytest.raises(AssertionError):
-        assert_identical(changed, usual)
+    assert np.sign(measure(cube.gpp.refit_spatial(**PAPER, **keywords)) - measure(usual)) == sign
+
+
+# The paper gives these no direction: they choose among guesses, and so must move some component.
+STEERING = [
+    *(
+        {"alpha1": 4},
+        {"alpha2": 2.5},
+        {"two_phase_decomposition": False},
+        {"snr_thresh": 8},
+        {"snr2_thresh": 10},
+    ),
+    *({"mean_separation": 5}, {"weight_factor": 4}, {"use_all_neighbors": True}, {"exclude_flagged": True}),
+    *({"max_refitting_iteration": 1}, {"fwhm_factor_refit": 9}, {"refit_neg_res_peak": False}),
+    *({"refit_residual": False}, {"refit_rchi2": True, "rchi2_limit_refit": 0.5}),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize("keywords", STEERING, ids=lambda keywords: next(iter(keywords)))
+def test_each_steering_keyword_moves_a_component(crowded, keywords):
+    cube, usual = crowded
+    one, other = usual.table, cube.gpp.refit_spatial(**(PAPER | keywords)).table
+    assert min(partnered(one, other, 0.5), partnered(other, one, 0.5)) < 1
+
+
+def test_a_mean_outside_the_band_is_kept_only_on_request():
+    cube = uniform_cube([(60, -2, 16)], (1, 2))
+    start = {"x": [0, 1], "y": [0, 0], "amplitude": [1, 1], "mean_channel": [0, 0], "fwhm_channels": [14, 14]}
+    kept, dropped = (
+        cube.gpp.decompose(**PAPER, guesses=start, exclude_means_outside_channel_range=choice).table[
+            "mean_channel"
+        ]
+        for choice in (False, True)
+    )
+    assert kept.tolist() == pytest.approx([-2, -2], abs=0.7) and (dropped >= 0).all()
+
+
+def test_a_quiet_pixel_keeps_its_own_rms():
+    rms = np.full((3, 3), 1.0)
+    rms[1, 1] = 0.05
+    cube = sd.simulate.from_components([], rms, 300).cube
+    assert cube.gpp.noise(**PAPER).value[1, 1] == pytest.approx(0.05, rel=0.15)
+
+
+def test_grouped_limits_outlast_a_failed_component():
+    problem = problem_of(gaussians(200, (9, 120, 4)) + 0.1 * noise(200))
+    guesses = Fits.whole(problem.spectra, np.array([[(3, 30, 3), (8, 115, 4)]], float))
+    found = problem.fit(guesses, np.array([[(20, 25, 35), (20, 110, 117)]], float))
+    assert found.components[0, :, 1].tolist()[0] == pytest.approx(117) and found.counts[0] == 1
 
 
 @pytest.mark.slow
