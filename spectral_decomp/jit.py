@@ -31,7 +31,7 @@ _OPTIONS: dict[str, Any] = {
 # numba has no public way to turn off reference counting, which would halve the solver's speed.
 # Unless a helper is inlined, a fresh kernel and a cached one call copies of it that round differently.
 _HELPER_OPTIONS = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False, **_OPTIONS}
-_SHARED = ("jit.py", "numerics.py", "profiles/*.py", "fitting/model.py")
+_SHARED = ("jit.py", "numerics.py", "profiles/*.py", "fitting/model.py", "fitting/linearise.py")
 _SHARED_SOURCE = zlib.crc32(
     b"".join(path.read_bytes() for name in _SHARED for path in sorted(Path(__file__).parent.glob(name)))
 )

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 INDEPENDENT_BELOW = 0.3  # Pixels whose noise is less correlated than this count as separate evidence.
-MAX_STRIDE = 16
-MAX_LAG = 24
+MAX_STRIDE = 16  # Pixels: beams are seldom sampled more finely than a twentieth.
+MAX_LAG = 24  # Channels: twice the reach of any spectral smoothing in use.
 SLOW_CORRELATION = 1 - np.arange(MAX_LAG) / MAX_LAG  # What is assumed of slow ripples.
 
 
@@ -24,7 +24,7 @@ class NoiseModel:
     pixel_correlation : numpy.ndarray
         The correlation between pixels, from lag 0, in the direction where it is greatest.
     rms_per_roughness : float
-        The rms over its estimate from third differences: 1 for white noise.
+        The rms over its estimate from differences between channels: 1 for white noise.
     freedom : float
         Independent channels behind a typical pixel's rms. Infinite if the noise was given.
     noiseless : bool
@@ -33,6 +33,13 @@ class NoiseModel:
         The share of the variance that is in slow ripples or sidelobes, if that is large. Otherwise 0.
     quiet_channels : numpy.ndarray
         The channels in which the rms was measured, if lines crowd the band. Otherwise empty.
+    difference_order : int
+        The order of the differences that give the rms: 3, or more if bright lines fill the band.
+    tail_freedom, tail_scale : float
+        The degrees of freedom and the scale, over the rms, of Student's t that fits the noise's
+        negative side. Infinite and 1 for normal noise.
+    baseline_modes : numpy.ndarray
+        The (mode, channel) shapes that baselines are made of, each as large as is typical, over the rms.
 
     Examples
     --------
@@ -48,6 +55,14 @@ class NoiseModel:
     noiseless: bool = False
     slow_share: float = 0.0
     quiet_channels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    difference_order: int = 3
+    tail_freedom: float = math.inf
+    tail_scale: float = 1.0
+    baseline_modes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def __post_init__(self) -> None:
+        modes = np.array(self.baseline_modes, float).reshape(-1, len(self.channel_noise))
+        object.__setattr__(self, "baseline_modes", modes)
 
     @property
     def stride(self) -> int:
@@ -74,3 +89,8 @@ class NoiseModel:
         lags = np.arange(len(self.channel_correlation))
         overlap = np.exp(-((lags / (2 * np.asarray(sigma)[..., None])) ** 2))
         return np.maximum(2 * (overlap * self.channel_correlation).sum(axis=-1) - 1, 0.5)
+
+
+def whitened_modes(model: NoiseModel) -> np.ndarray:
+    """The baseline's modes as a fit sees them. It takes the noise as white, but slow noise is greater."""
+    return model.baseline_modes / math.sqrt(max(2 * model.channel_correlation.sum() - 1, 0.5))

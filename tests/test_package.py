@@ -29,6 +29,7 @@ LAYERS = [
         "flags",
         "files",
         "noise_model",
+        "likeness",
         "ragged",
         "jit",
         "numerics",

@@ -34,6 +34,8 @@ class Keywords(TypedDict, total=False):
 
     false_alarm: float
     error_floor: float
+    baseline: Literal["auto"] | int | None
+    coherence: Literal["auto"] | bool
     snr: float
     significance: float
     min_fwhm: float | Quantity

@@ -18,6 +18,8 @@ _EXAMPLES = """examples:
   spectral-decomp plot survey.fits results/decomposition.fits --kind spectra --output fits.png
 """
 _CHIEF_SETTINGS = (
+    "baseline",
+    "coherence",
     "false_alarm",
     "snr",
     "significance",

@@ -16,8 +16,12 @@ class ComponentStore:
     of a record are the component's parameters.
     """
 
-    def __init__(self, counts: np.ndarray, records: np.ndarray, n_parameters: int) -> None:
-        """Start from a map of counts, which is -1 where there is no fit, and their records by y and x."""
+    def __init__(self, counts: np.ndarray, records: np.ndarray, n_parameters: int, units: np.ndarray) -> None:
+        """Start from a map of counts, which is -1 where there is no fit, and their records by y and x.
+
+        `units` maps what the amplitudes are in units of.
+        """
+        self._units = units
         self.counts, self.quality = counts.astype(np.int16), np.zeros(counts.shape, QUALITY)
         self._pool, self._used, self._parameters = (
             records,
@@ -71,7 +75,15 @@ class ComponentStore:
         numbers[local_y, local_x] = np.arange(len(counts))
         components = self.components_at(all_y, all_x, spare=1)
         quality = np.append(self.quality[all_y, all_x], np.zeros(1, QUALITY))
-        patch = Patch(numbers, local_y, local_x, components, np.append(counts, -1), quality)
+        patch = Patch(
+            numbers,
+            local_y,
+            local_x,
+            components,
+            np.append(counts, -1),
+            quality,
+            np.append(self._units[all_y, all_x], 1.0),
+        )
         return patch, numbers[y - top, x - left], all_y, all_x
 
 

@@ -36,3 +36,12 @@ def tiles(shape: tuple[int, ...], side: int) -> Iterator[Window]:
 def grown(mask: np.ndarray, margin: int) -> np.ndarray:
     """A mask with a square margin around each of its pixels."""
     return ndimage.maximum_filter(mask, 2 * margin + 1, mode="constant") if margin else mask
+
+
+def seeded_sample(mask: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """At most `size` of a mask's pixels, as a mask."""
+    flat, chosen = np.flatnonzero(mask), np.zeros(mask.shape, bool)
+    chosen.flat[
+        flat if len(flat) <= size else np.random.default_rng(seed).choice(flat, size, replace=False)
+    ] = True
+    return chosen

@@ -34,6 +34,28 @@ QUALITY = np.dtype(
 )
 
 
+class Baselines(NamedTuple):
+    """Each spectrum's baseline is coefficients @ modes, with a standard normal prior on each coefficient.
+
+    With L the modes and W the weights, C C' = I + L W**2 L'. The best baseline under a model m then
+    takes |C^-1 (pull - L W**2 m)|**2 off chi-square.
+    """
+
+    modes: np.ndarray  # (mode, channel). There may be none.
+    start: np.ndarray  # (spectrum, mode): a first estimate, which has been taken out of the data.
+    whitening: np.ndarray  # (spectrum, mode, mode): the inverse of C.
+    pull: np.ndarray  # (spectrum, mode): L W**2 data - start.
+
+    @classmethod
+    def none(cls, n_spectra: int, n_channels: int) -> "Baselines":
+        return cls(
+            np.zeros((0, n_channels)),
+            np.zeros((n_spectra, 0)),
+            np.zeros((n_spectra, 0, 0)),
+            np.zeros((n_spectra, 0)),
+        )
+
+
 @dataclass(frozen=True)
 class Spectra:
     """Spectra in units of their own noise, as (spectrum, channel) arrays."""
@@ -47,11 +69,26 @@ class Spectra:
     n_judged: np.ndarray
     work: np.ndarray  # Solvers add what they spend, and leave guesses as they are past `MAX_WORK`.
     profile: Profile
+    baselines: Baselines
+    # In absorption the data are depths, and lines that sum to s absorb continuum * (1 - exp(-s / level)).
+    continuum: np.ndarray  # It has no channels in emission.
+    level: np.ndarray  # Each spectrum's typical continuum.
 
     def __getitem__(self, rows: np.ndarray) -> "Spectra":
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         taken: dict[str, Any] = {name: array.take(rows, axis=0) for name, array in arrays.items()}
-        return replace(self, **taken)
+        modes, *each = self.baselines
+        return replace(
+            self, baselines=Baselines(modes, *(array.take(rows, axis=0) for array in each)), **taken
+        )
+
+    @property
+    def n_modes(self) -> int:
+        return len(self.baselines.modes)
+
+    @property
+    def absorbs(self) -> bool:
+        return self.continuum.shape[1] > 0
 
     @property
     def exhausted(self) -> np.ndarray:
@@ -80,17 +117,22 @@ class Fits:
     components: np.ndarray
     windows: np.ndarray
     stalled: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    # (fit, mode): L W**2 of the lines that lie beyond the window. They too pull on the baseline.
+    outside: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def __post_init__(self) -> None:
         if len(self.stalled) != len(self.rows):
             object.__setattr__(self, "stalled", np.zeros(len(self.rows), bool))
+        if len(self.outside) != len(self.rows):
+            object.__setattr__(self, "outside", np.zeros((len(self.rows), 0)))
         object.__setattr__(self, "components", np.ascontiguousarray(self.components))
 
     @classmethod
     def whole(cls, spectra: Spectra, components: np.ndarray, rows: np.ndarray | None = None) -> "Fits":
         """Fits over all channels: by default, one to each spectrum."""
         rows = np.arange(len(components)) if rows is None else rows
-        return cls(rows, components, np.tile(np.array([0, spectra.n_channels]), (len(rows), 1)))
+        windows = np.tile(np.array([0, spectra.n_channels]), (len(rows), 1))
+        return cls(rows, components, windows, outside=np.zeros((len(rows), spectra.n_modes)))
 
     @classmethod
     def chain(cls, parts: Sequence["Fits"]) -> "Fits":
@@ -100,6 +142,7 @@ class Fits:
             np.concatenate([widened(part.components, slots) for part in parts]),
             np.concatenate([part.windows for part in parts]),
             np.concatenate([part.stalled for part in parts]),
+            np.concatenate([part.outside for part in parts]),
         )
 
     def __len__(self) -> int:
@@ -107,10 +150,7 @@ class Fits:
 
     def __getitem__(self, index: np.ndarray) -> "Fits":
         index = np.flatnonzero(index) if index.dtype == bool else index
-        picked = (
-            array.take(index, axis=0) for array in (self.rows, self.components, self.windows, self.stalled)
-        )
-        return Fits(*picked)
+        return Fits(*(array.take(index, axis=0) for array in vars(self).values()))
 
     @property
     def counts(self) -> np.ndarray:
@@ -118,7 +158,7 @@ class Fits:
 
     def holding(self, components: np.ndarray) -> "Fits":
         """The same spectra and windows, with other components."""
-        return replace(self, components=components)
+        return Fits(self.rows, components, self.windows, self.stalled, self.outside)
 
     def adding(self, components: np.ndarray) -> "Fits":
         return self.holding(np.concatenate([self.components, components], axis=1))
@@ -145,12 +185,17 @@ class Fits:
 
 class Solver(Protocol):
     def solve(
-        self, spectra: Spectra, guesses: Fits, bounds: Bounds, limits: np.ndarray | None = None
+        self,
+        spectra: Spectra,
+        guesses: Fits,
+        bounds: Bounds,
+        limits: np.ndarray | None = None,
+        priors: np.ndarray | None = None,
     ) -> Fits:
         """Minimise chi-square from each guess, and return tidy fits.
 
         `limits` has the shape of tidy guesses. It tightens the bounds of single components, with
-        their greatest amplitude, least mean and greatest mean.
+        their greatest amplitude, least mean and greatest mean. `priors` holds each one's `prior_cost`.
         """
 
     def rough(self) -> "Solver":
@@ -226,9 +271,9 @@ def _sort_into(components: np.ndarray, result: np.ndarray) -> None:
             count += 1
 
 
-def same(old: Fits, new: Fits) -> np.ndarray:
+def same(old: Fits, new: Fits, within: float = SAME_WITHIN) -> np.ndarray:
     """Whether two tidy fits have the same components, to well within any error."""
     slots = max(old.components.shape[1], new.components.shape[1])
     one, other = widened(old.components, slots), widened(new.components, slots)
-    apart = (abs(one - other)[..., :3] > SAME_WITHIN * one[..., [0, 2, 2]]).reshape(len(old), 3 * slots)
+    apart = (abs(one - other)[..., :3] > within * one[..., [0, 2, 2]]).reshape(len(old), 3 * slots)
     return (old.counts == new.counts) & ~apart.any(axis=1)

@@ -1,4 +1,4 @@
-"""Minimise chi-square = sum(weight**2 (data - model)**2) by bounded Levenberg-Marquardt steps.
+"""Minimise the cost of `linearise` by bounded Levenberg-Marquardt steps.
 
 Groups of overlapping components are fitted in turn, each against the residual of the others. A
 group that is already at its minimum costs one evaluation and keeps its values to the last bit.
@@ -6,7 +6,6 @@ group that is already at its minimum costs one evaluation and keeps its values t
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,31 +13,17 @@ from ..jit import helper, kernel
 from ..numerics import ZERO, cholesky, dot, span, substitute
 from ..profiles.base import Profile, derivatives, extent
 from ..profiles.base import size as n_parameters
-from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
+from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Baselines, Bounds, Fits, Spectra, tidy
+from .linearise import Spectrum, Work, curve, evaluate, normal_equations
 from .model import count_present, group_end, support
 
-MAX_ITERATIONS = 100
-MAX_SWEEPS = 4
+MAX_ITERATIONS = 100  # As astropy's fitters allow.
+MAX_SWEEPS = 4  # Groups are nearly independent, so a second sweep seldom moves one.
 TOLERANCE = 5e-5  # Stop when a step promises less than this share of the group's chi-square.
-ROUGH_TOLERANCE = 8e-4
+ROUGH_TOLERANCE = 8e-4  # About 0.1 in chi-square, which is enough to compare with a penalty.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-7, 1e8  # Marquardt's start, and a wide range.
+
 _SETTLED, _MOVED, _STALLED = range(3)
-
-
-class _Work(NamedTuple):
-    """Buffers, allocated once for a batch."""
-
-    target: np.ndarray  # Weighted data, less every group but the one being fitted.
-    residual: np.ndarray
-    basis: np.ndarray  # Weighted derivatives: (parameter, channel).
-    supports: np.ndarray
-    normal: np.ndarray
-    factor: np.ndarray
-    gradient: np.ndarray
-    step: np.ndarray
-    trial: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    left: np.ndarray  # One number: the work that the current spectrum may still take.
 
 
 @dataclass(frozen=True)
@@ -56,130 +41,52 @@ class CompiledSolver:
         guesses: Fits,
         bounds: Bounds,
         limits: np.ndarray | None = None,
+        priors: np.ndarray | None = None,
         curved: np.ndarray | None = None,
     ) -> Fits:
         """See `Solver`. In the channels of `curved`, the data are the model's second derivative."""
-        components = tidy(guesses.components)
-        slots, each = components.shape[1:]
-        size = each * min(slots, MAX_GROUP)
-        work = _Work(
-            target=np.empty(spectra.n_channels),
-            residual=np.empty(spectra.n_channels),
-            basis=np.empty((size, spectra.n_channels)),
+        components, extras = tidy(guesses.components), spectra.profile.extras
+        (slots, each), n_channels = components.shape[1:], spectra.n_channels
+        size, stalled = each * min(slots, MAX_GROUP), np.zeros(len(guesses), bool)
+        work = Work(
+            target=np.empty(n_channels),
+            residual=np.empty(n_channels),
+            slope=np.empty(n_channels),
+            basis=np.empty((size, n_channels)),
             supports=np.empty((slots, 2), np.int64),
+            modes=np.empty((spectra.n_modes, n_channels)),
+            pulls=np.empty((2, spectra.n_modes)),
+            overlaps=np.empty((spectra.n_modes, size)),
             normal=np.empty((size, size)),
             factor=np.empty((size, size)),
             gradient=np.empty(size),
             step=np.empty(size),
             trial=np.empty((slots, each)),
-            lower=np.tile([0.0] * 3 + [extra.lower for extra in spectra.profile.extras], (slots, 1)),
-            upper=np.tile([0.0] * 3 + [extra.upper for extra in spectra.profile.extras], (slots, 1)),
+            lower=np.array([[0.0] * 3 + [extra.lower for extra in extras]] * slots),
+            upper=np.array([[0.0] * 3 + [extra.upper for extra in extras]] * slots),
             left=np.empty(1),
         )
-        stalled = np.zeros(len(guesses), bool)
         curved = np.zeros((len(spectra.data), 0), bool) if curved is None else curved
-        limits = np.zeros((0, 0, 3)) if limits is None else np.ascontiguousarray(limits)
-        arrays = (spectra.data, spectra.weight, curved, spectra.peak, guesses.rows, guesses.windows)
-        _solve(
-            spectra.profile, *arrays, components, limits, bounds, self.tolerance, work, spectra.work, stalled
+        limits, priors = (
+            np.zeros((len(guesses), 0, 0)) if array is None else np.ascontiguousarray(array)
+            for array in (limits, priors)
         )
-        return Fits(guesses.rows, tidy(components), guesses.windows, stalled)
+        data = (
+            spectra.data,
+            spectra.weight,
+            curved,
+            spectra.peak,
+            spectra.continuum,
+            spectra.level,
+            spectra.baselines,
+        )
+        fits = guesses.rows, guesses.windows, guesses.outside, components, limits, priors
+        _solve(spectra.profile, *data, *fits, bounds, self.tolerance, work, spectra.work, stalled)
+        return Fits(guesses.rows, tidy(components), guesses.windows, stalled, guesses.outside)
 
 
 @helper
-def _subtract(
-    profile: Profile,
-    total: np.ndarray,
-    values: np.ndarray,
-    sign: float,
-    weight: np.ndarray,
-    curved: np.ndarray,
-    window: tuple,
-    work: _Work,
-) -> None:
-    """Fill the basis of a group, and take `sign` times its model from `total`."""
-    basis = work.basis
-    for component in range(len(values)):
-        amplitude, mean, sigma = values[component, 0], values[component, 1], values[component, 2]
-        start, stop = support(profile, mean, sigma, window[0], window[1])
-        work.supports[component, 0], work.supports[component, 1] = start, stop
-        rows = basis[n_parameters(profile) * component :]
-        derivatives(profile, values[component], weight, start, stop, rows)
-        shape, shift, stretch, inverse = rows[0], rows[1], rows[2], 1 / sigma
-        slope = amplitude * inverse
-        for channel in span(start, min(stop, len(curved))):
-            if curved[channel]:
-                offset = (channel - mean) * inverse
-                square, value = offset * offset, shape[channel] * inverse * inverse
-                shape[channel] = value * (square - 1)
-                shift[channel] = slope * value * offset * (square - 3)
-                stretch[channel] = slope * value * (square * (square - 5) + 2)
-        for channel in span(start, stop):
-            total[channel] -= sign * amplitude * shape[channel]
-
-
-@helper
-def _evaluate(
-    profile: Profile, values: np.ndarray, weight: np.ndarray, curved: np.ndarray, window: tuple, work: _Work
-) -> tuple[float, float]:
-    """Chi-square over the group's channels, and its change from that of no model."""
-    start, stop = window[1], window[0]
-    for component in range(len(values)):
-        first, last = support(profile, values[component, 1], values[component, 2], window[0], window[1])
-        start, stop = min(start, first), max(stop, last)
-    target, residual = work.target, work.residual
-    for channel in span(start, stop):
-        residual[channel] = target[channel]
-    _subtract(profile, residual, values, 1.0, weight, curved, window, work)
-    chi2 = bare = 0.0
-    for channel in span(start, stop):
-        chi2 += residual[channel] * residual[channel]
-        bare += target[channel] * target[channel]
-    return chi2, chi2 - bare
-
-
-@helper
-def _normal_equations(profile: Profile, count: int, work: _Work) -> None:
-    basis, normal, residual, supports = work.basis, work.normal, work.residual, work.supports
-    each = n_parameters(profile)
-    for one in range(count):
-        work.left[0] -= (supports[one, 1] - supports[one, 0] + 2 * count) * (count + 3)
-        row = each * one
-        a, m, s = basis[row], basis[row + 1], basis[row + 2]
-        ar = mr = sr = aa = ma = mm = sa = sm = ss = 0.0
-        for channel in span(supports[one, 0], supports[one, 1]):
-            ar += a[channel] * residual[channel]
-            mr += m[channel] * residual[channel]
-            sr += s[channel] * residual[channel]
-            aa += a[channel] * a[channel]
-            ma += m[channel] * a[channel]
-            mm += m[channel] * m[channel]
-            sa += s[channel] * a[channel]
-            sm += s[channel] * m[channel]
-            ss += s[channel] * s[channel]
-        work.gradient[row], work.gradient[row + 1], work.gradient[row + 2] = ar, mr, sr
-        normal[row, row], normal[row + 1, row], normal[row + 1, row + 1] = aa, ma, mm
-        normal[row + 2, row], normal[row + 2, row + 1], normal[row + 2, row + 2] = sa, sm, ss
-        for column in range(row):
-            other, along = column // each, basis[column]
-            ar = mr = sr = 0.0
-            for channel in span(
-                max(supports[one, 0], supports[other, 0]), min(supports[one, 1], supports[other, 1])
-            ):
-                ar += a[channel] * along[channel]
-                mr += m[channel] * along[channel]
-                sr += s[channel] * along[channel]
-            normal[row, column], normal[row + 1, column], normal[row + 2, column] = ar, mr, sr
-        for extra in range(row + 3, row + each):
-            work.gradient[extra] = dot(basis[extra], residual, supports[one, 0], supports[one, 1])
-            for column in range(extra + 1):
-                other = supports[column // each]
-                low, high = max(supports[one, 0], other[0]), min(supports[one, 1], other[1])
-                normal[extra, column] = dot(basis[extra], basis[column], low, high)
-
-
-@helper
-def _propose_step(profile: Profile, values: np.ndarray, first: int, damping: float, work: _Work) -> float:
+def _propose_step(profile: Profile, values: np.ndarray, first: int, damping: float, work: Work) -> float:
     """Fill `work.trial`, and return the promised fall of chi-square: negative if there is no step."""
     each = n_parameters(profile)
     size = each * len(values)
@@ -219,42 +126,46 @@ def _propose_step(profile: Profile, values: np.ndarray, first: int, damping: flo
 def _fit_group(
     profile: Profile,
     values: np.ndarray,
+    priors: np.ndarray,
     first: int,
-    weight: np.ndarray,
-    curved: np.ndarray,
-    window: tuple,
+    spectrum: Spectrum,
     tolerance: float,
-    work: _Work,
+    work: Work,
 ) -> int:
     """Fit one group in place, given `work.target` without it."""
-    trial = work.trial[: len(values)]
-    chi2, cost = _evaluate(profile, values, weight, curved, window, work)
-    _normal_equations(profile, len(values), work)
-    damping, outcome = 1e-3, _SETTLED
-    for _ in range(MAX_ITERATIONS if work.left[0] >= 0 else 0):
-        enough = tolerance * chi2 + 1e-10
-        promised = _propose_step(profile, values, first, damping, work)
-        if 0 <= promised < enough or damping > 1e8:
-            return outcome
-        if promised > 0:
-            trial_chi2, trial_cost = _evaluate(profile, trial, weight, curved, window, work)
-            if trial_cost < cost:
+    trial, damping, outcome = work.trial[: len(values)], _FIRST_DAMPING, _SETTLED
+    cost, enough, promised = np.inf, 0.0, np.inf
+    # The first pass evaluates the start. One call of each helper halves the time to compile.
+    for iteration in range(MAX_ITERATIONS + 1 if work.left[0] >= 0 else 0):
+        chi2, trial_cost = (
+            evaluate(profile, trial if iteration else values, priors, spectrum, work)
+            if promised > 0
+            else (0.0, np.inf)
+        )
+        if trial_cost < cost:
+            if iteration:
                 for component in range(len(values)):
                     for parameter in range(n_parameters(profile)):
                         values[component, parameter] = trial[component, parameter]
-                gain, chi2, cost, outcome = cost - trial_cost, trial_chi2, trial_cost, _MOVED
+                gain, outcome = cost - trial_cost, _MOVED
                 if gain < enough and promised < 30 * enough:
                     return outcome
-                damping = max(damping * (0.2 if gain > 0.25 * promised else 2.0), 1e-7)
-                _normal_equations(profile, len(values), work)
-                continue
-        damping = max(8 * damping, 1e-2)
+                damping = max(damping * (0.2 if gain > 0.25 * promised else 2.0), _LEAST_DAMPING)
+            cost, enough = trial_cost, tolerance * chi2 + 1e-10
+            normal_equations(profile, values, priors, work)
+        elif not iteration:
+            break
+        else:
+            damping = max(8 * damping, 10 * _FIRST_DAMPING)
+        promised = _propose_step(profile, values, first, damping, work)
+        if 0 <= promised < enough or damping > _MOST_DAMPING:
+            return outcome
     return _STALLED
 
 
 @helper
 def _apply_bounds(
-    profile: Profile, values: np.ndarray, limits: np.ndarray, peak: float, bounds: Bounds, work: _Work
+    profile: Profile, values: np.ndarray, limits: np.ndarray, peak: float, bounds: Bounds, work: Work
 ) -> None:
     lower, upper = work.lower, work.upper
     for component in range(len(values)):
@@ -270,51 +181,91 @@ def _apply_bounds(
             values[component, parameter] = min(value, upper[component, parameter])
 
 
+@helper
+def _whiten_modes(
+    baselines: Baselines, row: int, outside: np.ndarray, spectrum: Spectrum, work: Work
+) -> None:
+    for one in range(len(work.modes)):
+        whitened, weight, pull = work.modes[one], spectrum.weight, 0.0
+        for channel in span(spectrum.low, spectrum.high):
+            whitened[channel] = 0.0
+        for other in range(one + 1):
+            share, mode = baselines.whitening[row, one, other], baselines.modes[other]
+            pull += share * (baselines.pull[row, other] - outside[other])
+            for channel in span(spectrum.low, spectrum.high):
+                whitened[channel] += share * mode[channel] * weight[channel]
+        work.pulls[0, one] = pull
+
+
+@helper
+def _shift_target(profile: Profile, group: np.ndarray, sign: float, spectrum: Spectrum, work: Work) -> None:
+    """Put a group's model into the target, or with a negative sign take it out."""
+    for component in range(len(group)):
+        line, shape = group[component], work.basis[0]
+        start, stop = support(profile, line[1], line[2], spectrum.low, spectrum.high)
+        derivatives(profile, line, spectrum.weight, start, stop, work.basis)
+        curve(line, spectrum.curved, start, stop, work.basis)
+        for channel in span(start, stop):
+            work.target[channel] += sign * line[0] * shape[channel]
+        for mode in range(len(work.modes)):
+            work.pulls[0, mode] += sign * line[0] * dot(work.modes[mode], shape, start, stop)
+
+
 @kernel
 def _solve(
     profile: Profile,
-    data: np.ndarray,
+    datas: np.ndarray,
     weights: np.ndarray,
     curved: np.ndarray,
     peaks: np.ndarray,
+    continuum: np.ndarray,
+    level: np.ndarray,
+    baselines: Baselines,
     rows: np.ndarray,
     windows: np.ndarray,
+    outside: np.ndarray,
     components: np.ndarray,
     limits: np.ndarray,
+    priors: np.ndarray,
     bounds: Bounds,
     tolerance: float,
-    work: _Work,
+    work: Work,
     spent: np.ndarray,
     stalled: np.ndarray,
 ) -> None:
-    target = work.target
+    # Opacities do not add in intensity, so absorbers are always fitted together.
+    reach = np.inf if continuum.shape[1] else GROUP_REACH
     for fit in range(len(rows)):
         count = count_present(components[fit])
         if count == 0:
             continue
-        row, window, values = rows[fit], (windows[fit, 0], windows[fit, 1]), components[fit, :count]
-        spectrum, weight, curve = data[row], weights[row], curved[row]
-        _apply_bounds(profile, values, limits[fit] if len(limits) else values[:0], peaks[row], bounds, work)
+        row, values = rows[fit], components[fit, :count]
+        spectrum = Spectrum(
+            weights[row], curved[row], continuum[row], level[row], windows[fit, 0], windows[fit, 1]
+        )
+        _apply_bounds(profile, values, limits[fit], peaks[row], bounds, work)
         work.left[0], stalled[fit] = MAX_WORK - spent[row], True
         if work.left[0] < 0:
             continue
-        for channel in span(window[0], window[1]):
-            target[channel] = spectrum[channel] * weight[channel]
-        alone = min(group_end(profile, values, ZERO, count, GROUP_REACH), MAX_GROUP) == count
-        for component in range(0 if alone else count):
-            _subtract(profile, target, values[component : component + 1], 1.0, weight, curve, window, work)
+        data, target, weight = datas[row], work.target, spectrum.weight
+        for channel in span(spectrum.low, spectrum.high):
+            target[channel] = data[channel] * weight[channel]
+        _whiten_modes(baselines, row, outside[fit], spectrum, work)
+        alone = min(group_end(profile, values, ZERO, count, reach), MAX_GROUP) == count
+        _shift_target(profile, values[: 0 if alone else count], -1.0, spectrum, work)
         for _ in range(MAX_SWEEPS):
             first, again, stalled[fit] = ZERO, False, False
             while first < count:
-                end = min(group_end(profile, values, first, count, GROUP_REACH), first + MAX_GROUP)
-                group = values[first:end]
-                if not alone:
-                    _subtract(profile, target, group, -1.0, weight, curve, window, work)
-                outcome = _fit_group(profile, group, first, weight, curve, window, tolerance, work)
+                end = min(group_end(profile, values, first, count, reach), first + MAX_GROUP)
+                shifted = values[first : first if alone else end]
+                _shift_target(profile, shifted, 1.0, spectrum, work)
+                outcome = _fit_group(
+                    profile, values[first:end], priors[fit, first:end], first, spectrum, tolerance, work
+                )
                 stalled[fit] |= outcome == _STALLED
-                if not alone:
-                    _subtract(profile, target, group, 1.0, weight, curve, window, work)
-                    again |= outcome != _SETTLED and _touches_others(profile, values, first, end)
+                _shift_target(profile, shifted, -1.0, spectrum, work)
+                if outcome != _SETTLED and not alone:  # A baseline ties every group to every other.
+                    again |= len(work.modes) > 0 or _touches_others(profile, values, first, end)
                 first = end
             if not again:
                 break

@@ -1,6 +1,11 @@
-"""One-sigma errors from the covariance (J'J)^-1 J'RJ (J'J)^-1, with R the noise's correlation."""
+"""One-sigma errors from the covariance A^-1 (J' R J + what the priors leave open) A^-1.
+
+J holds the weighted derivatives, the baseline's among them; R is the noise's correlation; A is J'J
+plus the priors' precisions.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,45 +13,63 @@ from ..jit import helper, kernel
 from ..numerics import ZERO, cholesky, dot, span, substitute
 from ..profiles.base import Profile, derivatives
 from ..profiles.base import size as n_parameters
+from .baselines import plain
 from .batch import GROUP_REACH, MAX_GROUP, Fits, Spectra
-from .model import count_present, fill_residual, group_end, support
+from .model import count_present, fill_residual, group_end, prior_cost, support
+
+_CLEAR_MISFIT = 4.0  # Standard deviations of chi-square, which noise passes in one group of 30,000.
+_ABSURD = 1e4  # Times the amplitude and the band: an error past this says only that a parameter is free.
 
 
-def parameter_errors(spectra: Spectra, fits: Fits, correlation: np.ndarray) -> np.ndarray:
-    """Errors of each parameter, then of amplitude times sigma: (fit, slot, error), NaN if undetermined.
+class Errors(NamedTuple):
+    values: np.ndarray  # (fit, slot, error), NaN if undetermined: each parameter's, then each derived one's.
+    prior_share: np.ndarray  # (fit, slot): the prior's share of the mean's precision.
 
-    Each parameter is a linear function of the data near the minimum, so its variance is that of its
-    response to the noise, whose autocorrelation from lag 0 is `correlation`. Where the residual
-    under a group is clearly larger than the noise, the errors grow with it.
+
+def parameter_errors(
+    spectra: Spectra,
+    fits: Fits,
+    correlation: np.ndarray,
+    priors: np.ndarray | None = None,
+    doubts: np.ndarray | None = None,
+) -> Errors:
+    """`correlation` is the noise's, from lag 0. `doubts` are the true variances of the priors' centres.
+
+    Where the residual under a group is clearly larger than the noise, the errors grow with it.
     """
-    errors = np.full(np.add(fits.components.shape, (0, 0, 1)), np.nan)
-    size = spectra.profile.size() * min(fits.components.shape[1], MAX_GROUP)
-    buffers = np.empty((size + 2, spectra.n_channels)), np.empty((size, size)), np.empty(size)
-    _errors(
-        spectra.profile,
-        spectra.data,
-        spectra.weight,
-        fits.rows,
-        fits.components,
-        correlation,
-        *buffers,
-        errors,
-    )
-    return errors
+    (n_fits, slots, each), modes = fits.components.shape, spectra.baselines.modes
+    gradients = spectra.profile.derived(fits.components)[1]
+    found = Errors(np.full((n_fits, slots, each + gradients.shape[2]), np.nan), np.zeros((n_fits, slots)))
+    size = each * min(slots, MAX_GROUP) + len(modes)
+    buffers = np.empty((size + 3, spectra.n_channels)), np.empty((2, size, size)), np.empty((3, size))
+    if priors is None or doubts is None:
+        priors = doubts = np.zeros((n_fits, 0, 0))
+    flat, own = plain(spectra, fits)
+    arrays = flat.data, flat.weight, own.rows, spectra.weight, fits.rows, modes, fits.components
+    _errors(spectra.profile, *arrays, gradients, priors, doubts, np.array(correlation), *buffers, *found)
+    return found
 
 
 @helper
 def _fill_jacobian(
-    profile: Profile, values: np.ndarray, weight: np.ndarray, jacobian: np.ndarray
+    profile: Profile,
+    values: np.ndarray,
+    weight: np.ndarray,
+    modes: np.ndarray,
+    mode_weight: np.ndarray,
+    jacobian: np.ndarray,
 ) -> tuple[int, int]:
-    low, high = len(weight), ZERO
+    """Returns the channels under the lines. With a baseline, the rows are filled over the whole band."""
+    low, high, each = len(weight), ZERO, n_parameters(profile)
     for component in range(len(values)):
         start, stop = support(profile, values[component, 1], values[component, 2], ZERO, len(weight))
         low, high = min(low, start), max(high, stop)
+    start, stop = (ZERO, len(weight)) if len(modes) else (low, high)
     for component in range(len(values)):
-        derivatives(
-            profile, values[component], weight, low, high, jacobian[n_parameters(profile) * component :]
-        )
+        derivatives(profile, values[component], weight, start, stop, jacobian[each * component :])
+    for mode in range(len(modes)):
+        for channel in range(len(weight)):
+            jacobian[each * len(values) + mode, channel] = modes[mode, channel] * mode_weight[channel]
     return low, high
 
 
@@ -54,12 +77,42 @@ def _fill_jacobian(
 def _misfit(
     residual: np.ndarray, weight: np.ndarray, size: int, low: int, high: int, scatter: float
 ) -> float:
-    """Reduced chi-square under a group if it is four deviations above 1, or else 1."""
+    """Reduced chi-square under a group if it is clearly above 1, or else 1."""
     freedom = -float(size)
     for channel in span(low, high):
         freedom += weight[channel] > 0
     ratio = dot(residual, residual, low, high) / max(freedom, 1.0)
-    return ratio if ratio > 1 + 4 * math.sqrt(2 * scatter / max(freedom, 1.0)) else 1.0
+    return ratio if ratio > 1 + _CLEAR_MISFIT * math.sqrt(2 * scatter / max(freedom, 1.0)) else 1.0
+
+
+@helper
+def _fill_matrices(
+    jacobian: np.ndarray,
+    size: int,
+    low: int,
+    high: int,
+    correlation: np.ndarray,
+    smooth: np.ndarray,
+    normal: np.ndarray,
+    meat: np.ndarray,
+) -> None:
+    """The lower triangle of J'J, and all of J'RJ."""
+    for row in range(size):
+        one = jacobian[row]
+        for channel in span(low, high):
+            smooth[channel] = one[channel]
+        for lag in range(1, len(correlation)):
+            share, ahead, smooth_ahead = correlation[lag], one[lag:], smooth[lag:]
+            for channel in span(low, high - lag):
+                smooth[channel] += share * ahead[channel]
+            for channel in span(low, high - lag):
+                smooth_ahead[channel] += share * one[channel]
+        for column in range(row + 1):
+            normal[row, column] = dot(one, jacobian[column], low, high)
+            product = (
+                dot(smooth, jacobian[column], low, high) if len(correlation) > 1 else normal[row, column]
+            )
+            meat[row, column] = meat[column, row] = product
 
 
 @kernel
@@ -68,17 +121,25 @@ def _errors(
     data: np.ndarray,
     weights: np.ndarray,
     rows: np.ndarray,
+    mode_weights: np.ndarray,
+    mode_rows: np.ndarray,
+    modes: np.ndarray,
     components: np.ndarray,
+    gradients: np.ndarray,
+    priors: np.ndarray,
+    doubts: np.ndarray,
     correlation: np.ndarray,
     jacobian: np.ndarray,
-    normal: np.ndarray,
-    vector: np.ndarray,
+    matrices: np.ndarray,
+    vectors: np.ndarray,
     errors: np.ndarray,
+    prior_share: np.ndarray,
 ) -> None:
-    residual, response = jacobian[-1], jacobian[-2]
-    scatter, each = -1.0, n_parameters(profile)
+    residual, normal, meat = jacobian[-1], matrices[0], matrices[1]
+    vector, stiffness, left_open = vectors[0], vectors[1], vectors[2]
+    scatter, slow_variance, each = -1.0, -1.0, n_parameters(profile)
     for value in correlation:
-        scatter += 2 * value * value
+        scatter, slow_variance = scatter + 2 * value * value, slow_variance + 2 * value
     for fit in range(len(rows)):
         weight, count, end = weights[rows[fit]], count_present(components[fit]), ZERO
         if count:
@@ -88,35 +149,40 @@ def _errors(
                 end,
                 min(group_end(profile, components[fit], end, count, GROUP_REACH), end + MAX_GROUP),
             )
-            values, size = components[fit, first:end], each * (end - first)
-            low, high = _fill_jacobian(profile, values, weight, jacobian)
+            values, n_line = components[fit, first:end], each * (end - first)
+            size = n_line + len(modes)
+            low, high = _fill_jacobian(profile, values, weight, modes, mode_weights[mode_rows[fit]], jacobian)
+            start, stop = (ZERO, len(weight)) if len(modes) else (low, high)
+            _fill_matrices(jacobian, size, start, stop, correlation, jacobian[-2], normal, meat)
             for row in range(size):
-                for column in range(row + 1):
-                    normal[row, column] = dot(jacobian[row], jacobian[column], low, high)
+                stiffness[row], left_open[row] = (
+                    (0.0, 0.0) if row < n_line else (1.0, max(slow_variance, 0.5))
+                )
+                if row < n_line and priors.shape[1]:
+                    prior, line = priors[fit, first + row // each], values[row // each]
+                    stiffness[row] = prior[-1] * prior_cost(line, prior)[1] * prior[each + row % each]
+                    left_open[row] = stiffness[row] ** 2 * doubts[fit, first + row // each, row % each]
+                normal[row, row] += stiffness[row]
             if not cholesky(normal, size):
                 continue
-            misfit = _misfit(residual, weight, size, low, high, scatter)
-            for wanted in range((each + 1) * len(values)):
-                component, kind = wanted // (each + 1), wanted % (each + 1)
+            misfit = _misfit(residual, weight, n_line, low, high, scatter)
+            for wanted in range(errors.shape[2] * len(values)):
+                component, kind = wanted // errors.shape[2], wanted % errors.shape[2]
                 for row in range(size):
                     vector[row] = kind < each and row == each * component + kind
-                if kind == each:
-                    vector[each * component], vector[each * component + 2] = (
-                        values[component, 2],
-                        values[component, 0],
-                    )
+                for parameter in range(each if kind >= each else 0):
+                    vector[each * component + parameter] = gradients[
+                        fit, first + component, kind - each, parameter
+                    ]
                 substitute(normal, vector, size)
-                for channel in span(low, high):
-                    response[channel] = 0.0
-                for row in range(size):
-                    share, derivative = vector[row], jacobian[row]
-                    for channel in span(low, high):
-                        response[channel] += share * derivative[channel]
+                if kind == 1:
+                    prior_share[fit, first + component] = (
+                        stiffness[each * component + 1] * vector[each * component + 1]
+                    )
                 variance = 0.0
-                for lag in range(min(len(correlation), high - low)):
-                    product = dot(response, response[lag:], low, high - lag)
-                    variance += (2 if lag else 1) * correlation[lag] * product
-                # An error past these sizes says only that the parameter is free.
-                absurd = 1e4 * (values[component, 0] + 1) * len(weight)
-                if 0 < variance < absurd * absurd:
-                    errors[fit, first + component, kind] = math.sqrt(variance * misfit)
+                for row in range(size):
+                    variance += vector[row] * (
+                        misfit * dot(meat[row], vector, ZERO, size) + left_open[row] * vector[row]
+                    )
+                if 0 < variance < (_ABSURD * (values[component, 0] + 1) * len(weight)) ** 2:
+                    errors[fit, first + component, kind] = math.sqrt(variance)

@@ -13,9 +13,8 @@ import numpy as np
 from astropy.modeling import Model
 from astropy.modeling.fitting import SLSQPLSQFitter
 
-from ..jit import kernel
-from ..numerics import ZERO
-from ..profiles.base import REACH, Profile, derivatives, size
+from ..profiles.base import Profile
+from .augmented import Terms, model_of_terms
 from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
 from .compiled import MAX_SWEEPS, TOLERANCE
 
@@ -48,7 +47,12 @@ class ModelingSolver:
         return self
 
     def solve(
-        self, spectra: Spectra, guesses: Fits, bounds: Bounds, limits: np.ndarray | None = None
+        self,
+        spectra: Spectra,
+        guesses: Fits,
+        bounds: Bounds,
+        limits: np.ndarray | None = None,
+        priors: np.ndarray | None = None,
     ) -> Fits:
         """See `Solver`."""
         components, extras = tidy(guesses.components), spectra.profile.extras
@@ -63,66 +67,15 @@ class ModelingSolver:
             )
             if limits is not None:
                 upper[:, 0], lower[:, 1], upper[:, 1] = limits[fit, :count].T
-            channels = slice(*window)
-            spectrum = _Spectrum(
-                spectra.profile, window[0], spectra.data[row, channels], spectra.weight[row, channels]
-            )
+            spectrum = Terms.of(spectra, row, window, guesses.outside[fit])
             values = components[fit, :count]
             np.clip(values, lower, upper, out=values)
             spectra.work[row] += _WORK_OF_A_FIT * count * min(count, MAX_GROUP)
             with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
                 stalled[fit] = spectra.work[row] > MAX_WORK or not _fit_groups(
-                    self.fitter, spectrum, values, lower, upper
+                    self.fitter, spectrum, values, lower, upper, None if priors is None else priors[fit]
                 )
         return replace(guesses, components=tidy(components), stalled=stalled)
-
-
-@dataclass(frozen=True)
-class _Spectrum:
-    """The channels of one spectrum from `first` on."""
-
-    profile: Profile
-    first: int
-    data: np.ndarray
-    weight: np.ndarray
-
-    def linearised(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted residual, and the weighted derivatives of the model."""
-        jacobian = np.empty((values.size, len(self.data)))
-        _fill_jacobian(
-            self.profile, values, float(self.first), self.weight, np.empty(values.shape[1]), jacobian
-        )
-        return self.data * self.weight - values[:, 0] @ jacobian[:: values.shape[1]], jacobian
-
-    def chi2(self, values: np.ndarray) -> float:
-        residual = self.linearised(values)[0]
-        return float(residual @ residual)
-
-    def around(self, group: np.ndarray, others: np.ndarray) -> "_Spectrum":
-        """The channels near a group, with the other components taken out."""
-        (before, after), reach = self.profile.extent(), (REACH + 1) * group[:, 2] + 2
-        ends = np.ceil((group[:, 1] + before - reach).min()), (group[:, 1] + after + reach).max() + 1
-        start, stop = np.clip(np.array(ends) - self.first, 0, len(self.data)).astype(int)
-        near = replace(
-            self, first=self.first + start, data=self.data[start:stop], weight=np.ones(stop - start)
-        )
-        return replace(near, data=near.linearised(others)[0], weight=self.weight[start:stop])
-
-
-@kernel
-def _fill_jacobian(
-    profile: Profile,
-    values: np.ndarray,
-    first: float,
-    weight: np.ndarray,
-    line: np.ndarray,
-    jacobian: np.ndarray,
-) -> None:
-    for component in range(len(values)):
-        for parameter in range(len(line)):
-            line[parameter] = values[component, parameter]
-        line[1] -= first
-        derivatives(profile, line, weight, ZERO, len(weight), jacobian[size(profile) * component :])
 
 
 def _groups(values: np.ndarray, length: float) -> list[np.ndarray]:
@@ -133,15 +86,24 @@ def _groups(values: np.ndarray, length: float) -> list[np.ndarray]:
 
 
 def _fit_groups(
-    fitter: Any, spectrum: _Spectrum, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    fitter: Any,
+    spectrum: Terms,
+    values: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    priors: np.ndarray | None,
 ) -> bool:
     """Fit in place until no group moves. False if the fitter failed."""
     for _ in range(MAX_SWEEPS if len(values) else 0):
         moved = False
-        for group in _groups(values, np.ptp(spectrum.profile.extent())):
+        for group in _groups(
+            values, np.inf if len(spectrum.continuum) else np.ptp(spectrum.profile.extent())
+        ):
             start = values[group]
-            local = spectrum.around(start, np.delete(values, group, axis=0))
-            chi2 = local.chi2(start)
+            local = spectrum.around(
+                start, np.delete(values, group, axis=0), None if priors is None else priors[group]
+            )
+            chi2 = local.cost(start)
             if _promised_fall(local, start, lower[group], upper[group]) < 4 * TOLERANCE * chi2 + 1e-10:
                 continue
             try:
@@ -150,7 +112,7 @@ def _fit_groups(
                 log.debug("The fitter failed on one spectrum: %s", error)
                 return False
             # SLSQP reports success on wrong answers, so only chi-square decides.
-            fall = chi2 - local.chi2(result)
+            fall = chi2 - local.cost(result)
             if fall > 0:
                 values[group] = result
                 moved |= fall > 10 * TOLERANCE * chi2
@@ -159,7 +121,7 @@ def _fit_groups(
     return not len(values)
 
 
-def _promised_fall(spectrum: _Spectrum, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+def _promised_fall(spectrum: Terms, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
     """How far a Gauss-Newton step would lower chi-square."""
     residual, jacobian = spectrum.linearised(values)
     gradient = jacobian @ residual
@@ -179,7 +141,7 @@ def _sum_of_lines(profile: Profile, count: int, channel: float) -> Model:
 
 
 def _run_fitter(
-    fitter: Any, spectrum: _Spectrum, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    fitter: Any, spectrum: Terms, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     # Channels and noise units are not enough for bright or broad lines: bring both to order one.
     height, centre, width = max(start[:, 0].max(), 1.0), start[:, 1].mean(), start[:, 2].mean()
@@ -189,7 +151,16 @@ def _run_fitter(
     bounded = (
         "bounds" in getattr(fitter, "supported_constraints", ()) and type(fitter).__name__ != "LMLSQFitter"
     )
-    model = _sum_of_lines(spectrum.profile, len(start), 1 / width)
+    model = lines = _sum_of_lines(spectrum.profile, len(start), 1 / width)
+    axis = (spectrum.first + np.arange(len(spectrum.data)) - centre) / width
+    used = np.flatnonzero(spectrum.weight)
+    inputs, weights = (axis[used], spectrum.data[used] / height), spectrum.weight[used] * height
+    if not spectrum.is_plain:
+        model = model_of_terms(
+            lines, lambda flat: spectrum.residuals(height * lines.evaluate(axis, *flat), unscaled(flat))
+        )
+        weights = np.ones(len(axis) + (0 if spectrum.priors is None else start.size))
+        inputs = np.arange(float(len(weights))), 0 * weights
     model.sync_constraints = True  # A fitter that raised has left it off.
     first, least, most = (((array - origin) / unit).ravel() for array in (start, lower, upper))
     for index, name in enumerate(model.param_names):
@@ -210,16 +181,8 @@ def _run_fitter(
         options |= {"verblevel": 0, "inplace": True}
     if isinstance(fitter, ShortcutSLSQPFitter):
         fitter = type(fitter)()  # The caller's must stay free of closures, to be sent to workers.
-        fitter.chi2 = lambda flat: spectrum.chi2(unscaled(flat)) / chi2_unit
-    used = np.flatnonzero(spectrum.weight)
-    weights = spectrum.weight[used] * height / np.sqrt(chi2_unit)
-    fitted = fitter(
-        model,
-        (spectrum.first + used - centre) / width,
-        spectrum.data[used] / height,
-        weights=weights,
-        **options,
-    )
+        fitter.chi2 = lambda flat: spectrum.cost(unscaled(flat)) / chi2_unit
+    fitted = fitter(model, *inputs, weights=weights / np.sqrt(chi2_unit), **options)
     result = unscaled(fitted.parameters)
     result[:, 2] = abs(result[:, 2])
     return np.clip(result, lower, upper)

@@ -27,6 +27,7 @@ class Patch:
     components: np.ndarray
     counts: np.ndarray  # -1 for the last.
     quality: np.ndarray
+    units: np.ndarray  # What each pixel's amplitudes are in units of.
 
     def around(self, pixels: np.ndarray, offsets: np.ndarray = RING) -> np.ndarray:
         """The (pixel, offset) numbers of the neighbours."""
@@ -39,3 +40,4 @@ class Update(NamedTuple):
     pixels: np.ndarray
     fits: Fits
     quality: np.ndarray
+    changed: np.ndarray | None = None  # Which of them their neighbours must hear of. By default, all.

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..noise_model import NoiseModel
 from ..settings import Settings
-from .batch import Bounds, Fits, Solver, Spectra
+from .baselines import plain
+from .batch import Bounds, Fits, Solver, Spectra, tidy
 from .vetting import Rules, failing
 
 
@@ -21,12 +22,23 @@ class Problem:
     solver: Solver
     bounds: Bounds
     rules: Rules
+    prior: Callable[[Fits], np.ndarray] | None = None  # Gives tidy fits their `prior_cost`.
+
+    def plain(self, fits: Fits) -> tuple["Problem", Fits]:
+        """See `baselines.plain`."""
+        spectra, fits = plain(self.spectra, fits)
+        return replace(self, spectra=spectra), fits
 
     def rough(self) -> "Problem":
         return replace(self, solver=self.solver.rough())
 
     def solve(self, guesses: Fits, limits: np.ndarray | None = None) -> Fits:
-        return self.solver.solve(self.spectra, guesses, self.bounds, limits)
+        if not len(guesses):
+            return guesses
+        if self.prior is None:
+            return self.solver.solve(self.spectra, guesses, self.bounds, limits)
+        guesses = guesses.holding(tidy(guesses.components))
+        return self.solver.solve(self.spectra, guesses, self.bounds, limits, self.prior(guesses))
 
     def fit(self, guesses: Fits, limits: np.ndarray | None = None) -> Fits:
         """Solve; then remove the components that fail a check and solve again, until all pass."""

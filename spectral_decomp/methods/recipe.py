@@ -10,6 +10,7 @@ from ..fitting.batch import Bounds, Fits, Spectra
 from ..fitting.patch import Loader, Patch, Update
 from ..fitting.problem import Problem
 from ..fitting.vetting import Rules
+from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..profiles.base import Profile
 from ..settings import Settings
@@ -30,7 +31,7 @@ class Sample(NamedTuple):
 class NoiseEstimator:
     """In the order of use."""
 
-    describe: Callable[[Sample, NoiseModel], NoiseModel]
+    describe: Callable[[Sample, NoiseModel, Settings], NoiseModel]
     # Each spectrum's rms, and the number of independent channels behind it.
     measure: Callable[[np.ndarray, NoiseModel, Settings], tuple[np.ndarray, np.ndarray]]
     # From maps of those two, the map of the rms.
@@ -40,6 +41,7 @@ class NoiseEstimator:
     measures_correlation: bool
 
 
+Survey = Callable[[Patch, np.ndarray, Loader, Settings], dict[str, np.ndarray]]
 SpatialStep = Callable[[Patch, np.ndarray, Loader, Settings], Update | None]
 
 
@@ -47,6 +49,11 @@ class Rounds(Protocol):
     """A map's fits. A round reads only the previous round's, so no order or tiling can show."""
 
     settings: Settings
+    likeness: Likeness | None  # Once it has been learned.
+    coherent: bool  # Whether the fits were shaped by it.
+
+    def sample(self, stage: str, function: Survey, margin: int) -> dict[str, np.ndarray]:
+        """Gather (pixel, item, slot, ...) arrays from a seeded sample of pixels, as (item, slot, ...) ones."""
 
     @property
     def noise_model(self) -> NoiseModel: ...
@@ -68,6 +75,8 @@ class Measured(NamedTuple):
     quality: np.ndarray  # A record for each fit, with the flags of the spectrum.
     errors: np.ndarray  # (fit, slot, error)
     flags: np.ndarray  # (fit, slot)
+    neighbour_weight: np.ndarray  # (fit, slot)
+    baseline: np.ndarray  # (fit, mode)
 
 
 @dataclass(frozen=True)
@@ -82,6 +91,8 @@ class Recipe:
     decompose: Callable[[Problem, np.ndarray | None], Fits]
     # Runs some phases, and returns the names of the stages that this took.
     refit: Callable[[Rounds, Sequence[int]], list[str]]
-    # Measures some fits of a patch beside their neighbours, given the stages that made them.
-    review: Callable[[Problem, Fits, Patch, np.ndarray, Sequence[str]], Measured]
+    # Learns how alike neighbours are.
+    compare: Callable[[Rounds], Likeness]
+    # Measures some fits of a patch beside their neighbours, given that and whether it has shaped them.
+    review: Callable[[Problem, Fits, Patch, np.ndarray, Likeness, bool], Measured]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.

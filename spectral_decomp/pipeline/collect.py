@@ -15,6 +15,7 @@ from ..execution.engine import Task
 from ..execution.store import ComponentStore
 from ..fitting.batch import Fits
 from ..flags import Flag
+from ..likeness import Likeness
 from ..methods.recipe import Measured
 from ..profiles.base import Profile
 from ..results.contents import PROBE, Contents, Stage, blank_pixels, component_dtype, parameter_fields
@@ -32,21 +33,34 @@ _TROUBLE = {
 }
 
 
-def packed(profile: Profile, y: np.ndarray, x: np.ndarray, fits: Fits, measured: Measured) -> Result:
+def packed(profile: Profile, y: np.ndarray, x: np.ndarray, fits: Fits, quality: np.ndarray) -> Result:
     """A tile's fits, as the flat arrays that `ComponentStore.put` takes."""
     present = np.isfinite(fits.components[..., 0])
     records = np.zeros(present.sum(), component_dtype(profile))
     for name, values in zip(parameter_fields(profile), fits.components[present].T, strict=True):
         records[name] = values
-    if measured.errors.size:
-        records["errors"], records["flags"] = measured.errors[present], measured.flags[present]
     return {
         "y": y.astype(np.int32),
         "x": x.astype(np.int32),
         "counts": fits.counts,
         "records": records,
-        "quality": measured.quality,
+        "quality": quality,
     }
+
+
+def finished(
+    profile: Profile,
+    y: np.ndarray,
+    x: np.ndarray,
+    fits: Fits,
+    measured: Measured,
+    false: np.ndarray | None = None,
+) -> Result:
+    """The same, with what was measured. `false` counts the false components of some of the spectra."""
+    result, present = packed(profile, y, x, fits, measured.quality), np.isfinite(fits.components[..., 0])
+    for name in ("errors", "flags", "neighbour_weight"):
+        result["records"][name] = getattr(measured, name)[present]
+    return result | {"baseline": measured.baseline, "false": np.zeros(0, int) if false is None else false}
 
 
 class Collector:
@@ -56,8 +70,10 @@ class Collector:
         self.inputs, self.plan, self.noise = inputs, plan, noise
         self.pixels = blank_pixels(inputs.frame.shape)
         self.store = ComponentStore(
-            self.pixels["count"], np.zeros(0, component_dtype(plan.profile)), plan.profile.size()
+            self.pixels["count"], np.zeros(0, component_dtype(plan.profile)), plan.profile.size(), noise.rms
         )
+        self.baseline = np.zeros((*inputs.frame.shape, len(noise.model.baseline_modes)))
+        self.n_false = self.n_tried = 0
 
     def __call__(self, _: Task | None, result: Result) -> None:
         y, x, quality = result["y"], result["x"], result["quality"]
@@ -70,12 +86,26 @@ class Collector:
         pixels["aicc"][y, x] = np.where(
             np.isfinite(quality["aicc"]), quality["aicc"] + 2 * quality["n_judged"] * np.log(scale), np.nan
         )
-        self.store.put(**result)
+        self.store.put(y, x, result["counts"], result["records"], quality)
+        self.baseline[y, x] = result["baseline"]
+        self.n_false, self.n_tried = (
+            self.n_false + int(result["false"].sum()),
+            self.n_tried + len(result["false"]),
+        )
 
     def result(
-        self, stages: Sequence[str], notes: tuple[str, ...] = (), earlier: tuple[Stage, ...] = ()
+        self,
+        stages: Sequence[str],
+        notes: tuple[str, ...] = (),
+        earlier: tuple[Stage, ...] = (),
+        likeness: Likeness | None = None,
+        coherent: bool = False,
     ) -> Decomposition:
         inputs, plan = self.inputs, self.plan
+        history = (*earlier, *(Stage(name, plan.given, plan.fitter) for name in stages))
+        if self.n_tried and stages:
+            n_false = self.n_false / self.n_tried * int((self.pixels["count"] >= 0).sum())
+            history = (*history[:-1], history[-1]._replace(n_false=n_false))
         contents = Contents(
             frame=inputs.frame,
             settings=plan.given,
@@ -83,10 +113,13 @@ class Collector:
             pixels=self.pixels,
             components=self.store.in_order(),
             probes=_probes(inputs.source, self.pixels["count"] >= 0),
-            history=(*earlier, *(Stage(name, plan.given, plan.fitter) for name in stages)),
+            history=history,
             given_noise=self.noise.given,
             notes=notes,
             versions=dict(_versions()),
+            baseline=self.baseline,
+            likeness=likeness,
+            coherent=coherent,
         )
         return Decomposition(contents)
 

@@ -9,7 +9,7 @@ from ..execution.engine import Engine, tile_tasks
 from ..methods.gausspyplus.measure import measure
 from ..results.decomposition import Decomposition
 from .call import Inputs, Plan, begin
-from .collect import Collector, packed
+from .collect import Collector, finished
 from .feed import Feed
 from .guesses import starting_table
 from .noise import measure_noise
@@ -45,4 +45,4 @@ def decompose_in(engine: Engine, inputs: Inputs, plan: Plan, guesses: Any) -> De
 def _decompose_tile(feed: Feed, given: np.ndarray | None) -> Result:
     problem = feed.problem()
     fits = feed.plan.recipe.decompose(problem, given)
-    return packed(feed.plan.profile, feed.y, feed.x, fits, measure(problem, fits))
+    return finished(feed.plan.profile, feed.y, feed.x, fits, measure(problem, fits))

@@ -11,9 +11,10 @@ from ..results.contents import Contents
 from ..settings.keywords import in_channels
 from .call import Inputs, Plan
 from .feed import Noise
+from .given_noise import GivenNoise
 from .noise import measure_noise, spectra_with_data
 
-_NOISE_KEYWORDS = ("p_limit", "pad_channels", "mask_out_ranges", "average_rms", "rms_from_data")
+_NOISE_KEYWORDS = ("p_limit", "pad_channels", "mask_out_ranges", "average_rms", "rms_from_data", "baseline")
 
 
 def inherited_noise(engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> Noise:
@@ -25,7 +26,15 @@ def inherited_noise(engine: Engine, inputs: Inputs, plan: Plan, contents: Conten
     before, now = in_channels(contents.settings, contents.frame.axis), plan.settings
     same = all(getattr(before, name) == getattr(now, name) for name in _NOISE_KEYWORDS)
     same &= recipe_for(before).noise is plan.recipe.noise
-    if not inputs.noise and (same or contents.given_noise):
+    same_baseline = before.baseline == now.baseline and (
+        plan.recipe.noise.measures_correlation or not len(contents.noise_model.baseline_modes)
+    )
+    if contents.given_noise and not inputs.noise:
+        channels = contents.noise_model.channel_noise
+        inputs = (
+            inputs if same_baseline else replace(inputs, noise=GivenNoise(contents.pixels["rms"], channels))
+        )
+    if not inputs.noise and (same or contents.given_noise) and same_baseline:
         model = contents.noise_model
         ignored = model.channel_noise.copy()
         for start, stop in now.mask_out_ranges:

@@ -127,11 +127,12 @@ def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel
         return model
     if given.rms is not None and not lack:
         _check_level(sample / model.channel_noise, float(np.nanmedian(given.rms)))
+    blocks = [cleaned(block.reshape(-1, n_channels), model).reshape(block.shape) for block in blocks]
     beam = inputs.frame.beam_covariance()
     beam_fwhm = None if beam is None else np.linalg.eigvalsh(beam)[-1] ** 0.5
     channels_given = given.channels is not None or given.cube is not None
     return plan.recipe.noise.describe(
-        Sample(sample, blocks, beam_fwhm, bool(lack), bool(given), channels_given), model
+        Sample(sample, blocks, beam_fwhm, bool(lack), bool(given), channels_given), model, plan.settings
     )
 
 

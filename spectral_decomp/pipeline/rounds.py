@@ -8,21 +8,24 @@ import numpy as np
 
 from ..execution.checkpoint import Result
 from ..execution.engine import Engine, Task, tile_tasks
-from ..execution.tiles import grown
+from ..execution.tiles import grown, seeded_sample
 from ..fitting.batch import Fits
 from ..fitting.patch import Patch
 from ..flags import Flag, bit
-from ..methods.recipe import Measured, SpatialStep
+from ..likeness import Likeness
+from ..methods.gausspyplus.recipe import REACH_OF_FLAGS
+from ..methods.recipe import SpatialStep, Survey
 from ..noise_model import NoiseModel
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from .call import Inputs, Plan
-from .collect import Collector, packed
+from .collect import Collector, finished, packed
 from .feed import Feed
 from .inherit import inherited_noise
 
 log = logging.getLogger(__name__)
 
+_SAMPLE = 600  # Pixels with components. They give each scale to about 5%.
 MOST_CHANGES = 4  # Of one pixel in one phase or threshold. Neighbours can trade solutions for ever.
 
 
@@ -32,7 +35,7 @@ class MapRounds:
     def __init__(self, engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> None:
         self.engine, self.inputs, self.plan, self.settings = engine, inputs, plan, plan.settings
         self.noise, self.notes = inherited_noise(engine, inputs, plan, contents), contents.notes
-        self.history = contents.history
+        self.history, self.likeness, self.coherent = contents.history, contents.likeness, contents.coherent
         self.store = contents.store(self.noise.rms)
         self.open = (self.store.counts >= 0) & inputs.wanted
 
@@ -52,6 +55,31 @@ class MapRounds:
 
         return tile_tasks(mask, self.plan.side, arguments)
 
+    def sample(self, stage: str, function: Survey, margin: int) -> dict[str, np.ndarray]:
+        chosen, results = seeded_sample(self.store.counts > 0, _SAMPLE, self.settings.random_seed), []
+        self.engine.run(
+            stage,
+            _sample_tile,
+            self._tasks(chosen, margin, function),
+            lambda _, result: results.append(result),
+        )
+        if not results:
+            return {}
+        order, slots = (
+            np.argsort(np.concatenate([result.pop("place") for result in results])),
+            self.store.counts.max(),
+        )
+
+        def joined(name: str) -> np.ndarray:
+            parts = [result[name] for result in results]
+            padding = [[(0, 0), (0, 0), (0, slots - part.shape[2]), (0, 0)] for part in parts]
+            whole = np.concatenate(
+                [np.pad(*pair, constant_values=np.nan) for pair in zip(parts, padding, strict=True)]
+            )
+            return whole[order].reshape(-1, *whole.shape[2:])
+
+        return {name: joined(name) for name in results[0]}
+
     def sweep(
         self, stage: str, step: SpatialStep, margin: int, active: np.ndarray | None = None
     ) -> np.ndarray:
@@ -62,8 +90,8 @@ class MapRounds:
         changed = np.zeros(self.open.shape, bool)
         while results:
             if result := results.pop():
+                changed[result["y"], result["x"]] = result.pop("changed")
                 self.store.put(**result)
-                changed[result["y"], result["x"]] = True
         return changed
 
     def iterate(
@@ -76,33 +104,50 @@ class MapRounds:
             changed = self.sweep(f"{stage}, round {number}", step, margin, active)
             log.debug("%s, round %d: %d of %d spectra changed.", stage, number, changed.sum(), active.sum())
             changes += changed
-            active = grown(changed, influence) & self.open & (changes < MOST_CHANGES)
+            active = grown(changed, influence) & self.open & (changes < (most_rounds or MOST_CHANGES))
             if not active.any():
                 break
 
     def finish(self, stages: Sequence[str]) -> Decomposition:
         """The result, after these further stages."""
-        every = (*(stage.name for stage in self.history), *stages)
+        likeness = self.likeness or self.plan.recipe.compare(self)
         collector = Collector(self.inputs, self.plan, self.noise)
-        self.engine.run("flagging", _finish_tile, self._tasks(self.store.counts >= 0, 2, every), collector)
+        self.engine.run(
+            "flagging",
+            _finish_tile,
+            self._tasks(
+                self.store.counts >= 0, max(REACH_OF_FLAGS, likeness.stride), likeness, self.coherent
+            ),
+            collector,
+        )
         del self.store
         if stages != ["flag"]:
             collector.warn_of_trouble([Flag.WORK_LIMIT])
-        return collector.result(stages, self.notes, self.history)
+        return collector.result(
+            stages, self.notes, self.history, likeness if likeness.step else None, self.coherent
+        )
 
 
 def _step_tile(feed: Feed, patch: Patch, pixels: np.ndarray, step: SpatialStep) -> Result:
     update = step(patch, pixels, feed.problem, feed.plan.settings)
     if update is None or not len(update.pixels):
         return {}
-    update.quality["flags"] = bit(Flag.WORK_LIMIT, update.fits.stalled)
-    unmeasured = Measured(update.quality, np.zeros(0), np.zeros(0))
-    return packed(feed.plan.profile, feed.y[update.pixels], feed.x[update.pixels], update.fits, unmeasured)
+    update.quality["flags"] |= bit(Flag.WORK_LIMIT, update.fits.stalled)
+    result = packed(
+        feed.plan.profile, feed.y[update.pixels], feed.x[update.pixels], update.fits, update.quality
+    )
+    return result | {"changed": np.array(True if update.changed is None else update.changed)}
 
 
-def _finish_tile(feed: Feed, patch: Patch, pixels: np.ndarray, stages: Sequence[str]) -> Result:
+def _sample_tile(feed: Feed, patch: Patch, pixels: np.ndarray, function: Survey) -> Result:
+    return function(patch, pixels, feed.problem, feed.plan.settings) | {
+        "place": feed.y[pixels] + 1j * feed.x[pixels]
+    }
+
+
+def _finish_tile(feed: Feed, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: bool) -> Result:
     problem = feed.problem(pixels)
     stalled = Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])
     fits = Fits.whole(problem.spectra, patch.components[pixels]).stalling(stalled)
-    measured = feed.plan.recipe.review(problem, fits, patch, pixels, stages)
-    return packed(feed.plan.profile, feed.y[pixels], feed.x[pixels], fits, measured)
+    measured = feed.plan.recipe.review(problem, fits, patch, pixels, likeness, coherent)
+    return finished(feed.plan.profile, feed.y[pixels], feed.x[pixels], fits, measured)

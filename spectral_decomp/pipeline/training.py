@@ -16,7 +16,7 @@ from ..results.decomposition import Decomposition
 from ..results.training import Training
 from ..settings import Settings
 from .call import Inputs, Plan, begin
-from .collect import Collector, contents_for, packed
+from .collect import Collector, contents_for, finished
 from .feed import Feed, Noise
 from .inherit import inherited_noise
 from .noise import measure_noise
@@ -163,7 +163,7 @@ def _fit_sample(
 def _fit_training_tile(feed: Feed, y: np.ndarray, x: np.ndarray) -> Result:
     problem = feed.problem()
     fits = training.fit_training_spectra(problem)
-    return packed(feed.plan.profile, y, x, fits, measure(problem, fits))
+    return finished(feed.plan.profile, y, x, fits, measure(problem, fits))
 
 
 def _only(contents: Contents, flat: np.ndarray) -> Decomposition:

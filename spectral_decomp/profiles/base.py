@@ -33,6 +33,15 @@ class Profile(Protocol):
     def model(self, *parameters: Any, channel: Any = 1.0) -> Any:
         """The twin in astropy.modeling, on an axis whose channels have the signed width `channel`."""
 
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets in channels of a faint line's Gaussians, and their heights over the amplitude."""
+
+    def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Along a last axis, each line's area over sqrt(2 pi), and then its peak if that is not the amplitude.
+
+        Also returns their derivatives, along a further axis of parameters.
+        """
+
     # Compiled.
 
     def size(self) -> int:

@@ -33,6 +33,13 @@ class Gaussian(NamedTuple):
     def model(self, *parameters: Any, channel: Any = 1.0) -> Gaussian1D:
         return Gaussian1D(*parameters)
 
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(1), np.ones(1)
+
+    def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lines = lines[..., None, :]
+        return lines[..., 0] * lines[..., 2], np.ascontiguousarray(lines[..., ::-1] * [1.0, 0.0, 1.0])
+
     def size(self) -> int:
         return 3
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..cubes.frame import Frame
+from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..settings import Settings
 
@@ -34,6 +35,7 @@ class Stage(NamedTuple):
     name: str
     settings: Settings
     fitter: str
+    n_false: float | None = None  # The estimate of how many of its components are noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,9 @@ class Contents:
     given_noise: str = ""  # "map" or "cube" if the user gave the noise.
     notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=dict)
+    baseline: np.ndarray | None = None  # (y, x, mode): coefficients of the whitened modes, over the rms.
+    likeness: Likeness | None = None  # If neighbours have been compared.
+    coherent: bool = False  # Whether they have shaped the fits.
 
     def __post_init__(self) -> None:
         for value in (self.pixels, self.components, *vars(self.noise_model).values()):
@@ -59,6 +64,11 @@ class Contents:
     @property
     def stages(self) -> tuple[str, ...]:
         return tuple(stage.name for stage in self.history)
+
+    @property
+    def informed(self) -> bool:
+        """Whether neighbours were allowed to inform the parameters."""
+        return self.coherent and bool(self.settings.coherence)
 
     @property
     def fitter(self) -> str:
@@ -83,7 +93,9 @@ class Contents:
             scale = np.repeat(self.pixels["rms"] / rms, counts.clip(0).ravel())
             counts, records = np.where(np.isfinite(rms), counts, -1), records[np.isfinite(scale)]
             records["snr"] *= scale[np.isfinite(scale)]
-        store = ComponentStore(counts, records, self.profile.size())
+        store = ComponentStore(
+            counts, records, self.profile.size(), self.pixels["rms"] if rms is None else rms
+        )
         store.quality["flags"] = self.pixels["flags"]
         return store
 
@@ -118,4 +130,11 @@ def parameter_fields(profile: "Profile") -> list[str]:
 def component_dtype(profile: "Profile") -> np.dtype:
     """The errors are those of each parameter, and then of S/N times sigma."""
     names = parameter_fields(profile)
-    return np.dtype([*((name, "f8") for name in names), ("errors", "f4", (len(names) + 1,)), ("flags", "i4")])
+    return np.dtype(
+        [
+            *((name, "f8") for name in names),
+            ("errors", "f4", (len(names) + 1,)),
+            ("flags", "i4"),
+            ("neighbour_weight", "f4"),
+        ]
+    )

@@ -172,6 +172,19 @@ class Decomposition:
         """
         return lazy_cube(self._contents.frame, functools.partial(maps.model_block, self._contents))
 
+    def baseline_cube(self) -> DaskSpectralCube:
+        """Give the fitted baselines as a lazy cube: zeros where none was fitted.
+
+        Returns
+        -------
+        DaskSpectralCube
+
+        Examples
+        --------
+        >>> levelled = cube.unmasked_data[:] - fit.baseline_cube().unmasked_data[:]
+        """
+        return lazy_cube(self._contents.frame, functools.partial(maps.baseline_block, self._contents))
+
     def select(self, rows: Any) -> "Decomposition":
         """Keep some of the components. The goodness of fit remains that of them all.
 

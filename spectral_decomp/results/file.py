@@ -12,11 +12,13 @@ from typing import IO, Any, BinaryIO
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
+from numpy.lib.recfunctions import require_fields
 
 from ..cubes.axis import SpectralAxis
 from ..cubes.frame import Frame
 from ..cubes.sky import sky_frame
 from ..files import atomic, open_maybe_gzipped
+from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..settings.keywords import KEYWORDS, from_text, to_text
 from .contents import PIXEL, PROBE, Contents, Stage, component_dtype
@@ -29,10 +31,12 @@ EXTENSIONS = {
     "FITTED": "The components in channels and noise units, by row, column and channel.",
     "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms and goodness of fit, row by row.",
     "CHANNELS": "The spectral axis, and each channel's relative noise.",
+    "BASELINES": "Each pixel's coefficients of the noise model's baseline modes, row by row.",
     "PROBES": "A few voxels of the cube, by which it is recognised.",
-    "METADATA": "JSON text: settings, stages, package versions, units, WCS, beam and noise model.",
+    "METADATA": "JSON text: each stage and its settings, versions, units, WCS, beam, noise model and likeness.",
 }
 _CHANNEL = np.dtype([("value", "f8"), ("noise", "f8")])
+_VALUE = np.dtype([("value", "f8")])
 _BYTE = np.dtype([("byte", "u1")])
 _BLOCK = 2880
 
@@ -50,6 +54,9 @@ def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwr
         "FITTED": contents.components,
         "PIXELS": contents.pixels.ravel(),
         "CHANNELS": channels,
+        "BASELINES": np.zeros(0, _VALUE)
+        if contents.baseline is None
+        else contents.baseline.ravel().view(_VALUE),
         "PROBES": contents.probes,
         "METADATA": text,
     }
@@ -155,7 +162,9 @@ def metadata_of(contents: Contents) -> dict[str, Any]:
     frame, model = contents.frame, contents.noise_model
     return {
         "settings": to_text(contents.settings),
-        "history": [(name, to_text(settings), fitter) for name, settings, fitter in contents.history],
+        "history": [stage._replace(settings=to_text(stage.settings)) for stage in contents.history],  # type: ignore[arg-type]
+        "likeness": contents.likeness,
+        "coherent": contents.coherent,
         "notes": contents.notes,
         "versions": contents.versions,
         "given_noise": contents.given_noise,
@@ -178,8 +187,10 @@ class _NewerError(Exception):
 
 
 def _from_version_1(meta: dict[str, Any]) -> dict[str, Any]:
-    """It kept only the last stage's settings."""
-    return meta | {"history": [(name, meta["settings"], meta["fitter"]) for name in meta["stages"]]}
+    """It had no baseline and no coherent fit, and kept only the last stage's settings."""
+    settings = meta["settings"] | {"baseline": "None"}
+    history = [(name, settings, meta["fitter"]) for name in meta["stages"]]
+    return meta | {"settings": settings, "history": history, "likeness": None, "coherent": False}
 
 
 def _unit(text: str, meta: dict[str, Any]) -> u.UnitBase:
@@ -239,7 +250,7 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         return np.frombuffer(data, dtype.newbyteorder(">")).astype(dtype)
 
     meta, channels = json.loads(records("METADATA", _BYTE).tobytes()), records("CHANNELS", _CHANNEL)
-    if hdus[0].header["SDFORMAT"] == 1:
+    if is_first := hdus[0].header["SDFORMAT"] == 1:
         meta = _from_version_1(meta)
     if unknown := sorted(meta["settings"].keys() - KEYWORDS.keys()):
         raise _NewerError(
@@ -254,6 +265,12 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
     from ..profiles import profile_for
 
     settings = from_text(meta["settings"])
+    dtype = component_dtype(profile_for(settings))
+    components = (
+        require_fields(records("FITTED", np.dtype(dtype.descr[:-1])), dtype)
+        if is_first
+        else records("FITTED", dtype)
+    )
     return Contents(
         frame=Frame(
             tuple(meta["shape"]),
@@ -266,9 +283,15 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         settings=settings,
         noise_model=NoiseModel(channels["noise"].copy(), **noise),
         pixels=records("PIXELS", PIXEL).reshape(meta["shape"]),
-        components=records("FITTED", component_dtype(profile_for(settings))),
+        components=components,
         probes=records("PROBES", PROBE),
-        history=tuple(Stage(name, from_text(texts), fitter) for name, texts, fitter in meta["history"]),
+        history=tuple(Stage(name, from_text(texts), *rest) for name, texts, *rest in meta["history"]),
+        baseline=records("BASELINES", _VALUE)["value"].reshape(*meta["shape"], -1)
+        if len(noise.get("baseline_modes", ()))
+        else None,
+        likeness=meta["likeness"]
+        and Likeness(*(tuple(item) if isinstance(item, list) else item for item in meta["likeness"])),
+        coherent=meta["coherent"],
         given_noise=meta["given_noise"],
         notes=tuple(meta["notes"]),
         versions=meta["versions"],

@@ -11,9 +11,10 @@ from spectral_cube import Projection
 
 from ..cubes.window import Window
 from ..exceptions import check_choice
+from ..noise_model import whitened_modes
 from ..ragged import ragged_index
 from .contents import Contents
-from .table import COLUMNS, bare_columns, column_units, whole_columns
+from .table import bare_columns, column_meanings, column_units, whole_columns
 
 _PICKS = {
     "brightest": ("amplitude", -1),
@@ -54,7 +55,7 @@ def moment_map(contents: Contents, order: int) -> Projection:
 
 
 def parameter_map(contents: Contents, name: str, component: int | str) -> Projection:
-    check_choice("name", name, [column for column in COLUMNS if column != "coord"])
+    check_choice("name", name, [column for column in column_meanings(contents) if column != "coord"])
     counts, starts = contents.pixels["count"].ravel(), contents.starts.ravel()
     if isinstance(component, Integral):
         place = np.where(int(component) < 0, counts + component, component)
@@ -119,3 +120,11 @@ def model_block(contents: Contents, channels: slice, window: Window) -> np.ndarr
     model = np.bincount(voxel, snr * np.exp(-0.5 * ((channel - mean) / sigma) ** 2), len(axis) * len(pixels))
     scale = np.where(pixels["count"] >= 0, contents.frame.calibrated(pixels["rms"]), np.nan)
     return (model.reshape(len(axis), -1) * scale).reshape(len(axis), *window.shape)
+
+
+def baseline_block(contents: Contents, channels: slice, window: Window) -> np.ndarray:
+    """The (channel, y, x) baselines: zero where none was fitted, and NaN where nothing was."""
+    pixels, modes = contents.pixels[window], whitened_modes(contents.noise_model)[:, channels]
+    scale = np.where(pixels["count"] >= 0, contents.frame.calibrated(pixels["rms"]), np.nan)
+    coefficients = np.zeros((*window.shape, 0)) if contents.baseline is None else contents.baseline[window]
+    return np.tensordot(modes, coefficients, (0, 2)) * scale

@@ -37,8 +37,13 @@ COLUMNS = {
 }
 
 
+COHERENT_COLUMNS = {
+    "neighbour_weight": "Share of the mean's precision that came from other pixels, from 0 to 1"
+}
+
+
 def column_meanings(contents: Contents) -> dict[str, str]:
-    meanings = dict(COLUMNS)
+    meanings = COLUMNS | (COHERENT_COLUMNS if contents.informed else {})
     for extra in contents.profile.extras:
         meanings |= {extra.name: extra.meaning, f"{extra.name}_err": f"One-sigma error of {extra.name}"}
     return meanings
@@ -87,6 +92,11 @@ def bare_columns(
         "snr": found["snr"],
         "significance": SIGNIFICANCE_SCALE * found["snr"] * np.sqrt(found["sigma"]),
         "flags": found["flags"] | (pixels["flags"] & SPECTRUM_BITS),
+        **(
+            {"neighbour_weight": found["neighbour_weight"].astype(float).clip(0, 1)}
+            if contents.informed
+            else {}
+        ),
         **{extra.name: found[extra.name] for extra in extras},
         **{f"{extra.name}_err": error for extra, error in zip(extras, errors[3:], strict=False)},
     }

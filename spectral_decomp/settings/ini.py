@@ -127,7 +127,11 @@ def read(path: str | PathLike, keywords: dict[str, Field]) -> dict[str, Any]:
     if not improve:
         values.setdefault("method", "gausspy")
     # In GaussPy+'s files, None asks for the default.
-    return {name: value for name, value in values.items() if name in keywords and value is not None}
+    return {
+        name: value
+        for name, value in values.items()
+        if name in keywords and (value is not None or name == "baseline")
+    }
 
 
 def _one_value(name: str, by_section: dict[str, Any], path: str | PathLike) -> Any:

@@ -67,9 +67,19 @@ class Settings:
 
     method: str = _keyword("extended", None, "``gausspy``, ``gausspy+`` (the paper) or ``extended``.")
     preset: str = _keyword("co", None, "``co``; ``hi`` and ``optically_thick`` leave broad components alone.")
-    false_alarm: float = _keyword(1e-3, PROBABILITY, "Chance that noise alone gets a component (extended).")
+    false_alarm: float = _keyword(
+        1e-3,
+        PROBABILITY,
+        "Chance that a spectrum of pure noise gets a component; beside real lines it is up to 15 times this (extended).",
+    )
     error_floor: float = _keyword(0.03, SHARE, "Share of the signal not to be taken literally (extended).")
 
+    baseline: Any = _keyword(
+        "auto", kinds.BASELINE, "``auto`` learns it; a polynomial's order; or None (extended)."
+    )
+    coherence: Any = _keyword(
+        "auto", kinds.AUTO_OR_OFF, "``auto``, or False: neighbours never inform parameters (extended)."
+    )
     snr: float = _keyword(3.0, POSITIVE, "Least S/N of a peak in the data.")
     significance: float = _keyword(5.0, NOT_NEGATIVE, "Least significance of a peak or a component.")
     min_fwhm: Any = _keyword(1.0, or_quantity(NOT_NEGATIVE), "Least FWHM of a component.")

@@ -59,6 +59,12 @@ def _switch(value: Any) -> bool:
     return bool(value)
 
 
+def _baseline(value: Any) -> Any:
+    return (
+        None if value is None else "auto" if str(value).lower() == "auto" else whole(0, 20).normalise(value)
+    )
+
+
 def _ranges(value: Any) -> tuple:
     def end(item: Any) -> Any:
         return _real(item.value) * item.unit if isinstance(item, u.Quantity) else _real(item)
@@ -82,3 +88,9 @@ SMOOTHING = number("a number from 0.1 to 1000", lambda value: 0.1 <= value <= 10
 SWITCH = Kind("True or False", _switch)
 RANGES = Kind("a list of (low, high) pairs", _ranges)
 VELOCITY_UNIT = Kind("a unit of velocity", _velocity_unit)
+
+
+BASELINE = Kind("'auto', None, or a polynomial's order from 0 to 20", _baseline)
+AUTO_OR_OFF = Kind(
+    "'auto' or False", lambda value: "auto" if str(value).lower() == "auto" or _switch(value) else False
+)

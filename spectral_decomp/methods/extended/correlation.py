@@ -1,5 +1,6 @@
-"""Measure the noise model from a sample of spectra."""
+"""The noise's correlation between channels and between pixels, from a sample of spectra."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,18 +15,34 @@ _LEAST_PIXEL_PAIRS = 2000
 _MOST_ATTEMPTS = 6
 
 
-def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) -> NoiseModel:
-    """Add the correlation between channels and, if asked, the channels that are noisier."""
-    roughness = robust_noise(values / model.channel_noise, np.ones(1), 1.0).roughness
+def differences(values: np.ndarray, order: int) -> np.ndarray:
+    """Along the last axis, scaled so that white noise keeps its rms."""
+    return np.diff(values, order) / math.sqrt(math.comb(2 * order, order))
+
+
+def across_sky(blocks: list[np.ndarray], passes: int = 1) -> np.ndarray:
+    """Spectra of second differences in x and y: the same noise along the band, and far less of the sky."""
+    rough = [
+        np.diff(np.diff(block, 2 * passes, axis=0), 2 * passes, axis=1).reshape(-1, block.shape[2])
+        for block in blocks
+    ]
+    spectra = np.concatenate(rough)
+    return spectra[np.isfinite(spectra).any(axis=1)]
+
+
+def over_roughness(values: np.ndarray) -> np.ndarray:
+    """The spectra that have any, each divided by it."""
+    roughness = robust_noise(values, np.ones(1), 1.0).roughness
+    return values[roughness > 0] / roughness[roughness > 0, None]
+
+
+def measure_channels(values: np.ndarray, model: NoiseModel) -> NoiseModel:
+    """Add the correlation between channels. `values` have been divided by each channel's relative noise."""
+    roughness = robust_noise(values, np.ones(1), 1.0).roughness
     values, roughness = values[roughness > 0], roughness[roughness > 0]
     if not len(values):
         return model
     typical = float(np.median(roughness))
-    if find_noisy:
-        model = replace(
-            model, channel_noise=model.channel_noise * noisy_channels(values / roughness[:, None])
-        )
-    values = values / model.channel_noise
     # The line-free channels depend on the correlation. Start from a generous guess at it.
     correlation, ratio = np.array([1.0, 0.5]), _generous_ratio(values)
     least = typical * min(1.0, 20 / values.shape[1])  # A few channels say little about their own roughness.
@@ -43,12 +60,11 @@ def measure_channels(values: np.ndarray, model: NoiseModel, find_noisy: bool) ->
         )
         if attempt and ratio < 1.02 * before:
             break
-    model = replace(model, channel_correlation=correlation, rms_per_roughness=ratio)
-    return _with_slow_noise(values[usable] / estimates.roughness[usable, None], model)
+    return replace(model, channel_correlation=correlation, rms_per_roughness=ratio)
 
 
-def _with_slow_noise(scaled: np.ndarray, model: NoiseModel) -> NoiseModel:
-    """Add what varies too slowly for differences to see: sidelobes and baseline ripples.
+def with_slow_noise(scaled: np.ndarray, model: NoiseModel) -> NoiseModel:
+    """Add what varies too slowly for differences to see: sidelobes, and ripples that no baseline takes.
 
     Unlike emission or absorption, they widen both the positive and the negative values.
     """
@@ -124,48 +140,12 @@ def channel_correlation(scaled: np.ndarray) -> tuple[np.ndarray, float]:
     return np.clip(correlation[: len(variances)], -0.5, 1), float(ratio)
 
 
-def noisy_channels(scaled: np.ndarray) -> np.ndarray:
-    """Each channel's noise over a typical one's: 1 unless it is significantly higher.
-
-    Emission cannot deepen the negative values, and absorption does not roughen the spectrum, so a
-    channel must show the excess in both.
-    """
-    gain = np.ones(scaled.shape[1])
-    if len(scaled) < LEAST_SPECTRA:
-        return gain
-    depth, count = _typical_size(np.where(scaled < 0, -scaled, np.nan))
-    rough = np.pad(_typical_size(abs(_curvature(scaled, 1)))[0], 1, mode="edge")
-    known = (count >= 8) & np.isfinite(rough)
-    if known.sum() < 8:
-        return gain
-    rough = rough / np.median(rough[known])
-    depth = depth / np.median(depth[known & (count >= 0.8 * np.quantile(count, 0.75))])
-    # Where emission leaves no negative values, roughness cannot be told from narrow lines.
-    excess = np.where(known, np.log(np.clip(np.fmin(depth, 1.4 * rough - 0.4), 0.5, None)), 0.0)
-    scatter = max(1.48 * np.median(abs(np.diff(np.log(depth[known])))) / np.sqrt(2), 1 / np.sqrt(count.max()))
-    for width in (1, 3, 9, 27):
-        if width < len(gain) / 3:
-            box = np.ones(width)
-            members = np.convolve(gain == 1, box, "same")
-            mean = np.convolve(np.where(gain == 1, excess, 0), box, "same") / np.maximum(members, 1)
-            found = (gain == 1) & (mean > 0.12) & (mean * np.sqrt(members) > 4.5 * scatter)
-            gain[found] = np.exp(mean[found])
-    return gain
-
-
-def _typical_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The 80th percentile of each column, ignoring NaN, and the number of its values."""
-    ordered, count = np.sort(sizes.T.astype(np.float32, order="C"), axis=1), np.isfinite(sizes).sum(axis=0)
-    size = ordered[np.arange(len(ordered)), (0.8 * count).astype(int)].astype(float)
-    return np.where(size > 0, size, np.nan), count
-
-
-def pixel_correlation(blocks: list[np.ndarray], beam_fwhm: float | None) -> np.ndarray:
+def pixel_correlation(blocks: list[np.ndarray], beam_fwhm: float | None, order: int = 3) -> np.ndarray:
     """The noise's correlation between pixels, from (y, x, channel) blocks, or else from the beam.
 
-    It is measured on the signs of third differences, which neither lines nor uneven noise affect.
+    It is measured on the signs of high differences, which neither lines nor uneven noise affect.
     """
-    signs = [np.nan_to_num(np.sign(np.diff(block[..., :200], 3))).astype(np.int8) for block in blocks]
+    signs = [np.nan_to_num(np.sign(np.diff(block[..., :200], order))).astype(np.int8) for block in blocks]
     correlation = [1.0]
     for lag in range(1, MAX_STRIDE + 1):
         along_axes = (sign_correlation(signs, lag, axis) for axis in (0, 1))

@@ -35,9 +35,8 @@ def with_quiet_channels(values: np.ndarray, model: NoiseModel) -> NoiseModel:
     )
 
 
-def too_few_negatives(values: np.ndarray, model: NoiseModel) -> bool:
+def too_few_negatives(standard: np.ndarray) -> bool:
     """Whether a sample dips below zero far less often than its estimated noise would make it."""
-    standard = _in_noise_units(values, model)
     standard = standard[np.isfinite(standard)]
     expected = special.ndtr(-abs(standard)).sum()
     return bool(expected > max(20, 0.1 * len(standard)) and (standard < 0).sum() < 0.3 * expected)

@@ -5,7 +5,8 @@ import numpy as np
 from ...fitting.batch import AMPLITUDE, MEAN, SIGMA, Fits
 from ...profiles.base import started
 from .filters import distortion
-from .objective import Objective, strength
+from .objective import Objective
+from .penalties import strength
 
 # Two components in place of one, as (amplitude, shift, width) in units of the old one's.
 _LEFT_TAIL, _RIGHT_TAIL = [[0.95, 0.25, 0.8], [0.35, -1.3, 0.7]], [[0.95, -0.25, 0.8], [0.35, 1.3, 0.7]]
@@ -23,6 +24,11 @@ def drop(objective: Objective, pieces: Fits) -> tuple[np.ndarray, Fits]:
     return owners, pieces[owners].without(slots)
 
 
+def _at_stake(objective: Objective, pieces: Fits) -> np.ndarray | float:
+    """The most that leaving out each component can save."""
+    return objective.levels.alone if objective.expected is None else objective.penalties(pieces)
+
+
 def doubtful(objective: Objective, pieces: Fits) -> tuple[np.ndarray, np.ndarray]:
     """The pieces and slots of all components but those that clearly pay."""
     doubt = (
@@ -35,7 +41,7 @@ def doubtful(objective: Objective, pieces: Fits) -> tuple[np.ndarray, np.ndarray
     centres = np.nan_to_num(pieces.components[..., MEAN]).round().astype(int).clip(0, weights.shape[1] - 1)
     # At a blank or noisy channel, or at the band's edge, a component is weaker than it looks.
     seen = weights[pieces.rows[:, None], centres] ** 2 * np.where(centres % (weights.shape[1] - 1), 1, 0)
-    weak = strength(objective.problem, pieces.components) * seen < margin * objective.levels.alone
+    weak = strength(objective.problem, pieces.components) * seen < margin * _at_stake(objective, pieces)
     owners, slots = np.nonzero(weak | (pieces.components[..., SIGMA] < 1))
     return owners, slots
 
@@ -43,9 +49,11 @@ def doubtful(objective: Objective, pieces: Fits) -> tuple[np.ndarray, np.ndarray
 def merge(objective: Objective, pieces: Fits) -> tuple[np.ndarray, Fits]:
     """Replace each overlapping pair of neighbours by one component with their area, centre and spread."""
     left, right = pieces.components[:, :-1], pieces.components[:, 1:]
-    owners, slots = np.nonzero(
-        right[..., MEAN] - left[..., MEAN] < 2.2 * (left[..., SIGMA] + right[..., SIGMA])
-    )
+    close = right[..., MEAN] - left[..., MEAN] < 2.2 * (left[..., SIGMA] + right[..., SIGMA])
+    if objective.expected is not None:  # A pair that the neighbours have too saves little.
+        dear = objective.penalties(pieces) > objective.levels.blended
+        close &= dear[:, :-1] | dear[:, 1:]
+    owners, slots = np.nonzero(close)
     amplitude, mean, sigma = np.stack([left[owners, slots], right[owners, slots]]).transpose(2, 0, 1)[:3]
     areas = amplitude * sigma
     area = areas.sum(axis=0)
@@ -64,7 +72,7 @@ def split(objective: Objective, pieces: Fits) -> tuple[np.ndarray, Fits]:
     share = np.where(pieces.counts > 1, _WORTH_SPLITTING["blended"], _WORTH_SPLITTING["alone"])[:, None]
     # The distortions vary about twice as fast as the component itself.
     noise = problem.noise.variance_factor(pieces.components[..., SIGMA] / 2.5)
-    scores = distortion(problem, pieces)
+    scores = distortion(*problem.plain(pieces))
     disputed = scores[..., 0] ** 2 + scores[..., 1] ** 2 > share * objective.levels.blended * noise
     owners, slots = np.nonzero(disputed & (pieces.counts < problem.rules.max_count)[:, None])
     old = pieces.components[owners, slots, :3][:, None, None]

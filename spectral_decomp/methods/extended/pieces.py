@@ -1,31 +1,49 @@
 """Cut fits into pieces that do not overlap, so that each can be refined alone and at once."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ...fitting.batch import AMPLITUDE, MEAN, Fits, pack, tidy
+from ...fitting.baselines import projections
+from ...fitting.batch import AMPLITUDE, MEAN, Fits, Spectra, pack, tidy
 from ...fitting.model import count_present
 from ...jit import kernel
 
 _NEGLIGIBLE = 0.03  # A piece ends where its wings fall to this share of the noise.
 
 
-def cut(fits: Fits) -> tuple[np.ndarray, Fits]:
+def cut(spectra: Spectra, fits: Fits) -> tuple[np.ndarray, Fits]:
     """The pieces of tidy fits, and the fit that each came from. Their windows meet in the gaps."""
-    parents, windows = _windows(fits)
-    return parents, _parts(fits, parents, windows)
+    parents, windows = _windows(spectra, fits)
+    return parents, _beside_the_rest(spectra, _parts(fits, parents, windows), parents)
 
 
-def cut_alike(one: Fits, other: Fits) -> tuple[np.ndarray, Fits, Fits]:
+def cut_alike(spectra: Spectra, one: Fits, other: Fits) -> tuple[np.ndarray, Fits, Fits]:
     """Cut two tidy fits of the same spectra at the gaps that they share."""
-    parents, windows = _windows(one.holding(tidy(one.adding(other.components).components)))
-    return parents, _parts(one, parents, windows), _parts(other, parents, windows)
+    parents, windows = _windows(spectra, one.holding(tidy(one.adding(other.components).components)))
+    old = _beside_the_rest(spectra, _parts(one, parents, windows), parents)
+    return parents, old, replace(_parts(other, parents, windows), outside=old.outside)
 
 
-def _windows(fits: Fits) -> tuple[np.ndarray, np.ndarray]:
+def _beside_the_rest(spectra: Spectra, pieces: Fits, parents: np.ndarray) -> Fits:
+    """Tell each piece how the others of its fit pull on the baseline."""
+    if not spectra.n_modes:
+        return pieces
+    own = projections(spectra, pieces)
+    totals = np.column_stack([np.bincount(parents, column) for column in own.T])
+    return replace(pieces, outside=pieces.outside + totals[parents] - own)
+
+
+def _windows(spectra: Spectra, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
     table = np.empty((int(fits.counts.sum()), 3), np.int64)
-    count = _find_gaps(fits.components, fits.windows, np.empty((2, fits.components.shape[1] + 1)), table)
+    count = _find_gaps(
+        fits.components,
+        fits.windows,
+        *spectra.profile.extent(),
+        np.empty((2, fits.components.shape[1] + 1)),
+        table,
+    )
     return table[:count, 0].copy(), table[:count, 1:].copy()
 
 
@@ -35,7 +53,13 @@ def _parts(fits: Fits, parents: np.ndarray, windows: np.ndarray) -> Fits:
     flat, width = fits.components[owners, slots], int(fits.windows.max(initial=0))
     channels = np.clip(flat[:, MEAN], fits.windows[owners, 0], fits.windows[owners, 1] - 1).astype(np.int64)
     pieces = np.searchsorted(parents * width + windows[:, 0], owners * width + channels, "right") - 1
-    return Fits(fits.rows[parents], pack(pieces, flat, len(parents)), windows, fits.stalled[parents])
+    return Fits(
+        fits.rows[parents],
+        pack(pieces, flat, len(parents)),
+        windows,
+        fits.stalled[parents],
+        fits.outside[parents],
+    )
 
 
 def join(parents: np.ndarray, pieces: Fits, whole: Fits) -> Fits:
@@ -44,11 +68,20 @@ def join(parents: np.ndarray, pieces: Fits, whole: Fits) -> Fits:
     components = pieces.components[order]
     piece, slot = np.nonzero(np.isfinite(components[..., AMPLITUDE]))
     joined = tidy(pack(parents[order][piece], components[piece, slot], len(whole)))
-    return Fits(whole.rows, joined, whole.windows, np.bincount(parents, pieces.stalled, len(whole)) > 0)
+    return Fits(
+        whole.rows, joined, whole.windows, np.bincount(parents, pieces.stalled, len(whole)) > 0, whole.outside
+    )
 
 
 @kernel
-def _find_gaps(components: np.ndarray, windows: np.ndarray, scratch: np.ndarray, table: np.ndarray) -> int:
+def _find_gaps(
+    components: np.ndarray,
+    windows: np.ndarray,
+    before: float,
+    after: float,
+    scratch: np.ndarray,
+    table: np.ndarray,
+) -> int:
     """Fill rows of (fit, low, high), and return their number."""
     starts, reaches, n_pieces = scratch[0], scratch[1], 0
     for fit in range(len(components)):
@@ -59,10 +92,10 @@ def _find_gaps(components: np.ndarray, windows: np.ndarray, scratch: np.ndarray,
             reaches[slot] = 1 + values[slot, 2] * math.sqrt(
                 2 * math.log(max(values[slot, 0] / _NEGLIGIBLE, 30.0))
             )
-            starts[slot] = min(starts[slot + 1], values[slot, 1] - reaches[slot])
+            starts[slot] = min(starts[slot + 1], values[slot, 1] + before - reaches[slot])
         low, end = windows[fit, 0], -np.inf
         for slot in range(count):
-            end = max(end, values[slot, 1] + reaches[slot])
+            end = max(end, values[slot, 1] + after + reaches[slot])
             high = int(min(max((end + starts[slot + 1]) / 2 + 1, low), windows[fit, 1]))
             if slot == count - 1 or (end < starts[slot + 1] and low < high < windows[fit, 1]):
                 table[n_pieces, 0], table[n_pieces, 1], table[n_pieces, 2] = fit, low, high

@@ -7,55 +7,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...exceptions import warn
+from ...fitting.baselines import combined, with_baselines
 from ...fitting.batch import Fits, Spectra
-from ...fitting.patch import Patch
+from ...fitting.patch import Loader, Patch, Update
 from ...fitting.problem import Problem
-from ...flags import Flag, bit
-from ...noise_model import NoiseModel
+from ...noise_model import NoiseModel, whitened_modes
 from ...profiles.base import Profile
 from ...settings import Settings
 from ..gausspyplus import intervals
-from ..gausspyplus import recipe as paper
 from ..gausspyplus.checks import paper_limits
 from ..gausspyplus.improve import improve
-from ..recipe import Measured, NoiseEstimator, Recipe, Rounds, Sample
-from . import correlation, crowded_band, evidence
+from ..gausspyplus.recipe import first_guesses
+from ..recipe import Recipe, Rounds
+from . import coherent
 from .floors import extended_limits
+from .noise import ROBUST, start_of
 from .objective import Objective
-from .robust_noise import noise_of, pool_with_neighbours
+from .review import review
 from .search import search
 
-_BROAD_SPIKE = 5.5
-NEIGHBOUR_STAGE = "evidence from neighbours"
-
-
-def _describe(sample: Sample, model: NoiseModel) -> NoiseModel:
-    pixels = correlation.pixel_correlation([] if sample.clipped else sample.blocks, sample.beam_fwhm)
-    model = replace(model, pixel_correlation=pixels)
-    if sample.clipped:
-        return model
-    model = correlation.measure_channels(sample.values, model, not sample.channels_given)
-    model = crowded_band.with_quiet_channels(sample.values, model)
-    if not sample.rms_given and crowded_band.too_few_negatives(sample.values, model):
-        warn(
-            "Lines fill the band, and the measured noise is probably too high. Give noise=, or a wider band."
-        )
-    return model
-
-
-def _rms(values: np.ndarray, model: NoiseModel, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    return noise_of(values / model.channel_noise, model)
-
-
-def _pool(rms: np.ndarray, freedom: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, NoiseModel]:
-    rms, pooled = pool_with_neighbours(rms, freedom, model.stride)
-    return rms, replace(model, freedom=pooled)
-
-
-def _unmeasured(rms: np.ndarray, freedom: np.ndarray, average: float) -> np.ndarray:
-    """Real noise can vary tenfold over a mosaic, and this estimate is not misled by lines."""
-    return np.isnan(rms)
+_BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
+_TYPICAL_SPIKE_SIGMA = np.array(4.0)  # Channels, as in the paper's sample C.
+_OF_THE_PAPERS_PHASES = (
+    *(f"refit_{name}" for name in ("blended", "broad", "neg_res_peak", "rchi2", "residual", "ncomps")),
+    *("rchi2_limit_refit", "fwhm_factor_refit", "use_all_neighbors", "exclude_flagged", "weight_factor"),
+    *("min_weight", "mean_separation", "fwhm_separation", "broad_neighbor_fraction", "max_diff_comps"),
+    *("max_jump_comps", "n_max_jump_comps"),
+)
 
 
 def _prepare(
@@ -66,43 +44,60 @@ def _prepare(
     model: NoiseModel,
     profile: Profile,
 ) -> Spectra:
-    broad_spike = _BROAD_SPIKE * math.sqrt(model.variance_factor(np.array(4.0)))
-    return intervals.prepare(values, rms, channel_noise, settings, profile, broad_spike)
+    broad_spike = _BROAD_SPIKE * math.sqrt(model.variance_factor(_TYPICAL_SPIKE_SIGMA))
+    if not len(model.baseline_modes):
+        return intervals.prepare(values, rms, channel_noise, settings, profile, broad_spike)
+    modes, start = whitened_modes(model), start_of(values, rms, channel_noise, model)
+    levelled = values - rms[:, None] * combined(start, modes)
+    return with_baselines(
+        intervals.prepare(levelled, rms, channel_noise, settings, profile, broad_spike), modes, start
+    )
 
 
 def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
-    guesses, from_user = paper.first_guesses(problem, given)
+    guesses, from_user = first_guesses(problem, given)
     # The paper's checks would discard the faint components that a user has supplied.
     rules = paper_limits(problem.settings, problem.spectra.n_channels)[1]._replace(min_mean=-np.inf)
     checked, own = replace(problem, rules=rules), np.flatnonzero(~from_user)
-    fits = guesses.updated(own, improve(checked, checked.fit(guesses[own])))
+    fits = guesses.updated(own, checked.rough().fit(guesses[own]))
+    if coherent.E("IMPROVE", 0):
+        fits = guesses.updated(own, improve(checked, fits[own]))
     return search(Objective.alone(problem, fits), fits)
 
 
-def _refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
-    stages, stride = paper.run_phases(rounds, phases, 2, True), rounds.noise_model.stride
-    rounds.sweep("stacking neighbours", functools.partial(evidence.seed_from_stack, stride=stride), stride)
-    rounds.iterate(
-        "hearing neighbours", functools.partial(evidence.hear_neighbours, stride=stride), stride, stride, 3
+def _refit_alone(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
+    problem = load(pixels)
+    return Update(
+        pixels, problem.fit(Fits.whole(problem.spectra, patch.components[pixels])), patch.quality[pixels]
     )
-    return [*stages, NEIGHBOUR_STAGE]
 
 
-def _review(
-    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, stages: Sequence[str]
-) -> Measured:
-    measured = paper.review(problem, fits, patch, pixels, stages)
-    if NEIGHBOUR_STAGE in stages:
-        measured.flags[...] |= bit(Flag.FROM_NEIGHBOURS, evidence.needs_neighbours(problem, fits))
-    return measured
+def _refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
+    """Phase 1 starts from the smoothed cube, and phase 2 follows the neighbours."""
+    rounds.sweep("fitting each alone", _refit_alone, 0)
+    likeness = rounds.likeness = rounds.likeness or coherent.learn(rounds)
+    if 1 in phases and likeness.share:
+        rounds.sweep(
+            "smoothing", functools.partial(coherent.start_from_smoothed, likeness=likeness), likeness.stride
+        )
+    if 2 in phases and likeness.share:
+        step = functools.partial(coherent.follow_neighbours, likeness=likeness)
+        rounds.iterate("following neighbours", step, likeness.stride, likeness.stride, coherent.ROUNDS)
+    rounds.coherent = bool(phases and likeness.share)
+    return [f"phase {phase}" for phase in (1, 2) if phase in phases]
+
+
+def _count_false(problem: Problem, fits: Fits) -> np.ndarray:
+    return 0 * fits.counts
 
 
 EXTENDED = Recipe(
-    noise=NoiseEstimator(_describe, _rms, _pool, _unmeasured, measures_correlation=True),
+    noise=ROBUST,
     prepare=_prepare,
     limits=extended_limits,
     decompose=_decompose,
     refit=_refit,
-    review=_review,
-    unused=("p_limit",),
+    compare=coherent.learn,
+    review=review,
+    unused=("p_limit", *_OF_THE_PAPERS_PHASES),
 )

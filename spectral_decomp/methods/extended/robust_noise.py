@@ -37,7 +37,13 @@ def robust_noise(
     limits = MASK_LIMIT * np.sqrt(np.maximum(box_variances, 0.5)) * rms_per_roughness
     measured, free = np.empty((len(values), 4)), np.empty(values.shape, bool)
     _measure(
-        values, np.array(BOX_WIDTHS), limits, least_roughness, np.empty(values.shape[1] + 1), free, measured
+        np.ascontiguousarray(values),
+        np.array(BOX_WIDTHS),
+        limits,
+        least_roughness,
+        np.empty(values.shape[1] + 1),
+        free,
+        measured,
     )
     roughness, n_differences, plain, n_free = measured.T
     indirect = roughness * rms_per_roughness
@@ -55,9 +61,20 @@ def robust_noise(
     return Estimates(np.where((rms > 0) & (rms < np.inf), rms, np.nan), freedom, roughness, free)
 
 
+def roughness_of(values: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's clipped rms of differences, scaled to equal that of white noise, and its degrees of freedom."""
+    measured = np.empty((len(values), 2))
+    _measure_roughness(np.diff(values, order - 3), np.empty(values.shape[1] + 1), measured)
+    scale = math.sqrt(20 / math.comb(2 * order, order))
+    return scale * measured[:, 0], measured[:, 1] / (_DIFFERENCE_COST * math.sqrt(order / 3))
+
+
 def noise_of(values: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, np.ndarray]:
     """Each row's rms under a noise model, and the number of independent channels behind it."""
     correlation = model.channel_correlation
+    if model.difference_order > 3:
+        roughness, freedom = roughness_of(values, model.difference_order)
+        return np.where(roughness > 0, roughness * model.rms_per_roughness, np.nan), freedom
     rms, freedom, *_ = robust_noise(values, correlation, model.rms_per_roughness)
     if not len(model.quiet_channels):
         return rms, freedom
@@ -198,3 +215,9 @@ def _measure(
             roughness, n_differences = quiet, n_quiet
         measured[row, 0], measured[row, 1] = roughness, n_differences
         measured[row, 2], measured[row, 3] = math.sqrt(total / max(n_free, 1)), n_free
+
+
+@kernel
+def _measure_roughness(values: np.ndarray, scratch: np.ndarray, measured: np.ndarray) -> None:
+    for row in range(len(values)):
+        measured[row, 0], measured[row, 1] = _roughness(values[row], scratch)

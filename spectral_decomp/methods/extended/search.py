@@ -27,7 +27,9 @@ def add_lines(objective: Objective, fits: Fits) -> Fits:
     for _ in range(MAX_PASSES):
         current = fits[active]
         alone = _WORTH_ADDING * (objective.levels.alone - objective.discount[current.rows])
-        peaks = matched_peaks(problem, current, alone, _WORTH_ADDING_ON_A_LINE * objective.levels.blended)
+        peaks = matched_peaks(
+            *problem.plain(current), alone, _WORTH_ADDING_ON_A_LINE * objective.levels.blended
+        )
         # A peak that is just as it was has been offered already. In a long spectrum, most are.
         marks = active[:, None] * problem.spectra.n_channels + peaks[..., MEAN] + 1j * peaks[..., AMPLITUDE]
         peaks[np.isin(marks, refused)], refused = np.nan, marks[np.isfinite(marks)]
@@ -46,7 +48,7 @@ def offer(objective: Objective, fits: Fits, owners: np.ndarray, guesses: Fits) -
     if not len(owners):
         return fits, owners
     current = fits[owners]
-    parents, old, new = cut_alike(current, objective.problem.rough().fit(guesses))
+    parents, old, new = cut_alike(objective.problem.spectra, current, objective.problem.rough().fit(guesses))
     differs = np.flatnonzero(~same(old, new))
     new = settle(objective, new[differs], refit=False)
     better = objective.gain(old[differs], new) > _LEAST_GAIN
@@ -62,8 +64,8 @@ def offer(objective: Objective, fits: Fits, owners: np.ndarray, guesses: Fits) -
 
 def settle(objective: Objective, fits: Fits, refit: bool = True) -> Fits:
     """Make the best move in each piece until none pays. `refit` then fits the changed ones whole."""
-    parents, pieces = cut(fits)
-    allowed = [moves.drop, moves.merge, *[moves.split] * objective.may_split]
+    parents, pieces = cut(objective.problem.spectra, fits)
+    allowed = [moves.drop, moves.merge, *[moves.split] * (objective.expected is None)]
     done_parents, done, changed = [], [], np.zeros(len(fits), bool)
     for _ in range(MAX_MOVES):
         # Each move refits its whole piece, so the work would grow as the cube of a crowded one.
@@ -85,7 +87,7 @@ def settle(objective: Objective, fits: Fits, refit: bool = True) -> Fits:
         done.append(pieces[unmoved])
         moved = parents[owners[best]]
         changed[moved] = True
-        source, pieces = cut(candidates[best])
+        source, pieces = cut(objective.problem.spectra, candidates[best])
         parents = moved[source]
     else:
         pieces = pieces.stalling(np.arange(len(pieces)))

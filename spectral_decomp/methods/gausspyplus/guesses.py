@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...fitting.batch import Bounds, Fits, Spectra, tidy, trimmed
+from ...fitting.batch import Baselines, Bounds, Fits, Spectra, tidy, trimmed
 from ...fitting.compiled import CompiledSolver
 from ...fitting.model import add_model
 from ...jit import helper, kernel
@@ -43,9 +43,16 @@ def first_phase(
         return guesses, spectra.data
     core, weight = np.zeros(curvature.shape, bool), np.empty(curvature.shape)
     _mix_targets(spectra.data, spectra.weight, guesses, core, curvature, weight)
-    mixed = replace(spectra, data=curvature, weight=weight, profile=Gaussian())
+    mixed = replace(
+        spectra,
+        data=curvature,
+        weight=weight,
+        profile=Gaussian(),
+        baselines=Baselines.none(*core.shape),
+        continuum=np.zeros((len(core), 0)),
+    )
     bounds = Bounds(10.0, -spectra.n_channels, 2.0 * spectra.n_channels, 0.2, float(spectra.n_channels))
-    narrow = _ROUGH_SOLVER.solve(mixed, Fits.whole(spectra, guesses), bounds, curved=core).components
+    narrow = _ROUGH_SOLVER.solve(mixed, Fits.whole(mixed, guesses), bounds, curved=core).components
     window = int(2 * 10 ** ((math.log10(alpha) + _MEDIAN_OFFSET) / _MEDIAN_SLOPE)) | 1  # Odd: no side wins.
     rest = curvature  # Its memory is free again.
     _filter_residual(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fitting.batch import Spectra
+from ...fitting.batch import Baselines, Spectra
 from ...jit import helper, kernel
 from ...numerics import span
 from ...profiles.base import Profile
@@ -54,10 +54,16 @@ def prepare(
         n_judged=np.zeros(len(values), np.int64),
         work=np.zeros(len(values)),
         profile=profile,
+        baselines=Baselines.none(*values.shape),
+        continuum=np.zeros((len(values), 0)),
+        level=np.ones(len(values)),
     )
     scratch = np.empty(values.shape[1]), np.empty(values.shape[1], np.int64)
-    outputs = [array for name, array in vars(spectra).items() if name not in ("work", "profile")]
-    _prepare(values, rms, np.atleast_2d(1 / channel_noise), rules, *scratch, *outputs)
+    outputs = (
+        getattr(spectra, name)
+        for name in ("data", "weight", "peak", "signal", "spikes", "has_signal", "n_judged")
+    )
+    _prepare(values, np.array(rms), np.atleast_2d(1 / channel_noise), rules, *scratch, *outputs)
     return spectra
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...fitting.baselines import best_baselines
 from ...fitting.batch import AMPLITUDE, MEAN, Fits
 from ...fitting.covariance import parameter_errors
 from ...fitting.problem import Problem
@@ -14,9 +15,18 @@ from .offsets import baseline_offset
 from .peaks import residual_dips
 from .quality import assess
 
+_PAPER_CHI2_LIMIT = 1.5
 
-def measure(problem: Problem, fits: Fits) -> Measured:
-    """Measure one tidy fit to each spectrum."""
+
+def measure(
+    problem: Problem, fits: Fits, priors: np.ndarray | None = None, doubts: np.ndarray | None = None
+) -> Measured:
+    """Measure one tidy fit to each spectrum. See `parameter_errors` for the rest."""
+    errors, prior_share = parameter_errors(
+        problem.spectra, fits, problem.noise.channel_correlation, priors, doubts
+    )
+    baseline = problem.spectra.baselines.start + best_baselines(problem.spectra, fits)[0]
+    problem, fits = problem.plain(fits)
     spectra, settings = problem.spectra, problem.settings
     quality = assess(problem, fits)
     quality["flags"] = (
@@ -26,7 +36,6 @@ def measure(problem: Problem, fits: Fits) -> Measured:
         | bit(Flag.BASELINE, baseline_offset(spectra, fits, problem.noise))
         | bit(Flag.ABSORPTION, spectra.spikes.any(axis=1))
     )
-    errors = parameter_errors(spectra, fits, problem.noise.channel_correlation)
     flags = (
         bit(Flag.BLENDED, shapes.blended(fits.components, settings.separation_factor) & settings.flag_blended)
         | bit(Flag.UNDETERMINED_ERROR, np.isnan(errors.sum(axis=2)))
@@ -40,11 +49,11 @@ def measure(problem: Problem, fits: Fits) -> Measured:
     owners, slots = np.nonzero(np.isfinite(dips[..., AMPLITUDE]))
     culprits = shapes.widest_over(fits.components[dipping[owners]], dips[owners, slots, MEAN])
     flags[dipping[owners], culprits] |= np.int32(Flag.NEGATIVE_RESIDUAL)
-    return Measured(quality, errors, flags)
+    return Measured(quality, errors, flags, prior_share, baseline)
 
 
 def chi2_limit(settings: Settings) -> float:
-    return settings.rchi2_limit or 1.5
+    return settings.rchi2_limit or _PAPER_CHI2_LIMIT
 
 
 def _at_limit(problem: Problem, fits: Fits) -> np.ndarray:

@@ -14,9 +14,7 @@ from .peaks import residual_dips
 from .trial import Guesses, Trial, best_first
 
 
-def refit_flagged(
-    patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings, brief: bool
-) -> Update | None:
+def refit_flagged(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update | None:
     """One round."""
     wanted = faults(
         patch.components[pixels], patch.quality[pixels], Surroundings.of(patch, pixels), settings, "refit"
@@ -28,7 +26,7 @@ def refit_flagged(
     helped = np.any(tiers, axis=(0, 2))
     if not helped.any():
         return None
-    trial, neighbours = Trial(load(pixels[helped]), patch, pixels[helped], brief), neighbours[helped]
+    trial, neighbours = Trial(load(pixels[helped]), patch, pixels[helped]), neighbours[helped]
     features = _flagged_features(trial, wanted[helped] > 0)
     for tier in (tier[helped] for tier in tiers):
         trial.attempt(_replace_features(trial, neighbours, tier & trial.waiting[:, None], features))

@@ -60,7 +60,7 @@ def mismatch(components: np.ndarray, required: np.ndarray) -> np.ndarray:
 
 
 def refit_incoherent(
-    patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings, threshold: float, brief: bool
+    patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings, threshold: float
 ) -> Update | None:
     """One round at one threshold."""
     owners, required = requirements(patch, pixels, settings, threshold)
@@ -77,11 +77,10 @@ def refit_incoherent(
     if not len(needs):
         return None
     refitted, rows = np.unique(pixels[owners[needs]], return_inverse=True)
-    trial = Trial(load(refitted), patch, refitted, brief)
-    # Most refits succeed from the first donor or from none, so the others wait their turn. The
-    # extended method leaves them out, since its last step offers what all the neighbours agree on.
+    trial = Trial(load(refitted), patch, refitted)
+    # Most refits succeed from the first donor or from none, so the others wait their turn.
     first = np.diff(needs, prepend=-1) > 0
-    for turn in (first,) if brief else (first, ~first):
+    for turn in (first, ~first):
         now = turn & trial.waiting[rows]
         trial.attempt(
             _guesses(trial, rows[now], donors[now], required[needs[now]], every[owners[needs[now]]])

@@ -12,6 +12,7 @@ from ...fitting.patch import Loader, Patch, Update
 from ...fitting.problem import Problem
 from ...fitting.starts import with_given
 from ...flags import Flag
+from ...likeness import Likeness
 from ...noise_model import NoiseModel
 from ...profiles.base import Profile
 from ...settings import Settings
@@ -27,7 +28,7 @@ from .quality import assess
 REACH_OF_FLAGS = 2  # Pixels: phase 2 looks at two neighbours each way.
 
 
-def _white(sample: Sample, model: NoiseModel) -> NoiseModel:
+def _white(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseModel:
     return model
 
 
@@ -66,7 +67,7 @@ def _fit_and_improve(problem: Problem, given: np.ndarray | None) -> Fits:
     return improve(problem, problem.fit(first_guesses(problem, given)[0]))
 
 
-def refit_own(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
+def _refit_own(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
     """Bring fits in line with this call's settings, and assess them."""
     problem = load(pixels)
     fits = problem.fit(Fits.whole(problem.spectra, patch.components[pixels]))
@@ -75,27 +76,31 @@ def refit_own(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings
     )
 
 
-def run_phases(
-    rounds: Rounds, phases: Sequence[int], most_rounds: int | None = None, brief: bool = False
-) -> list[str]:
-    rounds.sweep("assessing", refit_own, 0)
+def run_phases(rounds: Rounds, phases: Sequence[int]) -> list[str]:
+    rounds.sweep("assessing", _refit_own, 0)
     if 1 in phases:
         rounds.iterate(
             "phase 1",
-            functools.partial(phase1.refit_flagged, brief=brief),
+            phase1.refit_flagged,
             REACH_OF_FLAGS,
             REACH_OF_FLAGS,
-            most_rounds,
         )
     if 2 in phases and not phase2.thresholds(rounds.settings):
         warn(f"min_weight={rounds.settings.min_weight:g} is above every threshold, so phase 2 does nothing.")
     for threshold in phase2.thresholds(rounds.settings) if 2 in phases else []:
-        step = functools.partial(phase2.refit_incoherent, threshold=threshold, brief=brief)
-        rounds.iterate(f"phase 2, weight {threshold:.3f}", step, REACH_OF_FLAGS, REACH_OF_FLAGS, most_rounds)
+        step = functools.partial(phase2.refit_incoherent, threshold=threshold)
+        rounds.iterate(f"phase 2, weight {threshold:.3f}", step, REACH_OF_FLAGS, REACH_OF_FLAGS)
+    rounds.coherent = False
     return [f"phase {phase}" for phase in (1, 2) if phase in phases]
 
 
-def review(problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, stages: Sequence[str]) -> Measured:
+def _no_likeness(rounds: Rounds) -> Likeness:
+    return Likeness(0.0, ())
+
+
+def review(
+    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: bool
+) -> Measured:
     measured, compared = measure(problem, fits), compare(patch, pixels, problem.settings)
     measured.quality["flags"] |= compared.spectrum_flags
     return measured._replace(flags=measured.flags | compared.component_flags)
@@ -107,7 +112,8 @@ GAUSSPY_PLUS = Recipe(
     limits=paper_limits,
     decompose=_fit_and_improve,
     refit=run_phases,
+    compare=_no_likeness,
     review=review,
-    unused=("false_alarm", "error_floor"),
+    unused=("false_alarm", "error_floor", "baseline", "coherence"),
 )
 GAUSSPY = replace(GAUSSPY_PLUS, decompose=_fit_once)

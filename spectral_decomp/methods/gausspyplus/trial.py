@@ -10,10 +10,8 @@ from ...fitting.batch import Fits, same
 from ...fitting.patch import Patch, Update
 from ...fitting.problem import Problem, first_of_each
 from .criteria import Surroundings, accepted, faults, flag_change
-from .quality import assess, chi2_and_aicc
+from .quality import assess
 from .shapes import within
-
-_AICC_ALLOWANCE = 2.0
 
 
 class Guesses(NamedTuple):
@@ -31,7 +29,6 @@ class Trial:
     problem: Problem
     patch: Patch
     pixels: np.ndarray
-    brief: bool
 
     def __post_init__(self) -> None:
         self.old = Fits.whole(self.problem.spectra, self.patch.components[self.pixels])
@@ -47,12 +44,6 @@ class Trial:
         extra = guesses.extra_flags(candidates) if guesses.extra_flags else np.zeros(len(candidates), int)
         # Most guesses fall back into the old fit, which needs no second look.
         worthy = ~same(self.old[candidates.rows], candidates)
-        if self.brief:
-            # Without the paper's significance test, flags alone would spread components that fit nothing.
-            worthy &= (
-                chi2_and_aicc(self.problem.spectra, candidates)[1]
-                < self.quality["aicc"][candidates.rows] + _AICC_ALLOWANCE
-            )
         candidates, extra = candidates[worthy], extra[worthy]
         rows = candidates.rows
         quality = assess(self.problem, candidates)

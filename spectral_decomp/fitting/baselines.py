@@ -1,0 +1,148 @@
+"""Baselines, fitted together with the lines. They are linear, so they are solved for and never searched."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..jit import kernel
+from ..numerics import ZERO, dot, span
+from ..profiles.base import Profile
+from .batch import Baselines, Fits, Spectra
+from .model import absorb, add_model
+
+_LEAST_LIGHT = 1e-6  # The share of the continuum below which a channel says nothing about opacity.
+
+
+def with_baselines(spectra: Spectra, modes: np.ndarray, start: np.ndarray) -> Spectra:
+    """Spectra from which `start` @ `modes` has been taken, with all that solving for the rest needs."""
+    gram, pull = normal_equations(spectra.data, spectra.weight, modes)
+    whitening = np.linalg.inv(np.linalg.cholesky(gram + np.eye(len(modes))))
+    return replace(spectra, baselines=Baselines(modes, start, whitening, pull - start))
+
+
+def normal_equations(
+    data: np.ndarray, weight: np.ndarray, modes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """L W**2 L' and L W**2 data, for each spectrum."""
+    gram, pull = np.empty((len(data), len(modes), len(modes))), np.empty((len(data), len(modes)))
+    _normal_equations(data, weight, np.array(modes), np.empty(data.shape[1]), gram, pull)
+    return gram, pull
+
+
+def combined(coefficients: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """coefficients @ modes. BLAS would round differently for batches of different sizes."""
+    total = np.zeros((len(coefficients), modes.shape[1]))
+    for share, mode in zip(coefficients.T, modes, strict=True):
+        total += share[:, None] * mode
+    return total
+
+
+def models_of(spectra: Spectra, fits: Fits, absorbed: bool = True) -> np.ndarray:
+    """The (fit, channel) sum of the lines, which is zero outside each window."""
+    models = np.zeros((len(fits), spectra.n_channels))
+    continuum = spectra.continuum if absorbed else np.zeros((len(spectra.data), 0))
+    _fill_models(spectra.profile, continuum, spectra.level, fits.rows, fits.windows, fits.components, models)
+    return models
+
+
+def projections(spectra: Spectra, fits: Fits) -> np.ndarray:
+    """L W**2 of each fit's lines."""
+    result = np.empty((len(fits), spectra.n_modes))
+    if spectra.n_modes:
+        arrays = spectra.weight, spectra.continuum, spectra.level, fits.rows, fits.windows, fits.components
+        _project(spectra.profile, spectra.baselines.modes, *arrays, np.empty(spectra.n_channels), result)
+    return result
+
+
+def best_baselines(spectra: Spectra, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients to add to the first estimate, and what they take off chi-square."""
+    _, _, whitening, pull = spectra.baselines
+    if not spectra.n_modes:
+        return np.zeros((len(fits), 0)), np.zeros(len(fits))
+    whitening = whitening[fits.rows]
+    whitened = (whitening * (pull[fits.rows] - fits.outside - projections(spectra, fits))[:, None]).sum(
+        axis=2
+    )
+    transposed = np.ascontiguousarray(whitening.swapaxes(1, 2))
+    return (transposed * whitened[:, None]).sum(axis=2), (whitened * whitened).sum(axis=1)
+
+
+def plain(spectra: Spectra, fits: Fits) -> tuple[Spectra, Fits]:
+    """Spectra in which these lines simply add, on no baseline, and leave the same weighted residual.
+
+    Unless they are that already, there is one for each fit.
+    """
+    if not spectra.n_modes and not spectra.absorbs:
+        return spectra, fits
+    own = spectra[fits.rows]
+    data, weight = own.data - combined(best_baselines(spectra, fits)[0], spectra.baselines.modes), own.weight
+    if spectra.absorbs:
+        sums = models_of(spectra, fits, absorbed=False)
+        light = own.continuum * np.exp(-sums / own.level[:, None])
+        slope = np.maximum(light / own.level[:, None], _LEAST_LIGHT)
+        data, weight = sums + (data - own.continuum + light) / slope, weight * slope
+    bare = {"baselines": Baselines.none(*data.shape), "continuum": np.zeros((len(data), 0))}
+    return replace(own, data=data, weight=weight, **bare), Fits(
+        np.arange(len(fits)), fits.components, fits.windows, fits.stalled
+    )  # type: ignore[arg-type]
+
+
+@kernel
+def _normal_equations(
+    data: np.ndarray,
+    weights: np.ndarray,
+    modes: np.ndarray,
+    weighted: np.ndarray,
+    gram: np.ndarray,
+    pull: np.ndarray,
+) -> None:
+    size = data.shape[1]
+    for row in range(len(data)):
+        weight = weights[row]
+        for one in range(len(modes)):
+            mode = modes[one]
+            for channel in range(size):
+                weighted[channel] = mode[channel] * weight[channel] * weight[channel]
+            pull[row, one] = dot(weighted, data[row], ZERO, size)
+            for other in range(one + 1):
+                gram[row, one, other] = gram[row, other, one] = dot(weighted, modes[other], ZERO, size)
+
+
+@kernel
+def _fill_models(
+    profile: Profile,
+    continuum: np.ndarray,
+    level: np.ndarray,
+    rows: np.ndarray,
+    windows: np.ndarray,
+    components: np.ndarray,
+    models: np.ndarray,
+) -> None:
+    for fit in range(len(rows)):
+        add_model(profile, models[fit], components[fit], 1.0, windows[fit, 0], windows[fit, 1])
+        absorb(models[fit], continuum[rows[fit]], level[rows[fit]], windows[fit, 0], windows[fit, 1])
+
+
+@kernel
+def _project(
+    profile: Profile,
+    modes: np.ndarray,
+    weights: np.ndarray,
+    continuum: np.ndarray,
+    level: np.ndarray,
+    rows: np.ndarray,
+    windows: np.ndarray,
+    components: np.ndarray,
+    model: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    for fit in range(len(rows)):
+        weight, low, high = weights[rows[fit]], windows[fit, 0], windows[fit, 1]
+        for channel in span(low, high):
+            model[channel] = 0.0
+        add_model(profile, model, components[fit], 1.0, low, high)
+        absorb(model, continuum[rows[fit]], level[rows[fit]], low, high)
+        for channel in span(low, high):
+            model[channel] *= weight[channel] * weight[channel]
+        for mode in range(len(modes)):
+            result[fit, mode] = dot(modes[mode], model, low, high)

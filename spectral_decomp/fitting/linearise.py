@@ -1,0 +1,166 @@
+"""The compiled solver's objective and its normal equations, for one group of components.
+
+cost = sum(weight**2 (data - lines)**2) - |what the best baseline takes off| + each line's prior cost.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import helper
+from ..numerics import dot, span
+from ..profiles.base import Profile, derivatives
+from ..profiles.base import size as n_parameters
+from .model import add_model, prior_cost, support
+
+
+class Work(NamedTuple):
+    """Buffers, allocated once for a batch."""
+
+    target: np.ndarray  # Weighted data, less every group but the one being fitted.
+    residual: np.ndarray
+    slope: np.ndarray  # In absorption: the weight, times the light that is left.
+    basis: np.ndarray  # Weighted derivatives: (parameter, channel).
+    supports: np.ndarray
+    modes: np.ndarray  # C^-1 L W, as `Baselines` defines them.
+    pulls: np.ndarray  # The whitened pulls on the baseline: of the target, and of the residual.
+    overlaps: np.ndarray  # basis @ modes'.
+    normal: np.ndarray
+    factor: np.ndarray
+    gradient: np.ndarray
+    step: np.ndarray
+    trial: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    left: np.ndarray  # One number: the work that the current spectrum may still take.
+
+
+class Spectrum(NamedTuple):
+    """One fit's data, besides the target."""
+
+    weight: np.ndarray
+    curved: np.ndarray  # Where the data are the model's second derivative. It may be empty.
+    continuum: np.ndarray
+    level: float
+    low: int
+    high: int
+
+
+@helper
+def evaluate(
+    profile: Profile, values: np.ndarray, priors: np.ndarray, spectrum: Spectrum, work: Work
+) -> tuple[float, float]:
+    """Fill the residual and the basis. Returns chi-square under the group, and the cost from that of none."""
+    target, residual, weight = work.target, work.residual, spectrum.weight
+    start, stop = spectrum.high, spectrum.low
+    for component in range(len(values)):
+        first, last = support(
+            profile, values[component, 1], values[component, 2], spectrum.low, spectrum.high
+        )
+        work.supports[component, 0], work.supports[component, 1] = first, last
+        start, stop = min(start, first), max(stop, last)
+    absorbs = len(spectrum.continuum) > 0
+    for channel in span(start, stop):
+        residual[channel] = 0.0 if absorbs else target[channel]
+    if absorbs:
+        add_model(profile, residual, values, -1 / spectrum.level, spectrum.low, spectrum.high)
+        for channel in span(start, stop):
+            full = weight[channel] * spectrum.continuum[channel]
+            light = full * math.exp(residual[channel])
+            residual[channel], work.slope[channel] = target[channel] - full + light, light / spectrum.level
+    for component in range(len(values)):
+        line, rows = values[component], work.basis[n_parameters(profile) * component :]
+        first, last = work.supports[component, 0], work.supports[component, 1]
+        derivatives(profile, line, work.slope if absorbs else weight, first, last, rows)
+        curve(line, spectrum.curved, first, last, rows)
+        shape, amplitude = rows[0], line[0]
+        for channel in span(first, first if absorbs else last):
+            residual[channel] -= amplitude * shape[channel]
+    chi2 = bare = 0.0
+    for channel in span(start, stop):
+        chi2 += residual[channel] * residual[channel]
+        bare += target[channel] * target[channel]
+    cost = chi2 - bare
+    for mode in range(len(work.modes)):
+        along, pull = work.modes[mode], work.pulls[0, mode]
+        for channel in span(start, stop):
+            pull -= along[channel] * (target[channel] - residual[channel])
+        work.pulls[1, mode], cost = pull, cost - pull * pull
+    for component in range(len(priors)):
+        cost += priors[component, -1] * prior_cost(values[component], priors[component])[0]
+    return chi2, cost
+
+
+@helper
+def curve(line: np.ndarray, curved: np.ndarray, start: int, stop: int, rows: np.ndarray) -> None:
+    """Turn a Gaussian's derivatives into those of its second derivative, in the curved channels."""
+    inverse = 1 / line[2]
+    for channel in span(start, min(stop, len(curved))):
+        if curved[channel]:
+            offset = (channel - line[1]) * inverse
+            square, value = offset * offset, rows[0, channel] * inverse * inverse
+            rows[0, channel] = value * (square - 1)
+            rows[1, channel] = line[0] * inverse * value * offset * (square - 3)
+            rows[2, channel] = line[0] * inverse * value * (square * (square - 5) + 2)
+
+
+@helper
+def normal_equations(profile: Profile, values: np.ndarray, priors: np.ndarray, work: Work) -> None:
+    """After `evaluate`, fill the gradient and the lower triangle of the normal matrix."""
+    each = n_parameters(profile)
+    _sum_products(profile, len(values), work)
+    for row in range(each * len(values) if len(work.modes) else 0):
+        low, high = work.supports[row // each, 0], work.supports[row // each, 1]
+        for mode in range(len(work.modes)):
+            overlap = work.overlaps[mode, row] = dot(work.basis[row], work.modes[mode], low, high)
+            work.gradient[row] -= overlap * work.pulls[1, mode]
+            for column in range(row + 1):
+                work.normal[row, column] -= overlap * work.overlaps[mode, column]
+    for component in range(len(priors)):
+        line, prior = values[component], priors[component]
+        share = prior[-1] * prior_cost(line, prior)[1]
+        for parameter in range(each):
+            row, stiffness = each * component + parameter, share * prior[each + parameter]
+            work.normal[row, row] += stiffness
+            work.gradient[row] += stiffness * (prior[parameter] - line[parameter])
+
+
+@helper
+def _sum_products(profile: Profile, count: int, work: Work) -> None:
+    basis, normal, residual, supports = work.basis, work.normal, work.residual, work.supports
+    each = n_parameters(profile)
+    for one in range(count):
+        work.left[0] -= (supports[one, 1] - supports[one, 0] + 2 * count) * (count + 3)
+        row = each * one
+        a, m, s = basis[row], basis[row + 1], basis[row + 2]
+        ar = mr = sr = aa = ma = mm = sa = sm = ss = 0.0
+        for channel in span(supports[one, 0], supports[one, 1]):
+            ar += a[channel] * residual[channel]
+            mr += m[channel] * residual[channel]
+            sr += s[channel] * residual[channel]
+            aa += a[channel] * a[channel]
+            ma += m[channel] * a[channel]
+            mm += m[channel] * m[channel]
+            sa += s[channel] * a[channel]
+            sm += s[channel] * m[channel]
+            ss += s[channel] * s[channel]
+        work.gradient[row], work.gradient[row + 1], work.gradient[row + 2] = ar, mr, sr
+        normal[row, row], normal[row + 1, row], normal[row + 1, row + 1] = aa, ma, mm
+        normal[row + 2, row], normal[row + 2, row + 1], normal[row + 2, row + 2] = sa, sm, ss
+        for column in range(row):
+            other, along = column // each, basis[column]
+            ar = mr = sr = 0.0
+            for channel in span(
+                max(supports[one, 0], supports[other, 0]), min(supports[one, 1], supports[other, 1])
+            ):
+                ar += a[channel] * along[channel]
+                mr += m[channel] * along[channel]
+                sr += s[channel] * along[channel]
+            normal[row, column], normal[row + 1, column], normal[row + 2, column] = ar, mr, sr
+        for extra in range(row + 3, row + each):
+            work.gradient[extra] = dot(basis[extra], residual, supports[one, 0], supports[one, 1])
+            for column in range(extra + 1):
+                other = supports[column // each]
+                low, high = max(supports[one, 0], other[0]), min(supports[one, 1], other[1])
+                normal[extra, column] = dot(basis[extra], basis[column], low, high)

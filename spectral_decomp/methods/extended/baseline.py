@@ -1,0 +1,271 @@
+"""Learn what a cube's baselines look like: b = c @ modes, with c standard normal in each spectrum.
+
+The candidates are Legendre polynomials and standing waves. Their covariance is fitted to the line-free
+channels of a sample. Emission has one sign, so only what also goes negative counts, or what is flat.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage, special
+
+from ...fitting.baselines import combined, normal_equations
+from ...jit import helper, kernel
+from ...noise_model import NoiseModel
+from ...numerics import ZERO, cholesky, dot, middle_value, span, substitute
+from .correlation import LEAST_SPECTRA
+from .robust_noise import robust_noise
+from .waves import standing_waves
+
+FREE = 1e4  # In units of the rms: a prior that holds nothing back, and still leaves eight digits.
+MOST_TERMS, CHANNELS_PER_TERM = 12, 10  # More would follow lines as well as baselines.
+_MOST_SPECTRA = 400  # They give a mode's size to 4%.
+_SURE = 4.0  # Standard deviations, for every test here.
+_LEAST_EXCESS = 1.5  # Times the noise's share of deep dips. An rms that is 10% low gives that much.
+_LEAST_POWER = 0.5  # Of a mode over the noise in it: a weaker one barely changes any threshold.
+_RIDGE = 0.03  # Of a whole band's information. It keeps modes from growing where lines always hide them.
+_FLAT_SHARE = 0.02  # Of a sample: fewer spectra with a flat offset are left to be flagged.
+_LEAST_OFFSET = 0.25  # Of the rms, as for the flag.
+_MOST_LONE_ORDER = 5
+# Of the first estimate: the running mean's length, and the deviations at which it is half a line.
+_RUN, _LINE_LIKE = 5, 3.0
+
+
+def polynomials(n_channels: int, count: int) -> np.ndarray:
+    """Legendre's, each with an rms of 1."""
+    band = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_channels), max(count - 1, 0))[:, :count]
+    return np.ascontiguousarray((band * np.sqrt(2 * np.arange(count) + 1)).T)
+
+
+def first_estimate(data: np.ndarray, weight: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Coefficients from before any line is known: channels count for less, the more they stand out."""
+    found, n_modes = np.zeros((len(data), len(modes))), len(modes)
+    if n_modes:
+        _clip_lines(
+            data,
+            weight,
+            np.array(modes),
+            np.empty((4, data.shape[1] + _RUN)),
+            np.empty((n_modes, n_modes)),
+            found,
+        )
+    return found
+
+
+def _line_free(standard: np.ndarray, modes: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, np.ndarray]:
+    """The residual of the first estimate, and where that holds no line."""
+    residual = standard - combined(first_estimate(*_weighted(standard, model), modes), modes)
+    return residual, robust_noise(
+        residual / model.channel_noise, model.channel_correlation, model.rms_per_roughness
+    ).free
+
+
+def _weighted(
+    standard: np.ndarray, model: NoiseModel, free: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Data and weights, under the variance that the noise has on long scales."""
+    slow = math.sqrt(max(2 * model.channel_correlation.sum() - 1, 0.5))
+    used = np.isfinite(standard) if free is None else free
+    return np.where(used, standard, 0.0), np.where(used, 1 / (slow * model.channel_noise), 0.0)
+
+
+def learned_modes(blocks: list[np.ndarray], model: NoiseModel) -> np.ndarray:
+    """From (y, x, channel) blocks in units of each spectrum's rms."""
+    n_channels = len(model.channel_noise)
+    standard = np.concatenate([block.reshape(-1, n_channels) for block in blocks])
+    known = np.flatnonzero(np.isfinite(standard).any(axis=1))
+    if len(known) < LEAST_SPECTRA:
+        order = int(np.median([lone_order(spectrum, model) for spectrum in standard[known]] or [-1]) + 1) - 1
+        return FREE * polynomials(n_channels, order + 1)
+    known = known[:: -(-len(known) // _MOST_SPECTRA)]
+    standard, terms = (
+        standard[known],
+        polynomials(n_channels, max(min(MOST_TERMS, n_channels // CHANNELS_PER_TERM), 1)),
+    )
+    residual, free = _line_free(standard, 3 * terms, model)
+    independent = len(standard) / max(1.0, model.stride**2 * len(known) / sum(b[..., 0].size for b in blocks))
+    waves = standing_waves(
+        np.where(np.isfinite(residual), residual.clip(-_SURE, _SURE), 0) * free, len(terms), independent
+    )
+    if len(waves):
+        residual, free = _line_free(standard, 3 * np.vstack([terms, waves]), model)
+    offset = _flat_offset(standard, free, model)
+    if not _dips_below_noise(standard, free, model, independent):
+        terms = terms[:0]
+    modes = _fitted_modes(*_weighted(standard, model, free), terms, waves, independent)
+    constant = np.full((1, n_channels), math.sqrt(max(offset**2 - (modes.mean(axis=1) ** 2).sum(), 0)))
+    return np.vstack([modes, constant]) if constant[0, 0] > offset / 2 else modes
+
+
+def _box_means(
+    standard: np.ndarray, free: np.ndarray, model: NoiseModel, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the free channels in each part of the band, NaN if they are under half, and its error."""
+    data, weight = _weighted(standard, model, free)
+    edges = np.linspace(0, data.shape[1], count + 1).astype(int)
+    total, norm, number = (
+        np.add.reduceat(part, edges[:-1], axis=1)
+        for part in (data * weight**2, weight**2, free.astype(float))
+    )
+    norm = np.where(number >= np.diff(edges) / 2, norm, np.nan)
+    return total / norm, norm**-0.5
+
+
+def _dips_below_noise(standard: np.ndarray, free: np.ndarray, model: NoiseModel, independent: float) -> bool:
+    """Whether long stretches lie two deviations below zero far more often than noise does."""
+    for count in (1, 3, 9):
+        if standard.shape[1] >= 5 * count:
+            scores = np.divide(*_box_means(standard, free, model, count))
+            expected = special.ndtr(-2) * np.isfinite(scores).sum()
+            if (scores < -2).sum() > _LEAST_EXCESS * expected + _SURE * math.sqrt(
+                (expected + 1) * len(standard) / independent
+            ):
+                return True
+    return False
+
+
+def _flat_offset(standard: np.ndarray, free: np.ndarray, model: NoiseModel) -> float:
+    """The rms of the offsets that are level from one end of the band to the other, as no line is."""
+    means, errors = _box_means(standard, free, model, 5)
+    whole = np.isfinite(means[:, [0, -1]]).all(axis=1) & (np.isfinite(means).sum(axis=1) >= 4)
+    means, errors = means[whole], errors[whole]
+    ends, level = np.minimum(means[:, 0], means[:, -1]), np.nanmean(means, axis=1)
+    flat = (ends > np.maximum(_SURE * errors[:, 0], _LEAST_OFFSET)) & (
+        np.nanmax(means, axis=1, initial=0) < 1.2 * ends + _SURE * errors[:, 0]
+    )
+    return float(np.sqrt(np.mean(level[flat] ** 2))) if flat.sum() > _FLAT_SHARE * len(standard) else 0.0
+
+
+def _fitted_modes(
+    data: np.ndarray, weight: np.ndarray, terms: np.ndarray, waves: np.ndarray, independent: float
+) -> np.ndarray:
+    if len(terms):  # The fewest polynomials after which no further one holds power.
+        gram, pull = normal_equations(data, weight, np.vstack([waves, terms]))
+        scores = np.linalg.solve(np.linalg.cholesky(gram + np.eye(gram.shape[1])), pull[..., None])[
+            :, len(waves) :, 0
+        ]
+        needed = np.minimum(scores**2, _SURE**2).mean(axis=0) > 1 + max(
+            _LEAST_POWER, _SURE * math.sqrt(2 / independent)
+        )
+        terms = terms[: np.flatnonzero(needed).max(initial=0) + 1]
+    basis = np.vstack([terms, waves])
+    if not len(basis):
+        return basis
+    gram, pull = normal_equations(data, weight, basis)
+    ridge = _RIDGE * (basis * (weight**2).max(axis=0)) @ basis.T + 1e-9 * np.eye(len(basis))
+    root = np.linalg.inv(np.linalg.cholesky(gram.mean(axis=0) + ridge))
+    gram, pull, basis, unit = root @ gram @ root.T, pull @ root.T, root @ basis, np.eye(len(basis))
+    covariance, ridge = 0 * unit, root @ ridge @ root.T
+    for _ in range(5):  # Fisher scoring, with the information averaged over the sample.
+        shrink = np.linalg.inv(unit + gram @ covariance)
+        scores, information = (shrink @ pull[..., None])[..., 0], (shrink @ gram).mean(axis=0)
+        step = np.linalg.inv(information + shrink.mean(axis=0) @ ridge)
+        powers, axes = np.linalg.eigh(
+            covariance + step @ (scores.T @ scores / len(scores) - information) @ step.T
+        )
+        covariance = (axes * powers.clip(0)) @ axes.T
+    shapes, coefficients = (
+        axes.T @ basis,
+        np.linalg.solve(unit + gram @ covariance, pull[..., None])[..., 0] @ axes,
+    )
+    (raised, lowered), (plus, minus) = (
+        [(part.clip(0) ** 2).sum(axis=1) for part in (array, -array)] for array in (shapes, coefficients.T)
+    )
+    below, whole = raised * minus + lowered * plus, (raised + lowered) * (plus + minus)
+    powers = powers * np.minimum(2 * below / whole.clip(1e-300), 1)
+    # Chance alone gives powers up to the edge of Marchenko and Pastur's distribution.
+    kept = powers > max(_LEAST_POWER, (1 + math.sqrt(len(basis) / independent)) ** 2 - 1)
+    return np.sqrt(powers[kept, None]) * shapes[kept]
+
+
+def lone_order(standard: np.ndarray, model: NoiseModel) -> int:
+    """The lowest order, or -1, that leaves free channels which call for no higher one."""
+    standard, n_valid = standard[None], np.isfinite(standard).sum()
+    terms = polynomials(
+        standard.shape[1], min(_MOST_LONE_ORDER + 1, max(n_valid // (2 * CHANNELS_PER_TERM), 1))
+    )
+    called_for = False
+    for count in range(len(terms) + 1):
+        residual, free = _line_free(standard, FREE * terms[:count], model)
+        # A long stretch below zero is no line, though it is masked like one.
+        smooth = ndimage.uniform_filter1d(np.nan_to_num(residual), max(n_valid // 8, 1))
+        free |= (
+            np.isfinite(residual)
+            & (smooth < 0)
+            & (abs(residual - smooth) < _SURE)
+            & (ndimage.maximum_filter1d(smooth, max(n_valid // 8, 1)) < 0)
+        )
+        if free.sum() < n_valid / 4:
+            if count > 1 and not called_for:
+                return -1
+            continue
+        gram, pull = normal_equations(*_weighted(standard, model, free), terms)
+        scores = np.linalg.solve(np.linalg.cholesky(gram[0] + 1e-6 * np.eye(len(terms))), pull[0])
+        if not (called_for := bool((abs(scores[count:]) > _SURE).any())):
+            return count - 1
+    return len(terms) - 1 if called_for else -1
+
+
+@helper
+def _fill_deviations(
+    data: np.ndarray,
+    weight: np.ndarray,
+    modes: np.ndarray,
+    found: np.ndarray,
+    padded: np.ndarray,
+    deviations: np.ndarray,
+) -> None:
+    """The running mean of the residual, in its own standard deviations."""
+    size, residual = len(data), padded[_RUN // 2 :]
+    for place in range(len(padded)):
+        padded[place] = 0.0
+    for channel in range(size):
+        residual[channel] = data[channel] * weight[channel]
+    for mode in range(len(modes)):
+        share, shape = found[mode], modes[mode]
+        for channel in range(size):
+            residual[channel] -= share * shape[channel] * weight[channel]
+    for channel in span(0, size):
+        total = 0.0
+        for step in span(0, _RUN):
+            total += padded[channel + step]
+        deviations[channel] = total / math.sqrt(_RUN)
+
+
+@kernel
+def _clip_lines(
+    datas: np.ndarray,
+    weights: np.ndarray,
+    modes: np.ndarray,
+    scratch: np.ndarray,
+    gram: np.ndarray,
+    founds: np.ndarray,
+) -> None:
+    size, deviations, trust, weighted = datas.shape[1], scratch[1], scratch[2], scratch[3]
+    for row in range(len(datas)):
+        data, weight, found, scale, settled = datas[row], weights[row], founds[row], np.inf, 0
+        while settled < 3:
+            _fill_deviations(data, weight, modes, found, scratch[0], deviations)
+            if scale == np.inf:  # Start wide enough to trust a third of the channels, and then narrow.
+                count = 0
+                for channel in range(size):
+                    weighted[count] = abs(deviations[channel])
+                    count += weight[channel] > 0
+                scale = min(6 * middle_value(weighted, max(count, 1), count // 3), 1e13)
+            scale = scale / 2 if scale > 2 * _LINE_LIKE else _LINE_LIKE
+            settled += scale == _LINE_LIKE
+            for channel in range(size):
+                excess = deviations[channel] / scale * (1.0 if deviations[channel] > 0 else 0.7)
+                trust[channel] = weight[channel] * weight[channel] / (1 + (excess * excess) ** 2)
+            for one in range(len(modes)):
+                shape = modes[one]
+                for channel in range(size):
+                    weighted[channel] = shape[channel] * trust[channel]
+                found[one] = dot(weighted, data, ZERO, size)
+                for other in range(one + 1):
+                    gram[one, other] = dot(weighted, modes[other], ZERO, size) + (one == other)
+            if not cholesky(gram, len(modes)):
+                for one in range(len(modes)):
+                    found[one] = 0.0
+                break
+            substitute(gram, found, len(modes))

@@ -1,0 +1,72 @@
+"""What is reported about a coherent fit: errors that include the neighbours', and where it disagrees with them."""
+
+import numpy as np
+
+from ...fitting.batch import AMPLITUDE, Fits
+from ...fitting.patch import Patch
+from ...fitting.problem import Problem
+from ...flags import Flag, bit
+from ...likeness import Likeness
+from ..gausspyplus.measure import measure
+from ..recipe import Measured
+from . import moves
+from .coherent import E, expected_at
+from .objective import Objective
+from .penalties import penalty_levels, strength
+from .pieces import cut
+
+_UNANIMOUS, _ALONE = 0.8, 0.3  # Supports: all neighbours but one, and two at most.
+_UNMISSABLE = 3.0  # Times the threshold: noise hides such a line once in ten thousand times.
+_MARGIN = 0.5  # In chi-square: the solver's tolerance must not decide a flag.
+
+
+def review(
+    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: bool
+) -> Measured:
+    """`coherent` says whether the neighbours have shaped these fits."""
+    if not likeness.share:
+        return measure(problem, fits)
+    expected = expected_at(problem, patch, pixels, likeness)
+    slots, support, distance = expected.match(fits)
+    rows = np.arange(len(fits))[:, None]
+    if coherent and expected.informs:
+        measured = measure(
+            problem,
+            fits,
+            expected.priors(fits),
+            E("DOUBT", 1) * np.nan_to_num(expected.variance[rows, slots]),
+        )
+    else:
+        measured = measure(problem, fits)
+    if coherent:
+        measured.flags[...] |= bit(Flag.FROM_NEIGHBOURS, needs_neighbours(problem, fits))
+    least = _UNMISSABLE * penalty_levels(problem).alone
+    missing = (expected.support > _UNANIMOUS) & (strength(problem, expected.lines) > least)
+    missing[np.nonzero(slots >= 0)[0], slots[slots >= 0]] = False
+    surplus = (
+        (support < _ALONE) & (strength(problem, fits.components) > least) & (expected.trust[:, None] >= 1)
+    )
+    odd_count = missing.sum(axis=1) != surplus.sum(axis=1)
+    measured.quality["flags"] |= bit(Flag.NCOMPS, odd_count & problem.settings.flag_ncomps) | bit(
+        Flag.CENTROID, missing.any(axis=1)
+    )
+    return measured
+
+
+def needs_neighbours(problem: Problem, fits: Fits) -> np.ndarray:
+    """A (fit, slot) mask of the components that their own spectrum would not keep."""
+    objective, (_, pieces), rough = (
+        Objective.alone(problem, fits),
+        cut(problem.spectra, fits),
+        problem.rough(),
+    )
+    owners, slots = moves.doubtful(objective, pieces)
+    doubted, index = np.unique(owners, return_inverse=True)
+    unpaid = np.zeros(pieces.components.shape[:2], bool)
+    unpaid[owners, slots] = (
+        objective.gain(rough.solve(pieces[doubted])[index], rough.solve(pieces[owners].without(slots)))
+        > _MARGIN
+    )
+    mask = np.isfinite(fits.components[..., AMPLITUDE])
+    mask[mask] = unpaid[np.isfinite(pieces.components[..., AMPLITUDE])]
+    return mask
