@@ -53,7 +53,7 @@ class Flag(enum.IntFlag):
 COMPONENT_FLAGS = {
     Flag.BLENDED: "Closer to another component than ``separation_factor`` times the smaller FWHM.",
     Flag.NEGATIVE_RESIDUAL: "The broadest component over a significant dip in the residual.",
-    Flag.BROAD: "Over ``fwhm_factor`` times as wide as the next widest, or as most neighbours' widest.",
+    Flag.BROAD: "Over ``fwhm_factor`` times as wide as the next widest, or in the paper's methods as most neighbours' widest.",
     Flag.UNDETERMINED_ERROR: "The data do not determine one of its errors, which is NaN.",
     Flag.AT_LIMIT: "A parameter rests on a limit: the band's edge, a width limit or the largest amplitude.",
     Flag.FROM_NEIGHBOURS: "Too weak or too blended to stand alone; kept because the neighbours show it too.",
@@ -62,10 +62,10 @@ COMPONENT_FLAGS = {
 SPECTRUM_FLAGS = {
     Flag.RESIDUAL: "The residual fails a normality test at ``min_pvalue``.",
     Flag.HIGH_CHI2: "The reduced chi-square exceeds ``rchi2_limit``. Only with ``flag_rchi2``.",
-    Flag.NCOMPS: "The number of components differs from the neighbours'.",
-    Flag.CENTROID: "The centroids differ from those that the neighbours require.",
+    Flag.NCOMPS: "The number of components differs from the neighbours'. By default, only lines too strong to miss count.",
+    Flag.CENTROID: "It lacks a centroid that the neighbours require. By default, a strong line that nearly all have.",
     Flag.WORK_LIMIT: "The solver or the search reached its bound on work before it converged.",
-    Flag.BASELINE: "The baseline is not at zero.",
+    Flag.BASELINE: "The spectrum lies off zero, even after any baseline that was fitted.",
     Flag.ABSORPTION: "A strong negative feature, absorption or a spike, was masked.",
     Flag.AVERAGE_NOISE: "The spectrum's own noise could not be measured, so the cube's average was used.",
 }

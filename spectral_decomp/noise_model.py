@@ -8,6 +8,7 @@ import numpy as np
 INDEPENDENT_BELOW = 0.3  # Pixels whose noise is less correlated than this count as separate evidence.
 MAX_STRIDE = 16  # Pixels: beams are seldom sampled more finely than a twentieth.
 MAX_LAG = 24  # Channels: twice the reach of any spectral smoothing in use.
+FREE_BASELINE = 1e4  # In units of the rms: a prior that holds nothing back, and still leaves eight digits.
 SLOW_CORRELATION = 1 - np.arange(MAX_LAG) / MAX_LAG  # What is assumed of slow ripples.
 
 

@@ -295,7 +295,8 @@ class CubeAccessor(FigureMethods):
             A result for this cube, whose settings and noise are inherited. By default, the cube is
             decomposed first.
         phases : sequence of {1, 2}
-            The paper's phases to run. The extended method then weighs the neighbours' evidence.
+            The paper's phases to run. Under the default method, 1 starts from the fit of the smoothed
+            cube, and 2 runs the rounds in which each pixel follows its neighbours.
         guesses : Table or Decomposition, optional
             As for `decompose`, if there is no `fit`.
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
@@ -357,7 +358,7 @@ class CubeAccessor(FigureMethods):
         return flag(self._cube, fit, options)
 
     def residual(self, fit: Decomposition) -> DaskSpectralCube:
-        """Give the data less the model as a lazy cube, computed and written a tile at a time.
+        """Give the data less the lines and the baseline as a lazy cube, computed a tile at a time.
 
         Parameters
         ----------

@@ -50,7 +50,10 @@ class Rounds(Protocol):
 
     settings: Settings
     likeness: Likeness | None  # Once it has been learned.
-    coherent: bool  # Whether the fits were shaped by it.
+    n_parameters: int
+
+    def mark_coherent(self, coherent: bool) -> None:
+        """Say whether neighbours shape the fits that this call may change."""
 
     def sample(self, stage: str, function: Survey, margin: int) -> dict[str, np.ndarray]:
         """Gather (pixel, item, slot, ...) arrays from a seeded sample of pixels, as (item, slot, ...) ones."""
@@ -93,6 +96,8 @@ class Recipe:
     refit: Callable[[Rounds, Sequence[int]], list[str]]
     # Learns how alike neighbours are.
     compare: Callable[[Rounds], Likeness]
-    # Measures some fits of a patch beside their neighbours, given that and whether it has shaped them.
-    review: Callable[[Problem, Fits, Patch, np.ndarray, Likeness, bool], Measured]
+    # Measures some fits of a patch beside their neighbours, given that and which of them it has shaped.
+    review: Callable[[Problem, Fits, Patch, np.ndarray, Likeness, np.ndarray], Measured]
+    # Each fit's false components, perhaps beside its neighbours in a patch.
+    count_false: Callable[[Problem, Fits, Patch | None, np.ndarray, Likeness | None], np.ndarray]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.

@@ -104,6 +104,8 @@ def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Setting
         base = base.replace(**{name: getattr(inherited, name) for name in _TRAINED})
     settings = base.replace(**{name: value for name, value in options.items() if name in KEYWORDS})
     usual = Settings(preset=settings.preset), (inherited or settings).replace(preset=settings.preset)
+    if inherited and "baseline" not in options and settings.baseline == "auto":
+        settings = settings.replace(baseline=inherited.baseline)  # Other settings need not name it.
     changed = [
         name
         for name in recipe_for(settings).unused

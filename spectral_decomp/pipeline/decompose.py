@@ -10,6 +10,7 @@ from ..methods.gausspyplus.measure import measure
 from ..results.decomposition import Decomposition
 from .call import Inputs, Plan, begin
 from .collect import Collector, finished
+from .false_count import false_counts, sample_for_counting
 from .feed import Feed
 from .guesses import starting_table
 from .noise import measure_noise
@@ -33,16 +34,26 @@ def decompose_in(engine: Engine, inputs: Inputs, plan: Plan, guesses: Any) -> De
     usable = np.isfinite(noise.rms)
     unguessed = usable.sum() - (usable.ravel()[np.unique(table.flat_pixels)].sum() if table else 0)
     plan, notes = with_alphas(engine, inputs, plan, noise, needed=unguessed >= _LEAST_TO_TRAIN)
+    chosen = sample_for_counting(usable, plan)
     collector = Collector(inputs, plan, noise)
     tasks = tile_tasks(
-        usable, plan.side, lambda y, x: (Feed.of(engine, inputs, plan, noise, y, x), table and table.at(y, x))
+        usable,
+        plan.side,
+        lambda y, x: (Feed.of(engine, inputs, plan, noise, y, x), table and table.at(y, x), chosen[y, x]),
     )
     engine.run("decompose", _decompose_tile, tasks, collector)
     collector.warn_of_trouble()
     return collector.result(("decompose",), notes)
 
 
-def _decompose_tile(feed: Feed, given: np.ndarray | None) -> Result:
+def _decompose_tile(feed: Feed, given: np.ndarray | None, chosen: np.ndarray) -> Result:
     problem = feed.problem()
     fits = feed.plan.recipe.decompose(problem, given)
-    return finished(feed.plan.profile, feed.y, feed.x, fits, measure(problem, fits))
+    return finished(
+        feed.plan.profile,
+        feed.y,
+        feed.x,
+        fits,
+        measure(problem, fits),
+        false_counts(feed.plan, problem, fits, chosen),
+    )

@@ -9,6 +9,7 @@ from ..cubes.source import Source
 from ..cubes.window import Window
 from ..execution.engine import Engine
 from ..execution.portable import Reference, opened
+from ..fitting.baselines import combined
 from ..fitting.batch import Solver
 from ..fitting.problem import Problem
 from ..noise_model import NoiseModel
@@ -24,6 +25,7 @@ class Noise:
     averaged: np.ndarray  # Where the cube's average stands in.
     given: str = ""  # "map" or "cube" if it is the user's.
     failed: int = 0  # Spectra with data, but with no noise to go by.
+    baseline: tuple[np.ndarray, np.ndarray] | None = None  # Coefficients and modes to take from the values.
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Feed:
     noise_scale: float
     plan: Plan
     model: NoiseModel
+    baseline: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def of(
@@ -45,7 +48,8 @@ class Feed:
     ) -> "Feed":
         window, given = Window.around(y, x), inputs.noise
         readers = engine.reader(inputs.source, window), given.cube and engine.reader(given.cube, window)
-        return cls(y, x, noise.rms[y, x], *readers, given.cube_scale, plan, noise.model)
+        baseline = noise.baseline and (noise.baseline[0][y, x], noise.baseline[1])
+        return cls(y, x, noise.rms[y, x], *readers, given.cube_scale, plan, noise.model, baseline)
 
     @classmethod
     def gathered(cls, inputs: Inputs, plan: Plan, noise: Noise, y: np.ndarray, x: np.ndarray) -> "Feed":
@@ -68,7 +72,10 @@ class Feed:
 
     def values(self, index: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(spectrum, channel) values, NaN wherever they are blank or are to be ignored."""
-        return cleaned(opened(self.cube).read(self.y[index], self.x[index]), self.model)
+        values = cleaned(opened(self.cube).read(self.y[index], self.x[index]), self.model)
+        if self.baseline is not None:
+            values -= self.rms[index, None] * combined(self.baseline[0][index], self.baseline[1])
+        return values
 
     def given_noise(self, index: np.ndarray | slice = slice(None)) -> np.ndarray | None:
         if self.noise_cube is None:

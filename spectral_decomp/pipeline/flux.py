@@ -13,6 +13,7 @@ from ..cubes.window import Window
 from ..execution.checkpoint import Result
 from ..execution.engine import Task
 from ..methods.choice import recipe_for
+from ..noise_model import whitened_modes
 from ..results.decomposition import Decomposition
 from ..results.maps import model_block
 from ..settings import Settings
@@ -45,8 +46,11 @@ def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[st
         if recipe_for(contents.settings).noise.measures_correlation or contents.given_noise:
             noise = inherited_noise(engine, inputs, plan, contents)
         else:
-            plan = plan.changed(method=Settings().method)
+            plan = plan.changed(method=Settings().method, baseline=None)
             noise = measure_noise(engine, inputs, plan)
+        if len(contents.noise_model.baseline_modes):  # The data's flux is that above the fitted baseline.
+            scale = np.nan_to_num(contents.pixels["rms"] / noise.rms)[..., None]
+            noise = replace(noise, baseline=(scale * contents.baseline, whitened_modes(contents.noise_model)))
         widths = frame.axis.channel_width(np.arange(len(frame.axis)))
         maps = np.full((len(ESTIMATES), *frame.shape), np.nan)
 

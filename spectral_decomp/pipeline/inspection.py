@@ -7,9 +7,11 @@ import numpy as np
 
 from ..cubes.frame import Frame
 from ..cubes.source import Source
+from ..cubes.window import Window
 from ..methods.choice import recipe_for
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
+from ..results.maps import baseline_block
 from ..settings.keywords import in_channels
 from .collect import contents_for
 from .feed import cleaned
@@ -20,6 +22,7 @@ class Spectrum(NamedTuple):
     values: np.ndarray
     signal: np.ndarray
     spikes: np.ndarray
+    baseline: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -55,4 +58,7 @@ class Inspection:
             model,
             contents.profile,
         )
-        return Spectrum(values[0], spectra.signal[0] & spectra.has_signal[0], spectra.spikes[0])
+        baseline = baseline_block(contents, slice(None), Window(slice(y, y + 1), slice(x, x + 1))).ravel()
+        return Spectrum(
+            values[0], spectra.signal[0] & spectra.has_signal[0], spectra.spikes[0], np.nan_to_num(baseline)
+        )

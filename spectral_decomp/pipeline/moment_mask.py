@@ -18,6 +18,7 @@ from ..execution.engine import Engine, Task, tile_tasks
 from ..methods.extended.robust_noise import noise_of, pool_with_neighbours
 from ..methods.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
 from ..results.lazy import empty_mask
+from ..settings import Settings
 from .call import Inputs, Plan, begin
 from .feed import Feed, Noise
 from .noise import measure_noise
@@ -75,7 +76,7 @@ class MaskRecipe:
 
 
 def moment_mask(cube: Any, recipe: MaskRecipe, options: dict[str, Any]) -> BooleanArrayMask:
-    with begin(cube, options | {"method": "extended"}) as (engine, inputs, plan):
+    with begin(cube, options | {"method": Settings().method, "baseline": None}) as (engine, inputs, plan):
         kernels = recipe.kernels(inputs.frame)
         open_checkpoint(
             engine, inputs, plan, "moment_mask", kernels=[*kernels, np.array([recipe.threshold, recipe.grow])]

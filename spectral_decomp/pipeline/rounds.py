@@ -20,6 +20,7 @@ from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from .call import Inputs, Plan
 from .collect import Collector, finished, packed
+from .false_count import false_counts, sample_for_counting
 from .feed import Feed
 from .inherit import inherited_noise
 
@@ -35,7 +36,13 @@ class MapRounds:
     def __init__(self, engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> None:
         self.engine, self.inputs, self.plan, self.settings = engine, inputs, plan, plan.settings
         self.noise, self.notes = inherited_noise(engine, inputs, plan, contents), contents.notes
-        self.history, self.likeness, self.coherent = contents.history, contents.likeness, contents.coherent
+        self.history, self.n_parameters = contents.history, plan.profile.size()
+        self.likeness = (
+            contents.likeness
+            if contents.likeness and contents.likeness.stride == self.noise.model.stride
+            else None
+        )
+        self.coherent, self.tried = contents.coherent_pixels(), contents.coherent
         self.store = contents.store(self.noise.rms)
         self.open = (self.store.counts >= 0) & inputs.wanted
 
@@ -43,7 +50,13 @@ class MapRounds:
     def noise_model(self) -> NoiseModel:
         return self.noise.model
 
-    def _tasks(self, mask: np.ndarray, margin: int, *extra: Any) -> list[Task]:
+    def mark_coherent(self, coherent: bool) -> None:
+        self.coherent = np.where(self.open, coherent, self.coherent)
+        self.tried = self.likeness is not None and self.plan.recipe.noise.measures_correlation
+
+    def _tasks(
+        self, mask: np.ndarray, margin: int, *extra: Any, maps: Sequence[np.ndarray] = ()
+    ) -> list[Task]:
         def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
             patch, pixels, all_y, all_x = self.store.get(y, x, margin)
             return (
@@ -51,12 +64,14 @@ class MapRounds:
                 patch,
                 pixels,
                 *extra,
+                *(image[y, x] for image in maps),
             )
 
         return tile_tasks(mask, self.plan.side, arguments)
 
     def sample(self, stage: str, function: Survey, margin: int) -> dict[str, np.ndarray]:
-        chosen, results = seeded_sample(self.store.counts > 0, _SAMPLE, self.settings.random_seed), []
+        chosen = seeded_sample(self.store.counts > 0, _SAMPLE, self.settings.random_seed)
+        results: list[Result] = []
         self.engine.run(
             stage,
             _sample_tile,
@@ -108,23 +123,23 @@ class MapRounds:
             if not active.any():
                 break
 
-    def finish(self, stages: Sequence[str]) -> Decomposition:
+    def finish(self, stages: Sequence[str], refitted: bool = True) -> Decomposition:
         """The result, after these further stages."""
-        likeness = self.likeness or self.plan.recipe.compare(self)
-        collector = Collector(self.inputs, self.plan, self.noise)
-        self.engine.run(
-            "flagging",
-            _finish_tile,
-            self._tasks(
-                self.store.counts >= 0, max(REACH_OF_FLAGS, likeness.stride), likeness, self.coherent
-            ),
-            collector,
+        likeness, fitted = self.likeness or self.plan.recipe.compare(self), self.store.counts >= 0
+        collector, chosen = (
+            Collector(self.inputs, self.plan, self.noise),
+            sample_for_counting(fitted & refitted, self.plan),
         )
+        tasks = self._tasks(
+            fitted, max(REACH_OF_FLAGS, likeness.stride), likeness, maps=(self.coherent, chosen)
+        )
+        self.engine.run("flagging", _finish_tile, tasks, collector)
         del self.store
-        if stages != ["flag"]:
+        if refitted:
             collector.warn_of_trouble([Flag.WORK_LIMIT])
+        learned = likeness if likeness.step else None
         return collector.result(
-            stages, self.notes, self.history, likeness if likeness.step else None, self.coherent
+            stages, self.notes, self.history, learned, self.tried or bool(self.coherent.any())
         )
 
 
@@ -145,9 +160,14 @@ def _sample_tile(feed: Feed, patch: Patch, pixels: np.ndarray, function: Survey)
     }
 
 
-def _finish_tile(feed: Feed, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: bool) -> Result:
+def _finish_tile(
+    feed: Feed, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: np.ndarray, chosen: np.ndarray
+) -> Result:
     problem = feed.problem(pixels)
     stalled = Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])
     fits = Fits.whole(problem.spectra, patch.components[pixels]).stalling(stalled)
     measured = feed.plan.recipe.review(problem, fits, patch, pixels, likeness, coherent)
-    return finished(feed.plan.profile, feed.y[pixels], feed.x[pixels], fits, measured)
+    false = false_counts(
+        feed.plan, problem, fits, chosen, patch, pixels, likeness if coherent.any() else None
+    )
+    return finished(feed.plan.profile, feed.y[pixels], feed.x[pixels], fits, measured, false)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import warn
-from ..methods.choice import recipe_for
 from ..results.decomposition import Decomposition
 from .call import begin
 from .collect import contents_for
@@ -16,6 +15,8 @@ from .resume import arrays_of, open_checkpoint
 from .rounds import MapRounds
 
 log = logging.getLogger(__name__)
+
+_OF_THE_FIT = ("method", "baseline", "coherence")
 
 
 def refit_spatial(
@@ -40,18 +41,17 @@ def refit_spatial(
 
 def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decomposition:
     if isinstance(fit, Decomposition):
-        if "method" in options and recipe_for(
-            fit.settings.replace(method=options["method"])
-        ) is not recipe_for(fit.settings):
+        own = {name: getattr(fit.settings, name) for name in _OF_THE_FIT}
+        if other := [name for name, value in own.items() if options.get(name, value) != value]:
             warn(
-                f"method={options['method']!r} has no effect here: "
+                f"{other[0]}={options[other[0]]!r} has no effect here: "
                 "flag refits nothing, so the fit keeps its own."
             )
-        options = options | {"method": fit.settings.method}
+        options = options | own
     with _continuing(cube, fit, options) as (engine, inputs, plan):
         contents = contents_for(fit, inputs.frame, inputs.source)
         open_checkpoint(engine, inputs, plan, "flag", fit=arrays_of(contents))
-        return MapRounds(engine, inputs, plan, contents).finish(["flag"])
+        return MapRounds(engine, inputs, plan, contents).finish(["flag"], refitted=False)
 
 
 def _continuing(cube: Any, fit: Any, options: dict[str, Any]) -> Any:

@@ -84,10 +84,11 @@ def add_legend(figure: FigureBase) -> None:
         Line2D([], [], color=style.DATA, label="Data"),
         Line2D([], [], color=style.COMPONENT, linestyle="--", label="Components"),
         Line2D([], [], color=style.MODEL, label="Sum"),
+        Line2D([], [], color=style.BASELINE, label="Baseline"),
         Patch(color=style.SIGNAL, alpha=0.2, label="Signal intervals"),
         Patch(color=style.SPIKE, alpha=0.4, label="Spikes"),
     ]
-    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+    figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
 
 
 def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axes) -> None:
@@ -98,15 +99,17 @@ def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axe
     fine = np.linspace(0, len(axis) - 1, 4 * len(axis) - 3)
     offsets = (fine - found["mean_channel"][:, None]) / found["fwhm_channels"][:, None] * FWHM_PER_SIGMA
     profiles = found["amplitude"][:, None] * np.exp(-0.5 * np.minimum(offsets**2, 200))
+    baseline = np.interp(fine, channels, spectrum.baseline)
+    total = baseline + profiles.sum(axis=0)
+    if baseline.any():
+        top.plot(axis.at(fine), baseline, color=style.BASELINE, linewidth=1.1, zorder=2.5)
     top.step(axis.values, spectrum.values, where="mid", color=style.DATA, linewidth=0.6)
-    bottom.step(
-        axis.values, spectrum.values - profiles.sum(axis=0)[::4], where="mid", color=style.DATA, linewidth=0.6
-    )
+    bottom.step(axis.values, spectrum.values - total[::4], where="mid", color=style.DATA, linewidth=0.6)
     if len(profiles):
-        top.plot(axis.at(fine), profiles.sum(axis=0), color=style.MODEL, linewidth=1.3, zorder=3)
+        top.plot(axis.at(fine), total, color=style.MODEL, linewidth=1.3, zorder=3)
         top.plot(
             axis.at(fine),
-            np.where(abs(offsets) < 4, profiles, np.nan).T,
+            np.where(abs(offsets) < 4, baseline + profiles, np.nan).T,
             color=style.COMPONENT,
             linewidth=0.9,
             linestyle="--",

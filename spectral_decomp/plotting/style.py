@@ -15,7 +15,7 @@ from ..cubes.frame import Frame
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 DATA, MODEL, COMPONENT, SIGNAL, SPIKE = "#333333", "#D55E00", "#0072B2", "#56B4E9", "#E69F00"
-BLANK = "#BBBBBB"
+BASELINE, BLANK = "#009E73", "#BBBBBB"
 _SPECTRAL_NAMES = {u.km / u.s: "Velocity", u.GHz: "Frequency", u.um: "Wavelength"}
 _SKY_NAMES = {
     "GLON": "Galactic longitude",

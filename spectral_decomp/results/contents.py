@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..cubes.frame import Frame
+from ..flags import Flag
 from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..settings import Settings
@@ -54,7 +55,7 @@ class Contents:
     versions: dict[str, str] = field(default_factory=dict)
     baseline: np.ndarray | None = None  # (y, x, mode): coefficients of the whitened modes, over the rms.
     likeness: Likeness | None = None  # If neighbours have been compared.
-    coherent: bool = False  # Whether they have shaped the fits.
+    coherent: bool = False  # Whether the coherent fit has been run.
 
     def __post_init__(self) -> None:
         for value in (self.pixels, self.components, *vars(self.noise_model).values()):
@@ -104,6 +105,15 @@ class Contents:
         """A map of where each pixel's components begin."""
         counts = self.pixels["count"].clip(0)
         return counts.cumsum(dtype=np.int64).reshape(counts.shape) - counts
+
+    def coherent_pixels(self) -> np.ndarray:
+        """A map of the fits that show their neighbours' hand."""
+        shaped, found = np.zeros(self.pixels.shape, bool), self.components
+        if self.coherent:
+            shaped.flat[
+                self.owners()[(found["neighbour_weight"] > 0) | Flag.FROM_NEIGHBOURS.is_set(found["flags"])]
+            ] = True
+        return shaped
 
     def owners(self, index: np.ndarray | None = None) -> np.ndarray:
         """The flat pixel number of some components, or of all."""

@@ -159,7 +159,7 @@ class Decomposition:
         return maps.astropy_model(self._contents, *maps.check_pixel(self._contents, x, y))
 
     def model_cube(self) -> DaskSpectralCube:
-        """Give the sum of the components as a lazy cube, computed and written a tile at a time.
+        """Give the sum of the components, without the baseline, as a lazy cube, computed a tile at a time.
 
         Returns
         -------
@@ -213,7 +213,7 @@ class Decomposition:
         kept, pixels = np.unique(contents.table_order(np.atleast_1d(chosen))), contents.pixels.copy()
         counts = np.bincount(contents.owners(kept), minlength=pixels.size).reshape(pixels.shape)
         pixels["count"] = np.where(contents.fitted, counts, -1)
-        history = (*contents.history, contents.history[-1]._replace(name="select"))
+        history = (*contents.history, contents.history[-1]._replace(name="select", n_false=None))
         return Decomposition(
             replace(contents, pixels=pixels, components=contents.components[kept], history=history)
         )

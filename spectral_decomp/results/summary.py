@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from ..flags import Flag
+from ..noise_model import FREE_BASELINE, whitened_modes
 from .contents import Contents
 from .maps import flag_bits
 
@@ -35,6 +36,7 @@ def summarise(contents: Contents) -> Summary:
         "Components": f"{len(contents.components):,}; up to {max(pixels['count'].max(), 0)} in a spectrum",
         "Median rms": f"{rms:.3g} {contents.frame.unit}".strip(),
         "Noise model": _describe_noise(contents),
+        **_describe_learned(contents),
         "Median reduced chi-square": f"{_median(pixels['reduced_chi2'][with_lines]):.3f}",
     }
     bits = flag_bits(contents)
@@ -63,6 +65,40 @@ def _median(values: np.ndarray) -> float:
     return float(np.median(values)) if len(values) else np.nan
 
 
+def _describe_learned(contents: Contents) -> dict[str, str]:
+    modes, likeness, lines = contents.noise_model.baseline_modes, contents.likeness, {"Baseline": "none"}
+    if len(modes) and contents.baseline is not None:
+        coefficients, shapes = contents.baseline[contents.fitted], whitened_modes(contents.noise_model)
+        power = (
+            np.sum(coefficients.T @ coefficients * (shapes @ shapes.T))
+            / max(len(coefficients), 1)
+            / shapes.shape[1]
+        )
+        kind = (
+            f"a polynomial of order {len(modes) - 1}"
+            if modes[0, 0] >= FREE_BASELINE
+            else f"{len(modes)} learned shapes"
+        )
+        lines["Baseline"] = f"{kind}, typically {np.sqrt(power):.2g} of the rms"
+    if likeness is not None:
+        lines["Neighbours"] = "unrelated, so they get no weight"
+    if likeness is not None and likeness.share:
+        amplitude, mean, sigma = likeness.scatter[:3]
+        lines["Neighbours"] = (
+            f"{likeness.stride} px apart share {likeness.share:.0%} of lines; scatter {amplitude:.0%} in "
+            "amplitude, "
+            f"{mean:.2f} sigma in mean, {sigma:.0%} in width"
+            + ("" if contents.informed else "; parameters are each pixel's own")
+        )
+    if estimates := [
+        f"about {stage.n_false:,.0f} after {stage.name}"
+        for stage in contents.history
+        if stage.n_false is not None
+    ]:
+        lines["False components"] = "; ".join(estimates)
+    return lines
+
+
 def _describe_noise(contents: Contents) -> str:
     model = contents.noise_model
     from ..methods.choice import recipe_for
@@ -75,6 +111,8 @@ def _describe_noise(contents: Contents) -> str:
     parts = [f"correlation {channels:.2f} between channels, {pixels:.2f} between pixels"]
     if noisy := np.count_nonzero(model.channel_noise > 1):
         parts.append(f"{noisy} noisier channels")
+    if np.isfinite(model.tail_freedom):
+        parts.append(f"heavy tails, as of Student's t with {model.tail_freedom:.1f} degrees of freedom")
     if model.slow_share:
         parts.append(f"{model.slow_share:.0%} in slow ripples")
     return "; ".join(parts)

@@ -1,7 +1,8 @@
 """Learn what a cube's baselines look like: b = c @ modes, with c standard normal in each spectrum.
 
 The candidates are Legendre polynomials and standing waves. Their covariance is fitted to the line-free
-channels of a sample. Emission has one sign, so only what also goes negative counts, or what is flat.
+channels of a sample. Emission and absorption have one sign, so only what takes both counts, or what
+runs straight from end to end.
 """
 
 import math
@@ -11,20 +12,22 @@ from scipy import ndimage, special
 
 from ...fitting.baselines import combined, normal_equations
 from ...jit import helper, kernel
-from ...noise_model import NoiseModel
+from ...noise_model import FREE_BASELINE, NoiseModel
 from ...numerics import ZERO, cholesky, dot, middle_value, span, substitute
 from .correlation import LEAST_SPECTRA
-from .robust_noise import robust_noise
+from .robust_noise import line_free
 from .waves import standing_waves
 
-FREE = 1e4  # In units of the rms: a prior that holds nothing back, and still leaves eight digits.
 MOST_TERMS, CHANNELS_PER_TERM = 12, 10  # More would follow lines as well as baselines.
 _MOST_SPECTRA = 400  # They give a mode's size to 4%.
 _SURE = 4.0  # Standard deviations, for every test here.
 _LEAST_EXCESS = 1.5  # Times the noise's share of deep dips. An rms that is 10% low gives that much.
 _LEAST_POWER = 0.5  # Of a mode over the noise in it: a weaker one barely changes any threshold.
 _RIDGE = 0.03  # Of a whole band's information. It keeps modes from growing where lines always hide them.
+_FEW_NEGATIVES = 0.3  # Of the line-free channels. Noise and waves alone have a half.
 _FLAT_SHARE = 0.02  # Of a sample: fewer spectra with a flat offset are left to be flagged.
+_MOSTLY, _BOW = 0.8, 0.1  # Of the spectra that are off zero at both ends; and of their level.
+_BOTH_SIGNS = 0.1  # The share of the baselines' power that must lie on their weaker side of zero.
 _LEAST_OFFSET = 0.25  # Of the rms, as for the flag.
 _MOST_LONE_ORDER = 5
 # Of the first estimate: the running mean's length, and the deviations at which it is half a line.
@@ -55,9 +58,7 @@ def first_estimate(data: np.ndarray, weight: np.ndarray, modes: np.ndarray) -> n
 def _line_free(standard: np.ndarray, modes: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, np.ndarray]:
     """The residual of the first estimate, and where that holds no line."""
     residual = standard - combined(first_estimate(*_weighted(standard, model), modes), modes)
-    return residual, robust_noise(
-        residual / model.channel_noise, model.channel_correlation, model.rms_per_roughness
-    ).free
+    return residual, line_free(residual / model.channel_noise, model.channel_correlation)
 
 
 def _weighted(
@@ -76,7 +77,7 @@ def learned_modes(blocks: list[np.ndarray], model: NoiseModel) -> np.ndarray:
     known = np.flatnonzero(np.isfinite(standard).any(axis=1))
     if len(known) < LEAST_SPECTRA:
         order = int(np.median([lone_order(spectrum, model) for spectrum in standard[known]] or [-1]) + 1) - 1
-        return FREE * polynomials(n_channels, order + 1)
+        return FREE_BASELINE * polynomials(n_channels, order + 1)
     known = known[:: -(-len(known) // _MOST_SPECTRA)]
     standard, terms = (
         standard[known],
@@ -89,12 +90,14 @@ def learned_modes(blocks: list[np.ndarray], model: NoiseModel) -> np.ndarray:
     )
     if len(waves):
         residual, free = _line_free(standard, 3 * np.vstack([terms, waves]), model)
-    offset = _flat_offset(standard, free, model)
+    offsets = _straight_offsets(standard, free, model)
     if not _dips_below_noise(standard, free, model, independent):
         terms = terms[:0]
-    modes = _fitted_modes(*_weighted(standard, model, free), terms, waves, independent)
-    constant = np.full((1, n_channels), math.sqrt(max(offset**2 - (modes.mean(axis=1) ** 2).sum(), 0)))
-    return np.vstack([modes, constant]) if constant[0, 0] > offset / 2 else modes
+    if not len(offsets) and (standard[free] < 0).sum() < _FEW_NEGATIVES * free.sum():
+        waves = waves[:0]  # They are a row of lines.
+    modes = _fitted_modes(*_weighted(standard, model, free), terms, waves, independent, bool(len(offsets)))
+    covered = len(offsets) and 4 * (modes.mean(axis=1) ** 2).sum() > offsets[0, 0] ** 2
+    return modes if covered else np.vstack([modes, offsets])
 
 
 def _box_means(
@@ -124,20 +127,38 @@ def _dips_below_noise(standard: np.ndarray, free: np.ndarray, model: NoiseModel,
     return False
 
 
-def _flat_offset(standard: np.ndarray, free: np.ndarray, model: NoiseModel) -> float:
-    """The rms of the offsets that are level from one end of the band to the other, as no line is."""
+def _straight_offsets(standard: np.ndarray, free: np.ndarray, model: NoiseModel) -> np.ndarray:
+    """Modes for baselines of one sign. They must run straight from end to end, as no line does."""
     means, errors = _box_means(standard, free, model, 5)
-    whole = np.isfinite(means[:, [0, -1]]).all(axis=1) & (np.isfinite(means).sum(axis=1) >= 4)
-    means, errors = means[whole], errors[whole]
-    ends, level = np.minimum(means[:, 0], means[:, -1]), np.nanmean(means, axis=1)
-    flat = (ends > np.maximum(_SURE * errors[:, 0], _LEAST_OFFSET)) & (
-        np.nanmax(means, axis=1, initial=0) < 1.2 * ends + _SURE * errors[:, 0]
+    ends = means[:, [0, -1]]
+    raised = (abs(ends) > np.maximum(_SURE * errors[:, [0, -1]], _LEAST_OFFSET)).all(axis=1) & (
+        ends.prod(axis=1) > 0
     )
-    return float(np.sqrt(np.mean(level[flat] ** 2))) if flat.sum() > _FLAT_SHARE * len(standard) else 0.0
+    ends, level = ends[raised], ends[raised].mean(axis=1)
+    bow = (means[raised] - ends @ [np.linspace(1, 0, 5), np.linspace(0, 1, 5)])[:, 1:-1]
+    straight = ~(abs(bow) > _SURE * errors[raised, 1:-1] + _BOW * abs(level[:, None])).any(
+        axis=1
+    ) & np.isfinite(bow).any(axis=1)
+    bowed = abs(np.nansum(bow[straight] * np.sign(level[straight, None]))) > _BOW * (
+        np.isfinite(bow[straight]).sum(axis=1) @ abs(level[straight])
+    )
+    if straight.sum() <= max(_FLAT_SHARE * len(standard), _MOSTLY * raised.sum()) or bowed:
+        return np.zeros((0, standard.shape[1]))
+    # The end parts' middles lie at 0.8 of the band's half, where the first polynomial is 0.8 sqrt(3).
+    slope = (ends[straight] @ [-0.5, 0.5]) / (0.8 * math.sqrt(3))
+    powers = np.mean(level[straight] ** 2), np.mean(slope**2) - 0.3 * np.mean(errors[raised, 0] ** 2)
+    return (np.sqrt(np.maximum(powers, 0))[:, None] * polynomials(standard.shape[1], 2))[
+        np.greater(powers, 0)
+    ]
 
 
 def _fitted_modes(
-    data: np.ndarray, weight: np.ndarray, terms: np.ndarray, waves: np.ndarray, independent: float
+    data: np.ndarray,
+    weight: np.ndarray,
+    terms: np.ndarray,
+    waves: np.ndarray,
+    independent: float,
+    one_sign: bool,
 ) -> np.ndarray:
     if len(terms):  # The fewest polynomials after which no further one holds power.
         gram, pull = normal_equations(data, weight, np.vstack([waves, terms]))
@@ -172,7 +193,9 @@ def _fitted_modes(
         [(part.clip(0) ** 2).sum(axis=1) for part in (array, -array)] for array in (shapes, coefficients.T)
     )
     below, whole = raised * minus + lowered * plus, (raised + lowered) * (plus + minus)
-    powers = powers * np.minimum(2 * below / whole.clip(1e-300), 1)
+    if not one_sign:
+        both = min(below.sum(), (whole - below).sum()) > _BOTH_SIGNS * whole.sum()
+        powers = both * powers * 2 * np.minimum(below, whole - below) / whole.clip(1e-300)
     # Chance alone gives powers up to the edge of Marchenko and Pastur's distribution.
     kept = powers > max(_LEAST_POWER, (1 + math.sqrt(len(basis) / independent)) ** 2 - 1)
     return np.sqrt(powers[kept, None]) * shapes[kept]
@@ -186,7 +209,7 @@ def lone_order(standard: np.ndarray, model: NoiseModel) -> int:
     )
     called_for = False
     for count in range(len(terms) + 1):
-        residual, free = _line_free(standard, FREE * terms[:count], model)
+        residual, free = _line_free(standard, FREE_BASELINE * terms[:count], model)
         # A long stretch below zero is no line, though it is masked like one.
         smooth = ndimage.uniform_filter1d(np.nan_to_num(residual), max(n_valid // 8, 1))
         free |= (

@@ -4,6 +4,7 @@ Their components are linked into tracks. A plane through each track gives a line
 the variance  scatter**2 + that of the plane,  so a gradient costs nothing and faint neighbours say little.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -19,6 +20,9 @@ from ...numerics import ZERO
 # Of a lone Gaussian in white noise, times sigma * amplitude**2, in the units of `Likeness`. From the
 # Fisher matrix: 3 / (2 sqrt(pi)) and 2 / sqrt(pi). A further parameter is taken as ten times as uncertain.
 _OWN_VARIANCE = (0.846, 1.128, 1.128, 100.0)
+# The share of the learned scatter that the prior allows. Fits to single spectra cut one blend in
+# different ways, which adds to it. Set with benchmarks/halves.py; the errors allow for all of it.
+STIFFENING = 0.5
 _SAME_LINE = 16.0  # A squared distance: one true pair in a thousand lies further apart.
 _MOST_FOR_BRIGHTNESS = 6.0  # Of that distance. A line is the same line, however its brightness changes.
 _FAR = 8.0  # Sigmas: no need to compute a distance past this.
@@ -32,7 +36,8 @@ class Expected:
 
     lines: np.ndarray  # (row, slot, parameter)
     variance: np.ndarray  # Of the true line about the predicted one.
-    slack: np.ndarray  # That, and the variance of a fit to the pixel's own data.
+    withheld: np.ndarray  # What the whole of the learned scatter would add to that.
+    slack: np.ndarray  # The variance, and the variance of a fit to the pixel's own data.
     noise: np.ndarray  # (row, slot): what correlated noise multiplies a line's variances by.
     support: np.ndarray  # (row, slot): the share of the neighbours that have the line.
     trust: np.ndarray  # (row,): from 0 to 1, what the neighbours' silence is worth.
@@ -41,6 +46,27 @@ class Expected:
     def match(self, fits: Fits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each tidy component: its expected line's slot or -1, that line's support, and its `prior_cost`."""
         return self._matched(fits)[:3]
+
+    @property
+    def doubt(self) -> np.ndarray:
+        """The variance, with the error that the neighbours share: they were drawn to each other too."""
+        own = (self.slack - self.variance) / _BLEND_ERROR
+        return (self.variance + self.withheld) / (1 - (own / (own + self.variance)) ** 2)
+
+    @functools.cached_property
+    def occam(self) -> np.ndarray:
+        """Occam's factor: -2 ln of the share of the prior that the pixel's own data would leave."""
+        return np.log1p(_BLEND_ERROR * self.variance / (self.slack - self.variance))[..., :3].sum(axis=2)
+
+    def missing(self, slots: np.ndarray) -> np.ndarray:
+        """Each line's support, or 0 if it is one of the `slots` that whole fits have matched."""
+        support = self.support.copy()
+        support[np.nonzero(slots >= 0)[0], slots[slots >= 0]] = 0
+        return support
+
+    def __getitem__(self, rows: np.ndarray) -> "Expected":
+        arrays = self.lines, self.variance, self.withheld, self.slack, self.noise, self.support, self.trust
+        return Expected(*(array[rows] for array in arrays), informs=self.informs)  # type: ignore[misc]
 
     def priors(self, fits: Fits) -> np.ndarray:
         return self._matched(fits)[3]
@@ -62,10 +88,12 @@ def predict(
     model: NoiseModel,
     power: float,
     informs: bool,
+    shared: float,
 ) -> Expected:
     """From the (row, neighbour, slot, parameter) components of the neighbours at (dy, dx) `offsets`.
 
-    `scales` bring each one's amplitudes to the row's unit. `power` is a line's over a lone Gaussian's.
+    `scales` bring each one's amplitudes to the row's unit. `power` is a line's over a lone Gaussian's,
+    and `shared` is how many of the neighbours count as one, since they share their noise.
     """
     n_rows, n_neighbours, slots, each = theirs.shape
     room = int(np.isfinite(theirs[..., 0]).sum(axis=(1, 2)).max(initial=0)) + 1
@@ -73,7 +101,12 @@ def predict(
     members = np.zeros((n_rows, room))
     own = np.array(_OWN_VARIANCE[:3] + _OWN_VARIANCE[3:] * (each - 3)) / power
     sigmas = 2 ** np.arange(-3.0, 18)
-    tables = own, model.variance_factor(sigmas), np.array(likeness.step), np.array(likeness.scatter)
+    tables = (
+        own * shared,
+        model.variance_factor(sigmas),
+        np.array(likeness.step),
+        STIFFENING * np.array(likeness.scatter),
+    )
     scratch = (
         np.empty((n_neighbours, room), np.int64),
         np.empty((n_neighbours, slots, 2, each)),
@@ -93,6 +126,7 @@ def predict(
     return Expected(
         lines,
         variance,
+        (1 - STIFFENING**2) * (likeness.scatter * units_of(lines)) ** 2,
         variance + _BLEND_ERROR * alone,
         noise,
         support,
@@ -137,7 +171,9 @@ def _weigh_in(track: np.ndarray, line: np.ndarray, size: float, sign: float) -> 
 
 
 @helper
-def _nearest_track(member: np.ndarray, tracks: np.ndarray, sizes: np.ndarray, claims: np.ndarray, step: np.ndarray) -> tuple[int, float]:
+def _nearest_track(
+    member: np.ndarray, tracks: np.ndarray, sizes: np.ndarray, claims: np.ndarray, step: np.ndarray
+) -> tuple[int, float]:
     best, least = -1, _SAME_LINE
     for track in range(len(tracks)):
         if sizes[track] > 0 and abs(member[0, 1] - tracks[track, 1]) < _FAR * (1 + tracks[track, 2]):
@@ -149,7 +185,16 @@ def _nearest_track(member: np.ndarray, tracks: np.ndarray, sizes: np.ndarray, cl
 
 
 @helper
-def _link(members: np.ndarray, count: int, slots: np.ndarray, tracks: np.ndarray, sizes: np.ndarray, n_tracks: int, step: np.ndarray, claims: np.ndarray) -> int:
+def _link(
+    members: np.ndarray,
+    count: int,
+    slots: np.ndarray,
+    tracks: np.ndarray,
+    sizes: np.ndarray,
+    n_tracks: int,
+    step: np.ndarray,
+    claims: np.ndarray,
+) -> int:
     """Give each of a neighbour's lines the nearest track that no nearer line has, or a new one."""
     for track in range(n_tracks):
         if slots[track] >= 0:  # Take back what an earlier pass gave it.
@@ -274,7 +319,8 @@ def _predict(
                 line[parameter], variances[row, track, parameter] = (
                     _plane(
                         members,
-                        slots[:, track], offsets,
+                        slots[:, track],
+                        offsets,
                         parameter,
                         centre,
                         scatter[parameter] * unit,

@@ -6,11 +6,11 @@ import numpy as np
 
 from ...exceptions import warn
 from ...fitting.baselines import combined
-from ...noise_model import NoiseModel, whitened_modes
+from ...noise_model import FREE_BASELINE, NoiseModel, whitened_modes
 from ...settings import Settings
 from ..recipe import NoiseEstimator, Sample
 from . import correlation
-from .baseline import FREE, first_estimate, learned_modes, polynomials
+from .baseline import first_estimate, learned_modes, polynomials
 from .crowded_band import too_few_negatives, with_quiet_channels
 from .filled_band import with_filled_band
 from .noisy_channels import noisy_channels
@@ -21,7 +21,7 @@ from .tails import with_tails
 def _describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseModel:
     n_channels = len(model.channel_noise)
     if isinstance(settings.baseline, int):
-        model = replace(model, baseline_modes=FREE * polynomials(n_channels, settings.baseline + 1))
+        model = replace(model, baseline_modes=FREE_BASELINE * polynomials(n_channels, settings.baseline + 1))
     if sample.clipped:
         return replace(model, pixel_correlation=correlation.pixel_correlation([], sample.beam_fwhm))
     if not sample.channels_given:

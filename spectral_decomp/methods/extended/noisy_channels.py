@@ -13,6 +13,7 @@ from scipy import ndimage
 from .correlation import LEAST_SPECTRA, differences
 
 _LEAST_VALUES = 8
+_SYMMETRIC = 0.4  # The share of negative values from which a channel counts as free of emission.
 _LEAST_CHANGE = 0.12  # In the logarithm. Less changes no error by more than its own uncertainty.
 _SURE = 4.5  # Standard deviations: one band in a hundred has such a channel by chance.
 _HIGH_ORDER = 6  # Its differences of a line of sigma 2 are a thousandth of the peak.
@@ -25,27 +26,27 @@ def noisy_channels(scaled: np.ndarray, across_sky: np.ndarray) -> np.ndarray:
         return np.ones(n_channels)
     depth, count = _typical_size(np.where(scaled < 0, -scaled, np.nan))
     rough = _roughness(scaled, 2)
-    known = (count >= _LEAST_VALUES) & np.isfinite(rough)
-    if known.sum() >= _LEAST_VALUES:
-        smooth = ndimage.median_filter(np.where(known, rough, np.inf), 9, mode="mirror")
-        quiet = known & (smooth <= 1.2 * np.quantile(smooth[known], 0.25, method="lower"))
-        symmetric = quiet & (count >= 0.8 * np.quantile(count[quiet], 0.75))
+    if np.isfinite(rough).sum() < _LEAST_VALUES:
+        return np.ones(n_channels)
+    smooth = ndimage.median_filter(np.fmin(rough, np.inf), 9, mode="mirror")
+    quiet = np.isfinite(rough) & (
+        smooth <= 1.2 * np.quantile(smooth[np.isfinite(rough)], 0.25, method="lower")
+    )
+    known, level = (count >= _LEAST_VALUES) & np.isfinite(rough), np.full(n_channels, np.nan)
+    symmetric = known & quiet & (count >= _SYMMETRIC * np.isfinite(scaled).sum(axis=0))
+    if symmetric.sum() >= _LEAST_VALUES / 2:
         # One noisy channel among quiet ones has only 0.8 of its excess in a second difference.
-        level = np.where(
-            known,
-            np.fmin(depth / np.median(depth[symmetric]), 1.4 * rough / np.median(rough[quiet]) - 0.4),
-            np.nan,
-        )
-    else:
-        quiet, level = np.isfinite(rough), np.full(n_channels, np.nan)
-    if len(across_sky) >= LEAST_SPECTRA and quiet.any():
+        both = np.fmin(depth / np.median(depth[symmetric]), 1.4 * rough / np.median(rough[quiet]) - 0.4)
+        level[known] = both[known]
+    if len(across_sky) >= LEAST_SPECTRA:
         measures = (
             rough,
             _roughness(scaled, _HIGH_ORDER),
             _roughness(across_sky, 0),
-            _roughness(across_sky, 2),
+            _roughness(across_sky, _HIGH_ORDER),
         )
-        level = np.fmax(level, np.min([size / np.nanmedian(size[quiet]) for size in measures], axis=0))
+        sizes = np.array([size / _median_of(size[quiet]) for size in measures])
+        level = np.fmax(level, np.clip(1, sizes.min(axis=0), sizes.max(axis=0)))  # All must agree.
     known = level > 0
     if known.sum() < _LEAST_VALUES:
         return np.ones(n_channels)
@@ -83,3 +84,7 @@ def _typical_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ordered, count = np.sort(sizes.T.astype(np.float32, order="C"), axis=1), np.isfinite(sizes).sum(axis=0)
     size = ordered[np.arange(len(ordered)), (0.8 * count).astype(int)].astype(float)
     return np.where(size > 0, size, np.nan), count
+
+
+def _median_of(values: np.ndarray) -> float:
+    return float(np.median(known)) if len(known := values[np.isfinite(values)]) else np.nan

@@ -18,14 +18,12 @@ from .chi2 import delta_chi2
 from .expectations import Expected
 from .penalties import Levels, discounts, own_penalties, penalty_levels
 
-# Both were set on simulated clouds, with benchmarks/validate.py.
-SUPPORTED = float(
-    __import__("os").environ.get("SUP", 2.0)
-)  # What a component that all its neighbours have still costs.
-UNSUPPORTED = float(
-    __import__("os").environ.get("UNS", 5.0)
-)  # What one that none has costs besides its own penalty.
-FULL = float(__import__("os").environ.get("FULL", 0.6))
+# Set on simulated clouds and on the even and odd channels of real cubes, with benchmarks/validate.py
+# and benchmarks/halves.py.
+SUPPORTED = 2.0  # What a component that the neighbours have still costs: as one parameter in the AIC.
+UNSUPPORTED = 15.0  # What one that none has costs besides its own penalty.
+FULL_SUPPORT = 0.7  # The share of the neighbours past which more add nothing.
+_OCCAM_SHARE = 0.5  # Of Occam's factor. The whole of it loses true faint lines under correlated noise.
 
 
 @dataclass(frozen=True)
@@ -34,6 +32,7 @@ class Objective:
     levels: Levels
     discount: np.ndarray  # For each row of the spectra.
     expected: Expected | None = None
+    surcharge: np.ndarray | None = None  # For each row: added to every penalty of a sum of spectra.
 
     @classmethod
     def alone(cls, problem: Problem, fits: Fits) -> "Objective":
@@ -48,13 +47,14 @@ class Objective:
 
     def penalties(self, fits: Fits) -> np.ndarray:
         """Of each tidy component, with its distance from its neighbours. 0 for empty slots."""
-        own = own_penalties(fits, self.levels, self.discount)
+        own, rows = own_penalties(fits, self.levels, self.discount), fits.rows[:, None]
         if self.expected is None:
-            return own
-        _, support, distance = self.expected.match(fits)
-        unsupported = own + (own > 0) * UNSUPPORTED * self.expected.trust[fits.rows, None]
-        doubt = (1 - np.minimum(support / FULL, 1)) ** 2
-        return np.minimum(unsupported, SUPPORTED + doubt * (unsupported - SUPPORTED) + distance)
+            return own if self.surcharge is None else own + (own > 0) * self.surcharge[rows]
+        slots, support, distance = self.expected.match(fits)
+        least = SUPPORTED + _OCCAM_SHARE * np.nan_to_num(self.expected.occam[rows, slots])
+        most = own + (own > 0) * UNSUPPORTED * self.expected.trust[rows]
+        doubt = (1 - np.minimum(support / FULL_SUPPORT, 1)) ** 2
+        return np.where(slots < 0, most, np.minimum(most, least + doubt * (most - least) + distance))
 
     def gain(self, old: Fits, new: Fits) -> np.ndarray:
         """How far the objective falls when each old fit gives way to a new one with the same window."""

@@ -1,26 +1,25 @@
 """The default method's steps in order."""
 
-import functools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...fitting.baselines import combined, with_baselines
 from ...fitting.batch import Fits, Spectra
-from ...fitting.patch import Loader, Patch, Update
 from ...fitting.problem import Problem
 from ...noise_model import NoiseModel, whitened_modes
 from ...profiles.base import Profile
 from ...settings import Settings
 from ..gausspyplus import intervals
 from ..gausspyplus.checks import paper_limits
-from ..gausspyplus.improve import improve
+from ..gausspyplus.improve import add_peaks, repeat
 from ..gausspyplus.recipe import first_guesses
-from ..recipe import Recipe, Rounds
+from ..recipe import Recipe
 from . import coherent
+from .false_count import count_false
 from .floors import extended_limits
+from .learning import learn
 from .noise import ROBUST, start_of
 from .objective import Objective
 from .review import review
@@ -59,36 +58,11 @@ def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
     # The paper's checks would discard the faint components that a user has supplied.
     rules = paper_limits(problem.settings, problem.spectra.n_channels)[1]._replace(min_mean=-np.inf)
     checked, own = replace(problem, rules=rules), np.flatnonzero(~from_user)
-    fits = guesses.updated(own, checked.rough().fit(guesses[own]))
-    if coherent.E("IMPROVE", 0):
-        fits = guesses.updated(own, improve(checked, fits[own]))
-    return search(Objective.alone(problem, fits), fits)
-
-
-def _refit_alone(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
-    problem = load(pixels)
-    return Update(
-        pixels, problem.fit(Fits.whole(problem.spectra, patch.components[pixels])), patch.quality[pixels]
+    checked = checked.rough()
+    fits = guesses.updated(
+        own, repeat(checked, checked.fit(guesses[own]), np.arange(len(own)), [add_peaks])[0]
     )
-
-
-def _refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
-    """Phase 1 starts from the smoothed cube, and phase 2 follows the neighbours."""
-    rounds.sweep("fitting each alone", _refit_alone, 0)
-    likeness = rounds.likeness = rounds.likeness or coherent.learn(rounds)
-    if 1 in phases and likeness.share:
-        rounds.sweep(
-            "smoothing", functools.partial(coherent.start_from_smoothed, likeness=likeness), likeness.stride
-        )
-    if 2 in phases and likeness.share:
-        step = functools.partial(coherent.follow_neighbours, likeness=likeness)
-        rounds.iterate("following neighbours", step, likeness.stride, likeness.stride, coherent.ROUNDS)
-    rounds.coherent = bool(phases and likeness.share)
-    return [f"phase {phase}" for phase in (1, 2) if phase in phases]
-
-
-def _count_false(problem: Problem, fits: Fits) -> np.ndarray:
-    return 0 * fits.counts
+    return search(Objective.alone(problem, fits), fits)
 
 
 EXTENDED = Recipe(
@@ -96,8 +70,9 @@ EXTENDED = Recipe(
     prepare=_prepare,
     limits=extended_limits,
     decompose=_decompose,
-    refit=_refit,
-    compare=coherent.learn,
+    refit=coherent.refit,
+    compare=learn,
+    count_false=count_false,
     review=review,
     unused=("p_limit", *_OF_THE_PAPERS_PHASES),
 )

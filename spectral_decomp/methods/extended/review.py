@@ -1,4 +1,4 @@
-"""What is reported about a coherent fit: errors that include the neighbours', and where it disagrees with them."""
+"""Errors that include the neighbours' own, and flags where a fit truly disagrees with them."""
 
 import numpy as np
 
@@ -10,46 +10,39 @@ from ...likeness import Likeness
 from ..gausspyplus.measure import measure
 from ..recipe import Measured
 from . import moves
-from .coherent import E, expected_at
+from .neighbours import expected_at
 from .objective import Objective
 from .penalties import penalty_levels, strength
 from .pieces import cut
 
-_UNANIMOUS, _ALONE = 0.8, 0.3  # Supports: all neighbours but one, and two at most.
+_UNANIMOUS, _ALONE = 0.8, 0.1  # Supports: all neighbours but one, and none.
 _UNMISSABLE = 3.0  # Times the threshold: noise hides such a line once in ten thousand times.
 _MARGIN = 0.5  # In chi-square: the solver's tolerance must not decide a flag.
 
 
 def review(
-    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: bool
+    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: np.ndarray
 ) -> Measured:
-    """`coherent` says whether the neighbours have shaped these fits."""
+    """`coherent` says which of these fits the neighbours have shaped."""
     if not likeness.share:
         return measure(problem, fits)
     expected = expected_at(problem, patch, pixels, likeness)
-    slots, support, distance = expected.match(fits)
-    rows = np.arange(len(fits))[:, None]
-    if coherent and expected.informs:
-        measured = measure(
-            problem,
-            fits,
-            expected.priors(fits),
-            E("DOUBT", 1) * np.nan_to_num(expected.variance[rows, slots]),
-        )
-    else:
-        measured = measure(problem, fits)
-    if coherent:
-        measured.flags[...] |= bit(Flag.FROM_NEIGHBOURS, needs_neighbours(problem, fits))
+    slots, support, _ = expected.match(fits)
+    priors = expected.priors(fits) * (coherent & expected.informs)[:, None, None]
+    measured = measure(
+        problem, fits, priors, np.nan_to_num(expected.doubt[np.arange(len(fits))[:, None], slots])
+    )
+    if coherent.any():
+        measured.flags[...] |= bit(Flag.FROM_NEIGHBOURS, needs_neighbours(problem, fits) & coherent[:, None])
     least = _UNMISSABLE * penalty_levels(problem).alone
-    missing = (expected.support > _UNANIMOUS) & (strength(problem, expected.lines) > least)
-    missing[np.nonzero(slots >= 0)[0], slots[slots >= 0]] = False
+    missing = ((expected.missing(slots) > _UNANIMOUS) & (strength(problem, expected.lines) > least)).sum(
+        axis=1
+    )
     surplus = (
         (support < _ALONE) & (strength(problem, fits.components) > least) & (expected.trust[:, None] >= 1)
     )
-    odd_count = missing.sum(axis=1) != surplus.sum(axis=1)
-    measured.quality["flags"] |= bit(Flag.NCOMPS, odd_count & problem.settings.flag_ncomps) | bit(
-        Flag.CENTROID, missing.any(axis=1)
-    )
+    odd_count = (missing != surplus.sum(axis=1)) & problem.settings.flag_ncomps
+    measured.quality["flags"] |= bit(Flag.NCOMPS, odd_count) | bit(Flag.CENTROID, missing > 0)
     return measured
 
 

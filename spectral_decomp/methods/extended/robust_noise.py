@@ -32,9 +32,7 @@ def robust_noise(
     Third differences, which a resolved line hardly changes, give a first estimate. That finds the
     line-free channels, whose plain rms joins in where there are enough of them.
     """
-    lags = np.arange(len(correlation))
-    box_variances = np.array([2 * np.maximum(width - lags, 0) @ correlation - width for width in BOX_WIDTHS])
-    limits = MASK_LIMIT * np.sqrt(np.maximum(box_variances, 0.5)) * rms_per_roughness
+    limits = _box_limits(correlation) * rms_per_roughness
     measured, free = np.empty((len(values), 4)), np.empty(values.shape, bool)
     _measure(
         np.ascontiguousarray(values),
@@ -59,6 +57,21 @@ def robust_noise(
     rms = np.where(direct, both, indirect)
     freedom = np.maximum(direct * n_free / scatter, n_differences / _DIFFERENCE_COST)
     return Estimates(np.where((rms > 0) & (rms < np.inf), rms, np.nan), freedom, roughness, free)
+
+
+def _box_limits(correlation: np.ndarray) -> np.ndarray:
+    lags = np.arange(len(correlation))
+    variances = np.array([2 * np.maximum(width - lags, 0) @ correlation - width for width in BOX_WIDTHS])
+    return MASK_LIMIT * np.sqrt(np.maximum(variances, 0.5))
+
+
+def line_free(standard: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """The channels where no running mean stands out, for values in units of their noise."""
+    free = np.isfinite(standard)
+    _mask_lines(
+        standard, np.array(BOX_WIDTHS), _box_limits(correlation), np.empty(standard.shape[1] + 1), free
+    )
+    return free
 
 
 def roughness_of(values: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -221,3 +234,12 @@ def _measure(
 def _measure_roughness(values: np.ndarray, scratch: np.ndarray, measured: np.ndarray) -> None:
     for row in range(len(values)):
         measured[row, 0], measured[row, 1] = _roughness(values[row], scratch)
+
+
+@kernel
+def _mask_lines(
+    values: np.ndarray, widths: np.ndarray, limits: np.ndarray, scratch: np.ndarray, free: np.ndarray
+) -> None:
+    for row in range(len(values)):
+        for box in range(len(widths)):
+            _mask_boxes(values[row], widths[box], limits[box], scratch, free[row])

@@ -1,12 +1,13 @@
 """The paper's steps in order (Fig. 1), and GaussPy's, which stop after the first fit."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...exceptions import warn
+from ...fitting.baselines import models_of
 from ...fitting.batch import Fits, Spectra
 from ...fitting.patch import Loader, Patch, Update
 from ...fitting.problem import Problem
@@ -90,8 +91,25 @@ def run_phases(rounds: Rounds, phases: Sequence[int]) -> list[str]:
     for threshold in phase2.thresholds(rounds.settings) if 2 in phases else []:
         step = functools.partial(phase2.refit_incoherent, threshold=threshold)
         rounds.iterate(f"phase 2, weight {threshold:.3f}", step, REACH_OF_FLAGS, REACH_OF_FLAGS)
-    rounds.coherent = False
+    rounds.mark_coherent(False)
     return [f"phase {phase}" for phase in (1, 2) if phase in phases]
+
+
+def _count_false(
+    decompose: Callable[[Problem, None], Fits], problem: Problem, fits: Fits, *_: object
+) -> np.ndarray:
+    """What the steps for one spectrum find in the negated residual, outside its spikes."""
+    spectra = problem.spectra
+    noise = 1 / np.where((spectra.weight > 0) & ~spectra.spikes, spectra.weight, np.nan)
+    negated = intervals.prepare(
+        models_of(spectra, fits) - spectra.data, np.ones(len(fits)), noise, problem.settings, spectra.profile
+    )
+    # Only the sum matters, and a spectrum without a signal interval seldom gets a component.
+    negated = negated[np.flatnonzero(negated.has_signal | (not problem.settings.signal_mask))]
+    counts = (
+        decompose(replace(problem, spectra=negated), None).counts if len(negated.data) else np.zeros(0, int)
+    )
+    return np.pad(counts, (0, len(fits) - len(counts)))
 
 
 def _no_likeness(rounds: Rounds) -> Likeness:
@@ -99,7 +117,7 @@ def _no_likeness(rounds: Rounds) -> Likeness:
 
 
 def review(
-    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: bool
+    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: np.ndarray
 ) -> Measured:
     measured, compared = measure(problem, fits), compare(patch, pixels, problem.settings)
     measured.quality["flags"] |= compared.spectrum_flags
@@ -114,6 +132,7 @@ GAUSSPY_PLUS = Recipe(
     refit=run_phases,
     compare=_no_likeness,
     review=review,
+    count_false=functools.partial(_count_false, _fit_and_improve),
     unused=("false_alarm", "error_floor", "baseline", "coherence"),
 )
-GAUSSPY = replace(GAUSSPY_PLUS, decompose=_fit_once)
+GAUSSPY = replace(GAUSSPY_PLUS, decompose=_fit_once, count_false=functools.partial(_count_false, _fit_once))
