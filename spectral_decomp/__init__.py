@@ -12,18 +12,22 @@ from .exceptions import SpectralDecompWarning
 from .flags import Flag
 from .noise_model import NoiseModel
 from .results.decomposition import Decomposition
+from .results.structures import Structures
 from .results.training import Training
 from .settings import Settings
+from .settings.lines import HyperfineLine
 from .version import __version__
 
 __all__ = [
     "CubeAccessor",
     "Decomposition",
     "Flag",
+    "HyperfineLine",
     "NoiseModel",
     "Settings",
     "SpectralDecompWarning",
     "SpectrumAccessor",
+    "Structures",
     "Training",
     "__version__",
     "decompose_spectrum",

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import math
+import mmap
 import os
 import tempfile
 import uuid
@@ -96,3 +97,12 @@ def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) 
             f"Cannot keep {n_bytes / 1e6:,.1f} MB in {tempfile.gettempdir()}: {error.strerror}. "
             "Make room there, or name another folder in TMPDIR."
         ) from None
+
+
+def release(array: np.ndarray) -> None:
+    """Let the system take back the memory of a `scratch_array` that is in a file. Its values stay."""
+    base: Any = array
+    while isinstance(base, np.ndarray):
+        base = base.base
+    if isinstance(base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        base.madvise(mmap.MADV_DONTNEED)

@@ -34,6 +34,9 @@ class Flag(enum.IntFlag):
     BASELINE = 2048
     ABSORPTION = 4096
     AVERAGE_NOISE = 8192
+    UNDETERMINED_TAU = 16384
+    THICK_AND_THIN = 32768
+    SATURATED = 65536
 
     def is_set(self, flags: Any) -> np.ndarray:
         """Tell where any of these bits is set.
@@ -53,20 +56,23 @@ class Flag(enum.IntFlag):
 COMPONENT_FLAGS = {
     Flag.BLENDED: "Closer to another component than ``separation_factor`` times the smaller FWHM.",
     Flag.NEGATIVE_RESIDUAL: "The broadest component over a significant dip in the residual.",
-    Flag.BROAD: "Over ``fwhm_factor`` times as wide as the next widest, or in the paper's methods as most neighbours' widest.",
+    Flag.BROAD: "Over ``fwhm_factor`` times as wide as the next (or, in the paper, as the neighbours').",
     Flag.UNDETERMINED_ERROR: "The data do not determine one of its errors, which is NaN.",
     Flag.AT_LIMIT: "A parameter rests on a limit: the band's edge, a width limit or the largest amplitude.",
     Flag.FROM_NEIGHBOURS: "Too weak or too blended to stand alone; kept because the neighbours show it too.",
+    Flag.UNDETERMINED_TAU: "``tau`` is under twice its error, or at a limit. ``tau_err`` and ``tex`` are NaN.",
+    Flag.THICK_AND_THIN: "One of a blended pair with ``tau`` over 15 and under 0.3: probably a misfit.",
+    Flag.SATURATED: "An absorber under which no light is detected, so that ``tau`` is a lower limit.",
 }
 
 SPECTRUM_FLAGS = {
     Flag.RESIDUAL: "The residual fails a normality test at ``min_pvalue``.",
     Flag.HIGH_CHI2: "The reduced chi-square exceeds ``rchi2_limit``. Only with ``flag_rchi2``.",
-    Flag.NCOMPS: "The number of components differs from the neighbours'. By default, only lines too strong to miss count.",
-    Flag.CENTROID: "It lacks a centroid that the neighbours require. By default, a strong line that nearly all have.",
+    Flag.NCOMPS: "The count differs from the neighbours'; by default, in lines too strong to miss.",
+    Flag.CENTROID: "It lacks a centroid of the neighbours'; by default, a strong one that nearly all have.",
     Flag.WORK_LIMIT: "The solver or the search reached its bound on work before it converged.",
     Flag.BASELINE: "The spectrum lies off zero, even after any baseline that was fitted.",
-    Flag.ABSORPTION: "A strong negative feature, absorption or a spike, was masked.",
+    Flag.ABSORPTION: "A strong negative feature, absorption or a spike, was masked. In absorption runs, emission.",
     Flag.AVERAGE_NOISE: "The spectrum's own noise could not be measured, so the cube's average was used.",
 }
 

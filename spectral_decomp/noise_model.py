@@ -1,7 +1,7 @@
 """What is known about a cube's noise beyond each spectrum's rms."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -95,3 +95,18 @@ class NoiseModel:
 def whitened_modes(model: NoiseModel) -> np.ndarray:
     """The baseline's modes as a fit sees them. It takes the noise as white, but slow noise is greater."""
     return model.baseline_modes / math.sqrt(max(2 * model.channel_correlation.sum() - 1, 0.5))
+
+
+def with_free_level(model: NoiseModel) -> NoiseModel:
+    """With an offset that no prior holds back, as a fitted continuum needs."""
+    modes = model.baseline_modes
+    if has_free_modes(model):
+        return model
+    return replace(model, baseline_modes=np.vstack([np.full(modes.shape[1], FREE_BASELINE), modes]))
+
+
+def has_free_modes(model: NoiseModel) -> bool:
+    """Whether the first mode is a free offset. A larger rms may since have scaled it down."""
+    return bool(
+        len(modes := model.baseline_modes) and np.ptp(modes[0]) == 0 and modes[0, 0] > FREE_BASELINE / 10
+    )

@@ -99,7 +99,7 @@ def test_signatures_show_the_common_options_and_type_every_other_keyword():
                 parameters[name].default is options.NOT_GIVEN
                 for name in (*COMMON_OPTIONS, "method", "preset")
             )
-    assert {"method", "preset", *options.Keywords.__annotations__} == set(KEYWORDS)
+    assert {"method", "preset", *options.Keywords.__annotations__} == {*KEYWORDS, "continuum"}
 
 
 def test_a_keyword_beats_settings_which_beats_the_fits_own(cube):

@@ -8,6 +8,7 @@ from typing import Any, Final, Literal, TypedDict
 from astropy.units import Quantity, UnitBase
 
 from ..settings import Settings
+from ..settings.lines import HyperfineLine
 
 
 class NotGiven(enum.Enum):
@@ -34,6 +35,9 @@ class Keywords(TypedDict, total=False):
 
     false_alarm: float
     error_floor: float
+    line: str | HyperfineLine | None
+    absorption: bool
+    continuum: Any  # An input, like the noise.
     baseline: Literal["auto"] | int | None
     coherence: Literal["auto"] | bool
     snr: float

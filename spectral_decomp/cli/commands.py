@@ -16,7 +16,7 @@ from . import inputs, outputs
 
 def run(arguments: argparse.Namespace) -> None:
     data = inputs.data_of(arguments)
-    given = [arguments.cube, arguments.noise, arguments.guesses]
+    given = [arguments.cube, arguments.noise, arguments.continuum, arguments.guesses]
     outputs.check_writable(
         [arguments.output / name for name in outputs.names_for(data)], arguments.overwrite, given
     )
@@ -45,7 +45,7 @@ def _finish(
 ) -> None:
     """Refit, write everything, and summarise. The result goes first, so that no later failure loses it."""
     mpl.use("agg")
-    options = {name: value for name, value in options.items() if name != "settings"}
+    options = {name: value for name, value in options.items() if name not in ("settings", "continuum")}
     if fit._contents.given_noise != "cube":
         options.pop("noise", None)  # The result holds it.
     if spatial and data.ndim == 3:
@@ -58,6 +58,10 @@ def _finish(
         _write_maps(data, fit, options, folder, overwrite) if data.ndim == 3 else data.gpp.plot_spectra(fit)
     )
     outputs.write_figure(figure, folder / outputs.FIGURE, overwrite)
+    if data.ndim == 3 and fit._contents.frame.celestial is not None:
+        clouds = fit.structures()
+        outputs.write_structures(clouds, folder, overwrite)
+        print(f"{'Structures:':28}{len(clouds):,}")
     print(f"{'Written to:':28}{folder}")
 
 
@@ -124,7 +128,9 @@ def _figure(data: Any, fit: Decomposition, arguments: argparse.Namespace) -> Any
     if data.ndim == 1:
         return data.gpp.plot_spectra(fit)
     if kind == "summary":
-        return data.gpp.plot_summary(fit, noise=inputs.noise_of(arguments), progress=not arguments.quiet)
+        return data.gpp.plot_summary(
+            fit, noise=inputs.values_of(arguments.noise, "noise"), progress=not arguments.quiet
+        )
     if kind == "pv":
         return data.gpp.plot_position_velocity(fit, y=y)
     if kind == "explore":

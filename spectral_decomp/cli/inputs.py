@@ -54,30 +54,32 @@ def options_of(arguments: argparse.Namespace, data: Any) -> dict[str, Any]:
     given = {
         name: getattr(arguments, name) for name in ("fitter", "region", "workers", "scheduler", "checkpoint")
     }
-    given["noise"] = getattr(data, "errors", None) if arguments.noise is None else noise_of(arguments)
+    given["noise"] = (
+        getattr(data, "errors", None) if arguments.noise is None else values_of(arguments.noise, "noise")
+    )
+    given["continuum"] = values_of(arguments.continuum, "continuum")
     options = {name: value for name, value in given.items() if value is not None}
     return options | {"settings": settings.replace(**keywords_of(arguments)), "progress": not arguments.quiet}
 
 
-def noise_of(arguments: argparse.Namespace) -> Any:
-    if arguments.noise is None:
+def values_of(text: str | None, name: str) -> Any:
+    """A number, or the map or cube in a file."""
+    if text is None:
         return None
-    path = Path(arguments.noise).expanduser()
+    path = Path(text).expanduser()
     if not path.exists():
         try:
-            return u.Quantity(arguments.noise)
+            return u.Quantity(text)
         except (ValueError, TypeError):
-            raise ValueError(
-                f"--noise {arguments.noise} is neither a number nor a file that exists."
-            ) from None
+            raise ValueError(f"--{name} {text} is neither a number nor a file that exists.") from None
     if path.is_dir():
         return read_data(path, None, {})
     with open_fits(path) as hdus:
-        hdu = choose_hdu(hdus, "NOISE" if "NOISE" in hdus else None)
+        hdu = choose_hdu(hdus, name.upper() if name.upper() in hdus else None)
         header, values = headers.readable_copy(hdu.header)[0], hdu.data
         written = str(header.get("BUNIT", ""))
         if (unit := brightness_unit(written)) is None:
-            raise ValueError(f"the noise's unit {written!r} is not known. Set BUNIT to the cube's unit.")
+            raise ValueError(f"the {name}'s unit {written!r} is not known. Set BUNIT to the cube's unit.")
         if values.ndim == 1:
             return values.astype(float) * unit
         if np.prod(values.shape[:-2]) == 1:

@@ -18,6 +18,8 @@ _EXAMPLES = """examples:
   spectral-decomp plot survey.fits results/decomposition.fits --kind spectra --output fits.png
 """
 _CHIEF_SETTINGS = (
+    "line",
+    "absorption",
     "baseline",
     "coherence",
     "false_alarm",
@@ -73,7 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
         return sub
 
-    run = command("run", "Run every stage; write decomposition.fits, the table, the maps and a figure.")
+    run = command("run", "Run every stage; write decomposition.fits, the tables, the maps and figures.")
     run.add_argument(
         "-o", "--output", type=_path, required=True, metavar="DIR", help="the folder for the results"
     )
@@ -158,6 +160,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="NOISE",
         help="the rms: a number such as 0.1 or 100mK, or a FITS map or cube",
     )
+    group.add_argument("--continuum", help="with --absorption, if it is not to be fitted: as for --noise")
     group = parser.add_argument_group("how to run")
     group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
     group.add_argument("--scheduler", help="threads, processes, synchronous, or a dask scheduler's address")
@@ -181,6 +184,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
             *spellings,
             type=parse_value,
             default=argparse.SUPPRESS,
+            **({"nargs": "?", "const": True} if name == "absorption" else {}),
             metavar="VALUE",
             help=meaning if name in _CHIEF_SETTINGS else argparse.SUPPRESS,
         )

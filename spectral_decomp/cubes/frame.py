@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -77,6 +77,20 @@ class Frame:
         to_world = self.celestial.pixel_scale_matrix[[self.celestial.wcs.lng, self.celestial.wcs.lat]]
         in_pixels = np.linalg.solve(to_world, axes)[::-1]
         return in_pixels @ in_pixels.T
+
+    def kelvin_per(self, unit: u.UnitBase, frequency: float = 0.0) -> float:
+        """What brings a brightness to kelvin, at a frequency in Hz or the rest frequency. 0 if unknown."""
+        if unit.is_equivalent(u.K):
+            return float(unit.to(u.K))
+        if self.beam is not None and unit.is_equivalent(u.Jy / u.beam):
+            unit = u.Unit(unit * u.beam / self.beam.sr)
+        frequency = frequency or self.axis.rest_frequency
+        if not frequency or not unit.is_equivalent(u.Jy / u.sr):
+            return 0.0
+        return float(unit.to(u.K, equivalencies=u.brightness_temperature(frequency * u.Hz)))
+
+    def unitless(self) -> "Frame":
+        return replace(self, unit=u.one)
 
     def calibrated(self, brightness: Any) -> Any:
         """Values on the cube's own scale, as results report them."""

@@ -51,3 +51,13 @@ def pixel_of(celestial: WCS, longitude: Any, latitude: Any, size: tuple[int, ...
         middle = np.reshape(size, (2,) + (1,) * (pixels.ndim - 1)) / 2
         pixels -= np.multiply.outer(turn, np.round(np.tensordot(turn, pixels - middle, 1) / (turn @ turn)))
     return pixels
+
+
+def unit_vectors(celestial: WCS, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The (pixel, 3) directions of pixels."""
+    if not len(x):
+        return np.zeros((0, 3))
+    longitude, latitude = np.radians(lon_lat(celestial, x, y))
+    return np.column_stack(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )

@@ -1,11 +1,13 @@
 """Baselines, fitted together with the lines. They are linear, so they are solved for and never searched."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..jit import kernel
 from ..numerics import ZERO, dot, span
+from ..profiles.absorption import DEEPEST, LEAST_CONTINUUM, SATURATED_BELOW
 from ..profiles.base import Profile
 from .batch import Baselines, Fits, Spectra
 from .model import absorb, add_model
@@ -18,6 +20,17 @@ def with_baselines(spectra: Spectra, modes: np.ndarray, start: np.ndarray) -> Sp
     gram, pull = normal_equations(spectra.data, spectra.weight, modes)
     whitening = np.linalg.inv(np.linalg.cholesky(gram + np.eye(len(modes))))
     return replace(spectra, baselines=Baselines(modes, start, whitening, pull - start))
+
+
+def absorbing(spectra: Spectra, continuum: np.ndarray, level: np.ndarray, amplitude_factor: float) -> Spectra:
+    """Spectra of depths, given the continuum from which they were measured, in noise units."""
+    lit, (modes, start, *_) = level > LEAST_CONTINUUM, spectra.baselines
+    return replace(
+        spectra,
+        continuum=np.maximum(continuum - combined(start, modes), 0) * lit[:, None],
+        level=np.maximum(level, 1.0),
+        peak=lit * level * DEEPEST / amplitude_factor,
+    )
 
 
 def normal_equations(
@@ -67,6 +80,15 @@ def best_baselines(spectra: Spectra, fits: Fits) -> tuple[np.ndarray, np.ndarray
     return (transposed * whitened[:, None]).sum(axis=2), (whitened * whitened).sum(axis=1)
 
 
+def saturated(spectra: Spectra, fits: Fits) -> np.ndarray:
+    """A (fit, slot) mask of the absorbers at whose centre no light is detected."""
+    if not spectra.absorbs:
+        return np.zeros(fits.components.shape[:2], bool)
+    light = (spectra.continuum[fits.rows] - models_of(spectra, fits)) * spectra.weight[fits.rows]
+    centres = np.nan_to_num(fits.components[..., 1]).round().astype(int).clip(0, spectra.n_channels - 1)
+    return np.take_along_axis((light < SATURATED_BELOW) & (spectra.weight[fits.rows] > 0), centres, axis=1)
+
+
 def plain(spectra: Spectra, fits: Fits) -> tuple[Spectra, Fits]:
     """Spectra in which these lines simply add, on no baseline, and leave the same weighted residual.
 
@@ -81,10 +103,10 @@ def plain(spectra: Spectra, fits: Fits) -> tuple[Spectra, Fits]:
         light = own.continuum * np.exp(-sums / own.level[:, None])
         slope = np.maximum(light / own.level[:, None], _LEAST_LIGHT)
         data, weight = sums + (data - own.continuum + light) / slope, weight * slope
-    bare = {"baselines": Baselines.none(*data.shape), "continuum": np.zeros((len(data), 0))}
+    bare: dict[str, Any] = {"baselines": Baselines.none(*data.shape), "continuum": np.zeros((len(data), 0))}
     return replace(own, data=data, weight=weight, **bare), Fits(
         np.arange(len(fits)), fits.components, fits.windows, fits.stalled
-    )  # type: ignore[arg-type]
+    )
 
 
 @kernel

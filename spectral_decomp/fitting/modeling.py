@@ -25,7 +25,7 @@ _WORK_OF_A_FIT = 2e4  # Per pair of components: about what the compiled solver w
 _SLSQP_ACCURACY = 1e-3  # In chi-square: 3% of a parameter's error.
 _CURVATURE = 2.6  # Of chi-square for a Gaussian of unit height and width. SLSQP starts by assuming 1.
 _ONE_AT_A_TIME = threading.Lock()  # Neither fitters nor warning filters can be shared between threads.
-_MODELS: dict[tuple[type, int], Model] = {}
+_MODELS: dict[tuple[type, int, bool], Model] = {}
 
 
 class ShortcutSLSQPFitter(SLSQPLSQFitter):
@@ -134,7 +134,7 @@ def _promised_fall(spectrum: Terms, values: np.ndarray, lower: np.ndarray, upper
 
 def _sum_of_lines(profile: Profile, count: int, channel: float) -> Model:
     """Where it can, one model of each size serves every fit: making it takes as long as fitting it."""
-    key = type(profile), count
+    key = type(profile), count, any(profile.extent())
     if key not in _MODELS or any(profile.extent()):
         _MODELS[key] = reduce(operator.add, [profile.model(channel=channel) for _ in range(count)])
     return _MODELS[key]

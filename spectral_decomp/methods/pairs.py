@@ -10,7 +10,7 @@ _FIRST_STEP = (0.5, 1.0, 0.4)  # Wide enough for a rotating disc.
 LEAST_STEP = (0.2, 0.2, 0.15)  # Under this, a blend's errors would part lines that belong together.
 _EXTRA_STEP = 0.5  # A further parameter is seldom known well enough to learn from.
 _SAME_LINE = 14.0  # A squared distance that three true pairs in a thousand exceed.
-_USUAL_STEP = (0.3, 0.4, 0.25)  # As in CO and HI surveys. It serves where there are too few lines to tell.
+USUAL_STEP = (0.3, 0.4, 0.25)  # As in CO and HI surveys. It serves where there are too few lines to tell.
 _FEW = 20
 _SURE_LINE = 50.0  # In chi-square: twice the usual threshold, so that a neighbour would not miss it.
 _LEAST_SHARE = 0.15  # Chance gives up to a third of this in a few hundred lines.
@@ -18,14 +18,14 @@ _MOST_NUMBERS = 4_000_000
 
 
 def learn_steps(one: np.ndarray, other: np.ndarray, noise: NoiseModel) -> Likeness:
-    """From two (pair, slot, parameter) arrays of tidy components, with amplitudes over the first one's rms."""
+    """From two (pair, slot, parameter) arrays of tidy components, with amplitudes in one unit."""
     every = -(-len(one) * one.shape[1] * other.shape[1] // _MOST_NUMBERS) or 1
     one, other, step = one[::every], other[::every], np.array(_FIRST_STEP)
     differences, n_channels = _differences(one, other), len(noise.channel_noise)
     for _ in range(3):
         paired = differences[:, _paired(differences, step)].T.astype(float)
         if len(paired) < _FEW:
-            step = np.array(_USUAL_STEP)
+            step = np.array(USUAL_STEP)
             break
         # From the upper quartile, since a map has calm parts and steep ones.
         step = np.maximum(np.quantile(abs(paired), 0.75, axis=0) / special.ndtri(0.875), LEAST_STEP)

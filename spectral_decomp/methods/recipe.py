@@ -56,7 +56,7 @@ class Rounds(Protocol):
         """Say whether neighbours shape the fits that this call may change."""
 
     def sample(self, stage: str, function: Survey, margin: int) -> dict[str, np.ndarray]:
-        """Gather (pixel, item, slot, ...) arrays from a seeded sample of pixels, as (item, slot, ...) ones."""
+        """Gather (pixel, item, slot, ...) arrays from a seeded sample, as (item, slot, ...) ones."""
 
     @property
     def noise_model(self) -> NoiseModel: ...
@@ -101,3 +101,4 @@ class Recipe:
     # Each fit's false components, perhaps beside its neighbours in a patch.
     count_false: Callable[[Problem, Fits, Patch | None, np.ndarray, Likeness | None], np.ndarray]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.
+    fits_any_profile: bool = False

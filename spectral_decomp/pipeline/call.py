@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
+from ..cubes.placement import Placement, placement
 from ..cubes.source import Source
 from ..exceptions import suggestion, warn
 from ..execution.engine import Engine
@@ -16,10 +18,11 @@ from ..fitting.batch import Solver
 from ..fitting.modeling import ModelingSolver
 from ..methods.choice import recipe_for
 from ..methods.recipe import Recipe
-from ..profiles import profile_for
 from ..profiles.base import Profile
+from ..results.decomposition import Decomposition
 from ..settings import Settings
 from ..settings.keywords import KEYWORDS, in_channels
+from .continuum import continuum_for
 from .fitters import solvers_for
 from .given_noise import GivenNoise
 
@@ -35,6 +38,7 @@ class Inputs:
     source: Source
     noise: GivenNoise
     wanted: np.ndarray  # The pixels of its region.
+    continuum: Continuum | None = None  # In absorption.
 
     @property
     def side(self) -> int:
@@ -47,7 +51,7 @@ class Plan:
 
     given: Settings  # As the user stated them.
     settings: Settings  # In channels.
-    profile: Profile
+    placement: Placement
     fitter: str
     solver: Solver
     training_solver: Solver
@@ -57,22 +61,33 @@ class Plan:
     def recipe(self) -> Recipe:
         return recipe_for(self.settings)
 
+    @property
+    def profile(self) -> Profile:
+        return self.placement.profile
+
     def changed(self, **keywords: Any) -> "Plan":
         return replace(self, given=self.given.replace(**keywords), settings=self.settings.replace(**keywords))
 
 
 @contextmanager
-def begin(
-    data: Any, options: dict[str, Any], inherited: Settings | None = None
-) -> Iterator[tuple[Engine, Inputs, Plan]]:
+def begin(data: Any, options: dict[str, Any], earlier: Any = None) -> Iterator[tuple[Engine, Inputs, Plan]]:
     """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done."""
     frame, source = data if isinstance(data, tuple) else (Frame.of(data), Source.of(data))
-    given = _settings_of(options, inherited)
+    contents = earlier._contents if isinstance(earlier, Decomposition) else None
+    given = _settings_of(options, contents and contents.settings)
+    if options.get("continuum") is not None and not given.absorption:
+        raise ValueError("continuum= is for absorption lines. Give absorption=True too, or leave it out.")
     frame = replace(frame, efficiency=given.main_beam_efficiency or 1.0)
     fitter, solver, training_solver = solvers_for(options.get("fitter", "auto"))
     side = tile_side(len(frame.axis), slow=isinstance(solver, ModelingSolver))
     plan = Plan(
-        given, in_channels(given, frame.axis), profile_for(given), fitter, solver, training_solver, side
+        given,
+        in_channels(given, frame.axis),
+        placement(given, frame.axis),
+        fitter,
+        solver,
+        training_solver,
+        side,
     )
     noise, wanted = GivenNoise.parse(options.get("noise"), frame), np.ones(frame.shape, bool)
     if options.get("region") is not None:
@@ -86,13 +101,18 @@ def begin(
         options.get("checkpoint"),
     ) as engine:
         source = engine.ready_for_tiles(source, tile_side(len(frame.axis)))
-        yield engine, Inputs(frame, source, noise, wanted), plan
+        continuum = None
+        if given.absorption:
+            continuum = continuum_for(
+                engine, frame, source, options.get("continuum"), contents and contents.continuum
+            )
+        yield engine, Inputs(frame, source, noise, wanted, continuum), plan
 
 
 def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Settings:
     """A keyword beats ``settings=``, which beats the inherited ones."""
-    for name in options.keys() - {*COMMON_OPTIONS, *KEYWORDS}:
-        known = [*COMMON_OPTIONS, *KEYWORDS, "guesses", "phases"]
+    for name in options.keys() - {*COMMON_OPTIONS, *KEYWORDS, "continuum"}:
+        known = [*COMMON_OPTIONS, *KEYWORDS, "continuum", "guesses", "phases"]
         hint = " It does not apply to this call." if name in known else suggestion(name, known)
         raise TypeError(f"There is no keyword {name!r} here.{hint}")
     base = options.get("settings") or inherited or Settings()
@@ -106,6 +126,7 @@ def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Setting
     usual = Settings(preset=settings.preset), (inherited or settings).replace(preset=settings.preset)
     if inherited and "baseline" not in options and settings.baseline == "auto":
         settings = settings.replace(baseline=inherited.baseline)  # Other settings need not name it.
+    settings = _with_checked_profile(settings, inherited, options)
     changed = [
         name
         for name in recipe_for(settings).unused
@@ -116,4 +137,23 @@ def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Setting
             f"Under method={settings.method!r}, these settings have no effect on the fit: "
             f"{', '.join(changed)}."
         )
+    return settings
+
+
+def _with_checked_profile(
+    settings: Settings, inherited: Settings | None, options: dict[str, Any]
+) -> Settings:
+    """A result keeps its line shape, which later settings need not name."""
+    for name in ("line", "absorption"):
+        value = getattr(settings, name)
+        if inherited and value != (own := getattr(inherited, name)):
+            if value or name in options:
+                raise ValueError(
+                    f"{name}={value!r} differs from the result's {name}={own!r}. Decompose the cube again."
+                )
+            settings, value = settings.replace(**{name: own}), own
+        if value and not recipe_for(settings).fits_any_profile:
+            raise ValueError(
+                f"{name}={value!r} needs the default method: method={settings.method!r} fits only Gaussians in emission."
+            )
     return settings

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..cubes.continuum import amplitude_units
 from ..cubes.frame import Frame
 from ..cubes.source import Source
 from ..exceptions import warn
@@ -70,7 +71,10 @@ class Collector:
         self.inputs, self.plan, self.noise = inputs, plan, noise
         self.pixels = blank_pixels(inputs.frame.shape)
         self.store = ComponentStore(
-            self.pixels["count"], np.zeros(0, component_dtype(plan.profile)), plan.profile.size(), noise.rms
+            self.pixels["count"],
+            np.zeros(0, component_dtype(plan.profile)),
+            plan.profile.size(),
+            amplitude_units(noise.rms, inputs.continuum),
         )
         self.baseline = np.zeros((*inputs.frame.shape, len(noise.model.baseline_modes)))
         self.n_false = self.n_tried = 0
@@ -120,6 +124,7 @@ class Collector:
             baseline=self.baseline,
             likeness=likeness,
             coherent=coherent,
+            continuum=inputs.continuum,
         )
         return Decomposition(contents)
 

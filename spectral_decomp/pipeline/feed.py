@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..cubes.blanks import blank_fillers
+from ..cubes.continuum import Continuum
 from ..cubes.source import Source
 from ..cubes.window import Window
 from ..execution.engine import Engine
 from ..execution.portable import Reference, opened
-from ..fitting.baselines import combined
+from ..fitting.baselines import absorbing, combined
 from ..fitting.batch import Solver
 from ..fitting.problem import Problem
 from ..noise_model import NoiseModel
@@ -41,6 +42,7 @@ class Feed:
     plan: Plan
     model: NoiseModel
     baseline: tuple[np.ndarray, np.ndarray] | None = None
+    continuum: Continuum | None = None
 
     @classmethod
     def of(
@@ -49,7 +51,17 @@ class Feed:
         window, given = Window.around(y, x), inputs.noise
         readers = engine.reader(inputs.source, window), given.cube and engine.reader(given.cube, window)
         baseline = noise.baseline and (noise.baseline[0][y, x], noise.baseline[1])
-        return cls(y, x, noise.rms[y, x], *readers, given.cube_scale, plan, noise.model, baseline)
+        return cls(
+            y,
+            x,
+            noise.rms[y, x],
+            *readers,
+            given.cube_scale,
+            plan,
+            noise.model,
+            baseline,
+            inputs.continuum and inputs.continuum[y, x],
+        )
 
     @classmethod
     def gathered(cls, inputs: Inputs, plan: Plan, noise: Noise, y: np.ndarray, x: np.ndarray) -> "Feed":
@@ -71,8 +83,10 @@ class Feed:
         )
 
     def values(self, index: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(spectrum, channel) values, NaN wherever they are blank or are to be ignored."""
+        """(spectrum, channel) values, or in absorption depths. NaN where they are blank or ignored."""
         values = cleaned(opened(self.cube).read(self.y[index], self.x[index]), self.model)
+        if self.continuum is not None:
+            values = self.continuum[index,].in_data - values
         if self.baseline is not None:
             values -= self.rms[index, None] * combined(self.baseline[0][index], self.baseline[1])
         return values
@@ -88,9 +102,17 @@ class Feed:
         relative = self.model.channel_noise if given is None else given / rms[:, None]
         recipe, settings = self.plan.recipe, self.plan.settings
         spectra = recipe.prepare(self.values(index), rms, relative, settings, self.model, self.plan.profile)
-        return Problem(
-            spectra, settings, self.model, self.plan.solver, *recipe.limits(settings, spectra.n_channels)
+        bounds, rules = recipe.limits(settings, spectra.n_channels)
+        if self.continuum is not None:
+            behind = self.continuum[index,]
+            spectra = absorbing(
+                spectra, behind.values / rms[:, None], behind.level / rms, bounds.amplitude_factor
+            )
+        before, after = spectra.profile.extent()  # Any part of a pattern may be all that the band holds.
+        bounds = bounds._replace(
+            min_mean=bounds.min_mean - float(after), max_mean=bounds.max_mean - float(before)
         )
+        return Problem(spectra, settings, self.model, self.plan.solver, bounds, rules)
 
     def using(self, solver: Solver) -> "Feed":
         return replace(self, plan=replace(self.plan, solver=solver))

@@ -15,7 +15,7 @@ from ..execution.engine import Task
 from ..methods.choice import recipe_for
 from ..noise_model import whitened_modes
 from ..results.decomposition import Decomposition
-from ..results.maps import model_block
+from ..results.models import lines_block
 from ..settings import Settings
 from .call import begin
 from .collect import contents_for
@@ -31,7 +31,7 @@ ESTIMATES = ("sum", "clip_3sigma", "clip_5sigma", "moment_mask", "model", "model
 
 def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[str, Projection]:
     recipe = MaskRecipe(**{name: options.pop(name) for name in vars(MaskRecipe()) if name in options})
-    with begin(cube, options, getattr(fit, "settings", None)) as (engine, inputs, plan):
+    with begin(cube, options, fit) as (engine, inputs, plan):
         contents, frame = contents_for(fit, inputs.frame, inputs.source), inputs.frame
         open_checkpoint(
             engine,
@@ -57,7 +57,7 @@ def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[st
         def keep(_: Task, result: Result) -> None:
             y, x, window = result["y"], result["x"], Window.around(result["y"], result["x"])
             model = (
-                model_block(contents, slice(None), window)[
+                lines_block(contents, slice(None), window)[
                     :, y - window.rows.start, x - window.columns.start
                 ].T
                 * widths

@@ -1,4 +1,4 @@
-"""The forms that ``noise=`` takes."""
+"""The forms that ``noise=`` and ``continuum=`` take."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -32,27 +32,10 @@ class GivenNoise:
     def parse(cls, noise: Any, frame: Frame) -> "GivenNoise":
         if noise is None:
             return cls()
-        shape, scale = (len(frame.axis), *frame.shape), unit_factor(noise, frame.unit, "noise")
-        wcs = getattr(noise, "wcs", None)
-        if wcs and wcs.has_celestial and noise.shape[-2:] == frame.shape and not frame.covers(wcs.celestial):
-            raise ValueError(
-                "The noise's sky coordinates differ from the cube's. Reproject it onto that grid."
-            )
-        if wcs and wcs.has_spectral and frame.axis.kind and len(noise) == shape[0]:
-            _check_channels(axis_of(noise.spectral_axis, wcs), frame.axis)
-        if isinstance(noise, BaseSpectralCube) and noise.shape == shape:
-            return cls(cube=Source.of(noise), cube_scale=scale)
-        if getattr(noise, "shape", None) == shape:
-            return cls(cube=Source(_bare(noise)), cube_scale=scale)
-        if np.shape(noise) not in ((), shape[:1], shape[1:]):
-            shapes = f"a number, a map {shape[1:]}, one value for each channel {shape[:1]}, or a cube {shape}"
-            raise ValueError(f"noise has the shape {np.shape(noise)}. Give {shapes}.")
-        try:
-            values = np.array(_bare(noise), float) * scale
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"noise={noise!r:.60} is not allowed: give a number, a Quantity, an array, a map or a cube."
-            ) from None
+        found, scale = on_grid(noise, frame, "noise")
+        if isinstance(found, Source):
+            return cls(cube=found, cube_scale=scale)
+        values = found * scale
         usable = (values > 0) & np.isfinite(values)
         if (values < 0).any() or not usable.any():
             raise ValueError(
@@ -65,7 +48,30 @@ class GivenNoise:
         return cls(np.broadcast_to(typical, frame.shape), values / typical)
 
 
-def _check_channels(theirs: SpectralAxis, ours: SpectralAxis) -> None:
+def on_grid(given: Any, frame: Frame, name: str) -> tuple[Source | np.ndarray, float]:
+    """A cube, or else a number, a map or a value for each channel; and what brings it to the cube's unit."""
+    shape, scale = (len(frame.axis), *frame.shape), unit_factor(given, frame.unit, name)
+    wcs = getattr(given, "wcs", None)
+    if wcs and wcs.has_celestial and given.shape[-2:] == frame.shape and not frame.covers(wcs.celestial):
+        raise ValueError(f"The {name}'s sky coordinates differ from the cube's. Reproject it onto that grid.")
+    if wcs and wcs.has_spectral and frame.axis.kind and len(given) == shape[0]:
+        _check_channels(axis_of(given.spectral_axis, wcs), frame.axis, name)
+    if isinstance(given, BaseSpectralCube) and given.shape == shape:
+        return Source.of(given), scale
+    if getattr(given, "shape", None) == shape:
+        return Source(_bare(given)), scale
+    if np.shape(given) not in ((), shape[:1], shape[1:]):
+        shapes = f"a number, a map {shape[1:]}, one value for each channel {shape[:1]}, or a cube {shape}"
+        raise ValueError(f"{name} has the shape {np.shape(given)}. Give {shapes}.")
+    try:
+        return np.array(_bare(given), float), scale
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name}={given!r:.60} is not allowed: give a number, a Quantity, an array, a map or a cube."
+        ) from None
+
+
+def _check_channels(theirs: SpectralAxis, ours: SpectralAxis, name: str) -> None:
     try:
         ends = theirs.channel_of(
             ours.values[[0, -1]] * ours.unit
@@ -76,7 +82,7 @@ def _check_channels(theirs: SpectralAxis, ours: SpectralAxis) -> None:
         ends = np.full(2, np.nan)
     if not np.allclose(ends, [0, len(ours) - 1], rtol=0, atol=SAME_PIXEL):
         raise ValueError(
-            "The noise's spectral axis differs from the cube's. "
+            f"The {name}'s spectral axis differs from the cube's. "
             "Put it on the same channels, or give its bare array."
         )
 

@@ -7,11 +7,10 @@ import numpy as np
 
 from ..cubes.frame import Frame
 from ..cubes.source import Source
-from ..cubes.window import Window
 from ..methods.choice import recipe_for
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
-from ..results.maps import baseline_block
+from ..results.models import baseline_block, pixel_window
 from ..settings.keywords import in_channels
 from .collect import contents_for
 from .feed import cleaned
@@ -45,20 +44,17 @@ class Inspection:
         )
 
     def spectrum(self, x: int, y: int) -> Spectrum:
-        contents, model = self.contents, self.contents.noise_model
+        contents, model, frame = self.contents, self.contents.noise_model, self.contents.frame
         values, rms = (
             self.values(np.array([y]), np.array([x])),
-            contents.frame.calibrated(contents.pixels["rms"][[y], [x]]),
+            frame.calibrated(contents.pixels["rms"][[y], [x]]),
         )
-        spectra = recipe_for(contents.settings).prepare(
-            values,
-            rms,
-            model.channel_noise,
-            in_channels(contents.settings, contents.frame.axis),
-            model,
-            contents.profile,
+        judged = frame.calibrated(contents.continuum[y, x].in_data) - values if contents.continuum else values
+        settings = in_channels(contents.settings, frame.axis)
+        spectra = recipe_for(settings).prepare(
+            judged, rms, model.channel_noise, settings, model, contents.profile
         )
-        baseline = baseline_block(contents, slice(None), Window(slice(y, y + 1), slice(x, x + 1))).ravel()
+        baseline = baseline_block(contents, slice(None), pixel_window(x, y), as_in_data=True).ravel()
         return Spectrum(
             values[0], spectra.signal[0] & spectra.has_signal[0], spectra.spikes[0], np.nan_to_num(baseline)
         )

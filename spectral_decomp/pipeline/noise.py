@@ -8,13 +8,14 @@ from spectral_cube import Projection
 
 from ..constants import MAD_PER_SIGMA
 from ..cubes.blanks import dead_channels, has_data, lacks_noise
+from ..cubes.window import Window
 from ..exceptions import warn
 from ..execution.checkpoint import Result
 from ..execution.engine import Engine, Task, tile_tasks
 from ..execution.tiles import grown, tiles
 from ..limits import MIN_CHANNELS
 from ..methods.recipe import Sample
-from ..noise_model import NoiseModel
+from ..noise_model import NoiseModel, with_free_level
 from .call import Inputs, Plan, begin
 from .feed import Feed, Noise, cleaned
 from .given_noise import unit_factor
@@ -41,6 +42,8 @@ def noise_map(cube: Any, options: dict[str, Any]) -> Projection:
 def measure_noise(engine: Engine, inputs: Inputs, plan: Plan) -> Noise:
     surveyed = inputs.wanted if inputs.wanted.all() else grown(inputs.wanted, _REGION_MARGIN)
     model = _noise_model(inputs, plan, surveyed)
+    if inputs.continuum and not inputs.continuum.given:
+        model = with_free_level(model)
     measured = np.full((2, *inputs.frame.shape), np.nan)
     given = inputs.noise.rms
     start = Noise(np.broadcast_to(np.nan, inputs.frame.shape) if given is None else given, model, surveyed)
@@ -105,7 +108,7 @@ def _average(inputs: Inputs, plan: Plan, rms: np.ndarray) -> float:
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # Absurd spectra drop out as NaN.
 def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel:
     given, n_channels = inputs.noise, len(inputs.frame.axis)
-    blocks = _sample_blocks(inputs, plan, surveyed)
+    windows, blocks = _sample_blocks(inputs, plan, surveyed)
     sample = np.concatenate([np.zeros((0, n_channels)), *(block[_usable(block)] for block in blocks)])
     channel_noise = np.ones(n_channels) if given.channels is None else given.channels.copy()
     for start, stop in plan.settings.mask_out_ranges:
@@ -115,6 +118,13 @@ def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel
     dead = dead_channels(sample)
     model = NoiseModel(np.where(dead, np.nan, channel_noise))
     raw, sample = sample, cleaned(sample.copy(), model)
+    usable = [_usable(block) for block in blocks]
+    blocks = [cleaned(block.reshape(-1, n_channels), model).reshape(block.shape) for block in blocks]
+    if inputs.continuum and blocks:
+        blocks = [
+            inputs.continuum[window].in_data - block for window, block in zip(windows, blocks, strict=True)
+        ]
+        raw = sample = np.concatenate([block[kept] for block, kept in zip(blocks, usable, strict=True)])
     lack = lacks_noise(raw, sample)
     if lack and not given:
         raise ValueError(
@@ -127,7 +137,6 @@ def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel
         return model
     if given.rms is not None and not lack:
         _check_level(sample / model.channel_noise, float(np.nanmedian(given.rms)))
-    blocks = [cleaned(block.reshape(-1, n_channels), model).reshape(block.shape) for block in blocks]
     beam = inputs.frame.beam_covariance()
     beam_fwhm = None if beam is None else np.linalg.eigvalsh(beam)[-1] ** 0.5
     channels_given = given.channels is not None or given.cube is not None
@@ -154,12 +163,12 @@ def _usable(block: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(block, axis=-1) > np.fmin.reduce(block, axis=-1)
 
 
-def _sample_blocks(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> list[np.ndarray]:
+def _sample_blocks(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> tuple[list[Window], list[np.ndarray]]:
     """Random (y, x, channel) blocks, until they hold enough spectra."""
     n_channels = len(inputs.frame.axis)
     needed = max(_SAMPLE_VOXELS // n_channels, _LEAST_SAMPLE)
     windows = list(tiles(inputs.frame.shape, min(_BLOCK_SIDE, math.isqrt(needed // 4) + 1)))
-    blocks = []
+    places, blocks = [], []
     for index in np.random.default_rng(plan.settings.random_seed).permutation(len(windows)):
         if needed <= 0:
             break
@@ -167,6 +176,7 @@ def _sample_blocks(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> list[np.
             y, x = np.mgrid[windows[index]]
             block = inputs.source.read(y.ravel(), x.ravel()).reshape(*y.shape, n_channels)
             if count := int(_usable(block).sum()):
+                places.append(windows[index])
                 blocks.append(block)
                 needed -= count
-    return blocks
+    return places, blocks

@@ -12,7 +12,7 @@ from ..cubes.window import Window
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.lazy import lazy_cube
-from ..results.maps import baseline_block, model_block
+from ..results.models import baseline_block, model_block
 from .collect import contents_for
 
 
@@ -25,5 +25,5 @@ def _residual_block(source: Source, contents: Contents, channels: slice, window:
     difference = contents.frame.calibrated(source.block((channels, *window)).astype(float)) - model_block(
         contents, channels, window
     )
-    difference -= baseline_block(contents, channels, window)
+    difference -= baseline_block(contents, channels, window, as_in_data=True)
     return np.where(np.isfinite(difference), difference, np.nan)

@@ -57,4 +57,4 @@ def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decompositio
 def _continuing(cube: Any, fit: Any, options: dict[str, Any]) -> Any:
     if not isinstance(fit, Decomposition):
         return begin(cube, options)  # `contents_for` will refuse it.
-    return begin(cube, {"fitter": fitter_named(fit._contents.fitter), **options}, fit.settings)
+    return begin(cube, {"fitter": fitter_named(fit._contents.fitter), **options}, fit)

@@ -26,16 +26,19 @@ def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, 
     with begin((frame, source), options) as (engine, inputs, plan):
         fit = decompose_in(engine, inputs, plan, guesses)
     found, gaps = fit._contents.components, np.flatnonzero(frame.axis.missing_channels())
-    if not (abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1).any():
+    if not (
+        abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1 + np.ptp(plan.profile.extent())
+    ).any():
         return fit
     warn(
         f"A line lies by the gap in the axis after {frame.axis.values[gaps[0]] * frame.axis.unit:g}, so the "
         "spectrum was fitted with blank channels in its gaps. mean_channel counts them."
     )
     places, positions = without_gaps(frame.axis)
-    options, noise = dict(options), options.get("noise", 0)
-    if np.shape(noise) == (len(places),):
-        options["noise"] = spread(u.Quantity(noise), places)
+    options = dict(options)
+    for name in ("noise", "continuum"):
+        if np.shape(options.get(name, 0)) == (len(places),):
+            options[name] = spread(u.Quantity(options[name]), places)
     options["mask_out_ranges"] = [
         (places[int(low)], places[int(high) - 1] + 1) for low, high in plan.settings.mask_out_ranges
     ]

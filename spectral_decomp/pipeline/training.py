@@ -15,6 +15,7 @@ from ..results.contents import Contents, blank_pixels
 from ..results.decomposition import Decomposition
 from ..results.training import Training
 from ..settings import Settings
+from ..settings.keywords import are_gaussians
 from .call import Inputs, Plan, begin
 from .collect import Collector, contents_for, finished
 from .feed import Feed, Noise
@@ -37,7 +38,7 @@ def training_set(cube: Any, options: dict[str, Any]) -> Decomposition:
 
 
 def train(cube: Any, given: Decomposition | None, options: dict[str, Any]) -> Training:
-    with begin(cube, options, getattr(given, "settings", None)) as (engine, inputs, plan):
+    with begin(cube, options, given) as (engine, inputs, plan):
         if given is None:
             open_checkpoint(engine, inputs, plan, "train")
             noise = measure_noise(engine, inputs, plan)
@@ -53,6 +54,8 @@ def with_alphas(
 ) -> tuple[Plan, tuple[str, ...]]:
     """The plan with its smoothing parameters, trained if they are `needed` and not given; and any notes."""
     settings = plan.settings
+    if not are_gaussians(settings):
+        return plan, ()
     if settings.alpha1 is not None:
         if settings.alpha2 is not None or not settings.two_phase_decomposition:
             return plan, ()
@@ -95,6 +98,8 @@ def _search_alphas(feed: Feed, truth: np.ndarray) -> Result:
 
 def _training_set(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise) -> Decomposition:
     settings, wanted = plan.settings, plan.settings.n_spectra
+    if not are_gaussians(settings):
+        raise ValueError("With line= or absorption=True there is nothing to train. Call decompose directly.")
     # Ranking by rms first makes the draw the same however the map is turned or padded.
     flat = np.flatnonzero(np.isfinite(noise.rms))
     flat = flat[np.argsort(noise.rms.ravel()[flat], kind="stable")]

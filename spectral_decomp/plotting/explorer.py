@@ -10,8 +10,10 @@ from matplotlib.patches import Rectangle
 
 from ..pipeline.inspection import Inspection
 from ..results.decomposition import Decomposition
+from ..results.table import bare_columns
 from . import style
 from .spectra import add_legend, draw_spectrum
+from .structures import colours_of
 
 _ARROWS = {"left": (-1, 0), "right": (1, 0), "up": (0, 1), "down": (0, -1)}
 
@@ -28,8 +30,9 @@ class _Explorer:
         self.map = style.map_axes(figure, places[:, 0], frame)
         self.top = figure.add_subplot(places[0, 1])
         self.bottom = figure.add_subplot(places[1, 1], sharex=self.top)
-        unit = frame.unit * style.display_axis(frame.axis)[0].unit
-        image = Decomposition(inspection.contents).moment(0).to_value(unit)
+        fit = Decomposition(inspection.contents)
+        shown, self.labels = style.integral_shown(fit.moment(0), frame), fit.structures().labels
+        image, unit = shown.value, shown.unit
         style.show_map(self.map, frame, image, style.label("Model", unit))
         self.map.set_title("Click a pixel, or use the arrow keys", fontsize=9)
         self.marker = self.map.add_patch(
@@ -55,7 +58,28 @@ class _Explorer:
         self.top.clear()
         self.bottom.clear()
         draw_spectrum(self.inspection, self.x, self.y, self.top, self.bottom)
+        self.name_structures()
         self.figure.canvas.draw_idle()
+
+    def name_structures(self) -> None:
+        contents = self.inspection.contents
+        rows = contents.starts[self.y, self.x] + np.arange(max(contents.pixels["count"][self.y, self.x], 0))
+        axis, labels = style.display_axis(contents.frame.axis)[0], self.labels[rows]
+        for mean, label, colour in zip(
+            bare_columns(contents, rows, axis)["mean"], labels, colours_of(labels), strict=True
+        ):
+            text = f"structure {label}" if label else "no structure"
+            self.top.text(
+                mean,
+                0.98,
+                text,
+                color=colour,
+                fontsize=8,
+                rotation=90,
+                ha="right",
+                va="top",
+                transform=self.top.get_xaxis_transform(),
+            )
 
     def on_click(self, event: Any) -> None:
         zooming = getattr(self.figure.canvas.toolbar, "mode", "")

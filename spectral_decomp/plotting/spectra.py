@@ -12,12 +12,12 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ..constants import FWHM_PER_SIGMA
 from ..exceptions import check_choice
 from ..flags import Flag
 from ..pipeline.inspection import Inspection
 from ..results.contents import Contents
 from ..results.maps import check_pixel, pixel_columns
+from ..results.models import pixel_curves
 from . import style
 
 MOST_PANELS = 100
@@ -97,10 +97,10 @@ def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axe
     (axis, axis_label), found = style.display_axis(contents.frame.axis), pixel_columns(contents, x, y)
     channels = np.arange(len(axis))
     fine = np.linspace(0, len(axis) - 1, 4 * len(axis) - 3)
-    offsets = (fine - found["mean_channel"][:, None]) / found["fwhm_channels"][:, None] * FWHM_PER_SIGMA
-    profiles = found["amplitude"][:, None] * np.exp(-0.5 * np.minimum(offsets**2, 200))
+    profiles, together = pixel_curves(contents, x, y, fine)
+    shares = abs(profiles) / abs(profiles).max(axis=1, keepdims=True).clip(1e-300)
     baseline = np.interp(fine, channels, spectrum.baseline)
-    total = baseline + profiles.sum(axis=0)
+    total = baseline + together
     if baseline.any():
         top.plot(axis.at(fine), baseline, color=style.BASELINE, linewidth=1.1, zorder=2.5)
     top.step(axis.values, spectrum.values, where="mid", color=style.DATA, linewidth=0.6)
@@ -109,7 +109,7 @@ def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axe
         top.plot(axis.at(fine), total, color=style.MODEL, linewidth=1.3, zorder=3)
         top.plot(
             axis.at(fine),
-            np.where(abs(offsets) < 4, baseline + profiles, np.nan).T,
+            np.where(shares > 3e-4, baseline + profiles, np.nan).T,
             color=style.COMPONENT,
             linewidth=0.9,
             linestyle="--",
@@ -125,7 +125,7 @@ def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axe
             for start, stop in np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2):
                 axes.axvspan(*axis.at(np.array([start, stop]) - 0.5), color=colour, alpha=alpha, linewidth=0)
         axes.tick_params(labelsize=8, labelbottom=axes is bottom)
-    shown = channels[spectrum.signal | spectrum.spikes | (abs(offsets[:, ::4]) < 3).any(axis=0)]
+    shown = channels[spectrum.signal | spectrum.spikes | (shares[:, ::4] > 0.01).any(axis=0)]
     margin = max(np.ptp(shown) / 6, 30) if len(shown) else len(axis)
     ends = np.clip([shown.min(initial=len(axis)) - margin, shown.max(initial=0) + margin], 0, len(axis) - 1)
     bottom.set_xlim(*sorted(axis.at(ends)))

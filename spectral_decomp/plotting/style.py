@@ -89,3 +89,9 @@ def span(values: np.ndarray, low: float = 0.5, high: float = 99.5) -> tuple[floa
     least, most = np.percentile(finite, [low, high]) if len(finite) else (0.0, 1.0)
     margin = 0.0 if most > least else 0.05 * abs(most) or 1.0
     return least - margin, most + margin
+
+
+def integral_shown(image: u.Quantity, frame: Frame) -> u.Quantity:
+    """A map of integrals, with the spectral unit of `display_axis`."""
+    shown = display_axis(frame.axis)[0].unit
+    return image.value * frame.axis.unit.to(shown) * (image.unit / frame.axis.unit * shown)

@@ -30,14 +30,26 @@ class Profile(Protocol):
     @property
     def extras(self) -> tuple[Extra, ...]: ...
 
-    def model(self, *parameters: Any, channel: Any = 1.0) -> Any:
-        """The twin in astropy.modeling, on an axis whose channels have the signed width `channel`."""
+    @property
+    def n_derived(self) -> int: ...
+
+    def flags(self, lines: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """The profile's own `Flag` bits, for (fit, slot, parameter) lines."""
+
+    def model(self, *parameters: Any, channel: Any = 1.0, origin: float = 0.0) -> Any:
+        """The twin in astropy.modeling, on an axis whose channels have the signed width `channel`.
+
+        Its mean lies `origin` channels from the line's.
+        """
+
+    def values(self, lines: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        """In plain NumPy. Parameters lie along the last axis, and the rest broadcast with `channels`."""
 
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         """The offsets in channels of a faint line's Gaussians, and their heights over the amplitude."""
 
     def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Along a last axis, each line's area over sqrt(2 pi), and then its peak if that is not the amplitude.
+        """Along a last axis, each line's area over sqrt(2 pi); perhaps its peak and source function too.
 
         Also returns their derivatives, along a further axis of parameters.
         """

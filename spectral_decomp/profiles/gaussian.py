@@ -30,8 +30,20 @@ class Gaussian(NamedTuple):
     def extras(self) -> tuple[Extra, ...]:
         return ()
 
-    def model(self, *parameters: Any, channel: Any = 1.0) -> Gaussian1D:
+    @property
+    def n_derived(self) -> int:
+        return 1
+
+    def flags(self, lines: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        return np.zeros(lines.shape[:2], np.int32)
+
+    def model(self, *parameters: Any, channel: Any = 1.0, origin: float = 0.0) -> Gaussian1D:
         return Gaussian1D(*parameters)
+
+    def values(self, lines: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        return lines[..., 0] * np.exp(
+            -0.5 * np.minimum(((channels - lines[..., 1]) / lines[..., 2]) ** 2, 200)
+        )
 
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(1), np.ones(1)

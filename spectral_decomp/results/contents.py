@@ -1,18 +1,23 @@
 """What a decomposition holds, in channels and noise units."""
 
 import functools
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..cubes.continuum import Continuum, amplitude_units
 from ..cubes.frame import Frame
 from ..flags import Flag
 from ..likeness import Likeness
+from ..methods.choice import recipe_for
 from ..noise_model import NoiseModel
 from ..settings import Settings
 
 if TYPE_CHECKING:
+    from ..cubes.placement import Placement
     from ..execution.store import ComponentStore
     from ..profiles.base import Profile
 
@@ -56,6 +61,7 @@ class Contents:
     baseline: np.ndarray | None = None  # (y, x, mode): coefficients of the whitened modes, over the rms.
     likeness: Likeness | None = None  # If neighbours have been compared.
     coherent: bool = False  # Whether the coherent fit has been run.
+    continuum: Continuum | None = None  # In absorption.
 
     def __post_init__(self) -> None:
         for value in (self.pixels, self.components, *vars(self.noise_model).values()):
@@ -72,6 +78,11 @@ class Contents:
         return self.coherent and bool(self.settings.coherence)
 
     @property
+    def measured_correlation(self) -> bool:
+        """Whether the method measured the noise's correlation, or took it as white."""
+        return recipe_for(self.settings).noise.measures_correlation
+
+    @property
     def fitter(self) -> str:
         return self.history[-1].fitter
 
@@ -79,24 +90,27 @@ class Contents:
     def fitted(self) -> np.ndarray:
         return self.pixels["count"] >= 0
 
+    @functools.cached_property
+    def placement(self) -> "Placement":
+        from ..cubes.placement import placement
+
+        return placement(self.settings, self.frame.axis)
+
     @property
     def profile(self) -> "Profile":
-        from ..profiles import profile_for
-
-        return profile_for(self.settings)
+        return self.placement.profile
 
     def store(self, rms: np.ndarray | None = None) -> "ComponentStore":
         """The components, to be refitted. With `rms`, those of its finite pixels, in units of it."""
         from ..execution.store import ComponentStore
 
         counts, records = self.pixels["count"], self.components
+        units = self.units if rms is None else amplitude_units(rms, self.continuum)
         if rms is not None and not np.array_equal(rms, self.pixels["rms"], equal_nan=True):
-            scale = np.repeat(self.pixels["rms"] / rms, counts.clip(0).ravel())
+            scale = np.repeat(self.units / units, counts.clip(0).ravel())
             counts, records = np.where(np.isfinite(rms), counts, -1), records[np.isfinite(scale)]
             records["snr"] *= scale[np.isfinite(scale)]
-        store = ComponentStore(
-            counts, records, self.profile.size(), self.pixels["rms"] if rms is None else rms
-        )
+        store = ComponentStore(counts, records, self.profile.size(), units)
         store.quality["flags"] = self.pixels["flags"]
         return store
 
@@ -105,6 +119,28 @@ class Contents:
         """A map of where each pixel's components begin."""
         counts = self.pixels["count"].clip(0)
         return counts.cumsum(dtype=np.int64).reshape(counts.shape) - counts
+
+    @functools.cached_property
+    def units(self) -> np.ndarray:
+        """A map of what the components' amplitudes are in units of."""
+        return amplitude_units(self.pixels["rms"], self.continuum)
+
+    def bands(self, size: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Runs of the map's rows with about `size` components: the rows, those, and their flat pixels."""
+        firsts, width = np.append(self.starts[:, 0], len(self.components)), self.pixels.shape[1]
+        edges = np.append(np.flatnonzero(np.diff(firsts[:-1] // size, prepend=-1)), len(self.pixels))
+        for top, bottom in itertools.pairwise(edges.tolist()):
+            counts = self.pixels["count"][top:bottom].clip(0).ravel()
+            owners = np.repeat(np.arange(top * width, bottom * width), counts)
+            yield slice(top, bottom), slice(int(firsts[top]), int(firsts[bottom])), owners
+
+    def selected(self, rows: np.ndarray) -> "Contents":
+        """With only these rows of the table."""
+        kept, pixels = np.unique(self.table_order(rows)), self.pixels.copy()
+        counts = np.bincount(self.owners(kept), minlength=pixels.size).reshape(pixels.shape)
+        pixels["count"] = np.where(self.fitted, counts, -1)
+        history = (*self.history, self.history[-1]._replace(name="select", n_false=None))
+        return replace(self, pixels=pixels, components=self.components[kept], history=history)
 
     def coherent_pixels(self) -> np.ndarray:
         """A map of the fits that show their neighbours' hand."""
@@ -138,12 +174,12 @@ def parameter_fields(profile: "Profile") -> list[str]:
 
 
 def component_dtype(profile: "Profile") -> np.dtype:
-    """The errors are those of each parameter, and then of S/N times sigma."""
+    """The errors are those of each parameter, and then of what the profile derives."""
     names = parameter_fields(profile)
     return np.dtype(
         [
             *((name, "f8") for name in names),
-            ("errors", "f4", (len(names) + 1,)),
+            ("errors", "f4", (len(names) + profile.n_derived,)),
             ("flags", "i4"),
             ("neighbour_weight", "f4"),
         ]

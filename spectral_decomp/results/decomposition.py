@@ -1,20 +1,21 @@
 """The result that users hold."""
 
 import functools
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from astropy.modeling import Model
 from astropy.table import QTable, Table
+from astropy.units import Quantity
 from spectral_cube import DaskSpectralCube, Projection
 
 from ..noise_model import NoiseModel
 from ..settings import Settings
-from . import file, maps
+from . import file, maps, models
 from .contents import Contents
 from .lazy import lazy_cube
+from .structures import Structures, structures_of
 from .summary import summarise
 from .table import component_table
 
@@ -148,18 +149,20 @@ class Decomposition:
         Returns
         -------
         astropy.modeling.Model
-            A sum of ``Gaussian1D``, or a ``Const1D``: zero if there is no component, and NaN if the
-            pixel was not fitted.
+            The pixel's spectrum of `model_cube`: a sum of ``Gaussian1D``, unless ``line`` or ``absorption``
+            was given. A ``Const1D`` of zero if there is no component, and of NaN if it was not fitted.
 
         Examples
         --------
         >>> fit.model(x=4, y=2)(cube.spectral_axis).unit
         Unit("K")
         """
-        return maps.astropy_model(self._contents, *maps.check_pixel(self._contents, x, y))
+        return models.astropy_model(self._contents, *maps.check_pixel(self._contents, x, y))
 
     def model_cube(self) -> DaskSpectralCube:
         """Give the sum of the components, without the baseline, as a lazy cube, computed a tile at a time.
+
+        In absorption it is the intensity less the continuum, and so negative.
 
         Returns
         -------
@@ -170,10 +173,10 @@ class Decomposition:
         >>> fit.model_cube().shape == cube.shape
         True
         """
-        return lazy_cube(self._contents.frame, functools.partial(maps.model_block, self._contents))
+        return lazy_cube(self._contents.frame, functools.partial(models.model_block, self._contents))
 
     def baseline_cube(self) -> DaskSpectralCube:
-        """Give the fitted baselines as a lazy cube: zeros where none was fitted.
+        """Give a lazy cube of the baselines, or in absorption the continuum: zeros where none was fitted.
 
         Returns
         -------
@@ -183,7 +186,7 @@ class Decomposition:
         --------
         >>> levelled = cube.unmasked_data[:] - fit.baseline_cube().unmasked_data[:]
         """
-        return lazy_cube(self._contents.frame, functools.partial(maps.baseline_block, self._contents))
+        return lazy_cube(self._contents.frame, functools.partial(models.baseline_block, self._contents))
 
     def select(self, rows: Any) -> "Decomposition":
         """Keep some of the components. The goodness of fit remains that of them all.
@@ -210,13 +213,32 @@ class Decomposition:
             raise ValueError(
                 f"rows must be a mask or indices for the {len(index)} rows of the table: {error}."
             ) from None
-        kept, pixels = np.unique(contents.table_order(np.atleast_1d(chosen))), contents.pixels.copy()
-        counts = np.bincount(contents.owners(kept), minlength=pixels.size).reshape(pixels.shape)
-        pixels["count"] = np.where(contents.fitted, counts, -1)
-        history = (*contents.history, contents.history[-1]._replace(name="select", n_false=None))
-        return Decomposition(
-            replace(contents, pixels=pixels, components=contents.components[kept], history=history)
-        )
+        return Decomposition(contents.selected(np.atleast_1d(chosen)))
+
+    def structures(
+        self, *, min_pixels: int | None = None, tolerance: float = 1.0, distance: Quantity | None = None
+    ) -> Structures:
+        """Link the components into clouds and filaments, by how alike this cube shows neighbours to be.
+
+        Parameters
+        ----------
+        min_pixels : int, optional
+            The least size of a structure. By default, one beam, and at least four pixels.
+        tolerance : float
+            A factor on the differences that are allowed: below 1 is stricter, and above it looser.
+        distance : Quantity, optional
+            One for all, or one for each structure. It adds physical sizes and luminosities.
+
+        Returns
+        -------
+        Structures
+
+        Examples
+        --------
+        >>> fit.structures(distance=250 * u.pc).table["luminosity"].unit
+        Unit("K km pc2 / s")
+        """
+        return structures_of(self._contents, min_pixels, tolerance, distance)
 
     def summary(self) -> str:
         """Say how the result was made and how it went, with the flagged shares of the paper's Table 2.

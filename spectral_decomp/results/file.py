@@ -1,13 +1,12 @@
 """The FITS file of a decomposition. Its first extensions are for people, and the rest restore it."""
 
 import gzip
-import itertools
 import json
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from os import PathLike
-from typing import IO, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import astropy.units as u
 import numpy as np
@@ -15,6 +14,7 @@ from astropy.io import fits
 from numpy.lib.recfunctions import require_fields
 
 from ..cubes.axis import SpectralAxis
+from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
 from ..cubes.sky import sky_frame
 from ..files import atomic, open_maybe_gzipped
@@ -22,6 +22,7 @@ from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..settings.keywords import KEYWORDS, from_text, to_text
 from .contents import PIXEL, PROBE, Contents, Stage, component_dtype
+from .fits_units import Reader, unit_text, write_records, write_table, write_unit
 from .table import bare_columns, column_units, row_batches
 
 FORMAT_VERSION = 2
@@ -32,16 +33,24 @@ EXTENSIONS = {
     "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms and goodness of fit, row by row.",
     "CHANNELS": "The spectral axis, and each channel's relative noise.",
     "BASELINES": "Each pixel's coefficients of the noise model's baseline modes, row by row.",
+    "CONTINUUM, LEVELS": "In absorption: the continuum before any baseline, and each pixel's typical one.",
     "PROBES": "A few voxels of the cube, by which it is recognised.",
-    "METADATA": "JSON text: each stage and its settings, versions, units, WCS, beam, noise model and likeness.",
+    "METADATA": "JSON: each stage and its settings, versions, units, WCS, beam, noise model and likeness.",
 }
 _CHANNEL = np.dtype([("value", "f8"), ("noise", "f8")])
 _VALUE = np.dtype([("value", "f8")])
+_LEVEL = np.dtype([("level", "f8"), ("subtracted", "u1")])
 _BYTE = np.dtype([("byte", "u1")])
-_BLOCK = 2880
 
 
-def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwrite: bool) -> None:
+def write(
+    contents: Contents,
+    maps: dict[str, Any],
+    path: str | PathLike,
+    overwrite: bool,
+    first: Callable[[BinaryIO], None] | None = None,
+) -> None:
+    """`first` writes extensions that go before the result's own."""
     if str(path).lower().endswith(".gz"):
         raise ValueError(
             f"{path} would not be compressed. Write a .fits file, and gzip it: that can be read."
@@ -60,6 +69,11 @@ def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwr
         "PROBES": contents.probes,
         "METADATA": text,
     }
+    if (continuum := contents.continuum) is not None:
+        restoring["CONTINUUM"] = continuum.values.ravel().view(_VALUE)
+        restoring["LEVELS"] = np.rec.fromarrays(
+            [continuum.level.ravel(), continuum.subtracted.ravel()], dtype=_LEVEL
+        )
     primary = fits.PrimaryHDU()
     primary.header["SDFORMAT"] = FORMAT_VERSION, "Format version of a spectral_decomp result"
     primary.header["CREATOR"] = f"spectral_decomp {contents.versions.get('spectral_decomp', '')}"
@@ -70,7 +84,9 @@ def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwr
     }
     with atomic(path, overwrite) as partial, partial.open("wb") as file:
         file.write(primary.header.tostring().encode("ascii"))
-        _write_table(
+        if first is not None:
+            first(file)
+        write_table(
             file,
             "COMPONENTS",
             len(contents.components),
@@ -80,17 +96,9 @@ def write(contents: Contents, maps: dict[str, Any], path: str | PathLike, overwr
         )
         for name, image in maps.items():
             header = fits.ImageHDU(image.value, map_header(image), name=name.upper()).header
-            _write_unit(file, header, [image.value])
+            write_unit(file, header, [image.value])
         for name, records in restoring.items():
-            batches = (records[start : start + 100_000] for start in range(0, max(len(records), 1), 100_000))
-            _write_table(file, name, len(records), batches, {})
-
-
-def unit_text(unit: u.UnitBase) -> str:
-    try:
-        return unit.to_string("fits")
-    except ValueError:
-        return unit.to_string()
+            write_records(file, name, records)
 
 
 def frame_cards(frame: Frame) -> dict[str, Any]:
@@ -125,39 +133,6 @@ def _catalogue(contents: Contents) -> Iterator[np.ndarray]:
         )
 
 
-def _write_table(
-    file: BinaryIO,
-    name: str,
-    n_rows: int,
-    batches: Iterator[np.ndarray],
-    units: dict[str, str],
-    cards: dict[str, Any] | None = None,
-) -> None:
-    """Stream a table: astropy would hold several copies of it."""
-    first = next(batches)
-    header = fits.BinTableHDU(np.zeros(0, first.dtype.descr), name=name).header
-    header.update(cards or {}, NAXIS2=n_rows)
-    for number, column in enumerate(first.dtype.names or (), 1):
-        if units.get(column):
-            header[f"TUNIT{number}"] = units[column]
-    _write_unit(file, header, itertools.chain([first], batches))
-
-
-def _write_unit(file: BinaryIO, header: fits.Header, batches: Iterable[np.ndarray]) -> None:
-    header["SDCRC32"] = 0, "CRC-32 of the data"
-    start, checksum = file.tell(), 0
-    file.write(header.tostring().encode("ascii"))
-    for batch in batches:
-        data = np.asarray(batch).astype(batch.dtype.newbyteorder(">")).tobytes()
-        checksum = zlib.crc32(data, checksum)
-        file.write(data)
-    file.write(bytes(-file.tell() % _BLOCK))
-    header["SDCRC32"] = checksum
-    file.seek(start)
-    file.write(header.tostring().encode("ascii"))
-    file.seek(0, 2)
-
-
 def metadata_of(contents: Contents) -> dict[str, Any]:
     frame, model = contents.frame, contents.noise_model
     return {
@@ -165,6 +140,7 @@ def metadata_of(contents: Contents) -> dict[str, Any]:
         "history": [stage._replace(settings=to_text(stage.settings)) for stage in contents.history],  # type: ignore[arg-type]
         "likeness": contents.likeness,
         "coherent": contents.coherent,
+        "continuum": contents.continuum and [contents.continuum.values.shape, contents.continuum.given],
         "notes": contents.notes,
         "versions": contents.versions,
         "given_noise": contents.given_noise,
@@ -202,7 +178,8 @@ def _unit(text: str, meta: dict[str, Any]) -> u.UnitBase:
         return u.def_unit(text, None if isinstance(standard, u.UnrecognizedUnit) else standard)
 
 
-def read(path: str | PathLike) -> Contents:
+def read(path: str | PathLike, restoring: Callable[[Reader], Any] | None = None) -> Any:
+    """The contents, or whatever `restoring` makes of the file."""
     try:
         file = open_maybe_gzipped(path)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
@@ -223,7 +200,7 @@ def read(path: str | PathLike) -> Contents:
                 "Upgrade spectral-decomp."
             )
         try:
-            return _restore(hdus, file)
+            return (restoring or restore)(Reader(hdus, file))
         except _NewerError as error:
             raise ValueError(f"{path} was made by {error}. Upgrade spectral-decomp.") from None
         except (
@@ -240,15 +217,8 @@ def read(path: str | PathLike) -> Contents:
             ) from None
 
 
-def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
-    def records(name: str, dtype: np.dtype) -> np.ndarray:
-        hdu = hdus[name]
-        file.seek(hdu.fileinfo()["datLoc"])
-        data = file.read(hdu.size)
-        if zlib.crc32(data) != hdu.header["SDCRC32"]:
-            raise ValueError(f"{name} fails its checksum")
-        return np.frombuffer(data, dtype.newbyteorder(">")).astype(dtype)
-
+def restore(reader: Reader) -> Contents:
+    hdus, records = reader.hdus, reader.records
     meta, channels = json.loads(records("METADATA", _BYTE).tobytes()), records("CHANNELS", _CHANNEL)
     if is_first := hdus[0].header["SDFORMAT"] == 1:
         meta = _from_version_1(meta)
@@ -262,10 +232,10 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         name: np.array(value) if isinstance(value, list) else value for name, value in meta["noise"].items()
     }
     noise["quiet_channels"] = np.array(noise["quiet_channels"], int)
-    from ..profiles import profile_for
+    from ..cubes.placement import placement
 
     settings = from_text(meta["settings"])
-    dtype = component_dtype(profile_for(settings))
+    dtype = component_dtype(placement(settings, axis).profile)
     components = (
         require_fields(records("FITTED", np.dtype(dtype.descr[:-1])), dtype)
         if is_first
@@ -289,10 +259,22 @@ def _restore(hdus: fits.HDUList, file: IO[bytes]) -> Contents:
         baseline=records("BASELINES", _VALUE)["value"].reshape(*meta["shape"], -1)
         if len(noise.get("baseline_modes", ()))
         else None,
-        likeness=meta["likeness"]
-        and Likeness(*(tuple(item) if isinstance(item, list) else item for item in meta["likeness"])),
+        likeness=meta["likeness"] and _likeness(*meta["likeness"]),
         coherent=meta["coherent"],
+        continuum=_continuum(reader, meta["shape"], *meta["continuum"]) if meta.get("continuum") else None,
         given_noise=meta["given_noise"],
         notes=tuple(meta["notes"]),
         versions=meta["versions"],
     )
+
+
+def _likeness(share: float, step: list[float], scatter: list[float], stride: int) -> Likeness:
+    return Likeness(share, tuple(step), tuple(scatter), stride)
+
+
+def _continuum(reader: Reader, map_shape: list[int], shape: list[int], given: bool) -> Continuum:
+    values, levels = (
+        reader.records("CONTINUUM", _VALUE)["value"],
+        reader.records("LEVELS", _LEVEL).reshape(map_shape),
+    )
+    return Continuum(values.reshape(shape), levels["level"], levels["subtracted"] > 0, given)

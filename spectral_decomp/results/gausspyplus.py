@@ -8,7 +8,7 @@ from ..execution.tiles import tile_side, tiles
 from ..flags import Flag
 from ..methods.gausspyplus.neighbour_flags import compare
 from ..ragged import ragged_index
-from ..settings.keywords import in_channels
+from ..settings.keywords import are_gaussians, in_channels
 from .contents import Contents
 from .table import whole_columns
 
@@ -16,6 +16,10 @@ _PARAMETERS = {"amp": "amplitude", "VLSR": "mean", "vel_disp": "stddev", "int_to
 
 
 def gausspyplus_table(contents: Contents) -> Table:
+    if not are_gaussians(contents.settings):
+        raise ValueError(
+            "The GaussPy+ table holds only Gaussians in emission, not line= or absorption=True. Use fit.table."
+        )
     frame, velocity = contents.frame, u.Unit(contents.settings.vel_unit)
     try:
         axis = frame.axis.converted(velocity)

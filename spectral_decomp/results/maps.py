@@ -1,18 +1,13 @@
-"""Maps and models made from the components."""
+"""Maps made from the components."""
 
 from numbers import Integral
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.modeling import Model
-from astropy.modeling.models import Const1D, Gaussian1D
 from spectral_cube import Projection
 
-from ..cubes.window import Window
 from ..exceptions import check_choice
-from ..noise_model import whitened_modes
-from ..ragged import ragged_index
 from .contents import Contents
 from .table import bare_columns, column_meanings, column_units, whole_columns
 
@@ -86,45 +81,3 @@ def check_pixel(contents: Contents, x: Any, y: Any) -> tuple[int, int]:
 
 def pixel_columns(contents: Contents, x: int, y: int) -> dict[str, np.ndarray]:
     return bare_columns(contents, contents.starts[y, x] + np.arange(max(contents.pixels["count"][y, x], 0)))
-
-
-def astropy_model(contents: Contents, x: int, y: int) -> Model:
-    columns, units = pixel_columns(contents, x, y), column_units(contents)
-    parameters = zip(*(columns[name] * units[name] for name in ("amplitude", "mean", "stddev")), strict=True)
-    gaussians = [Gaussian1D(*values) for values in parameters]
-    return (
-        _sum_of(gaussians)
-        if gaussians
-        else Const1D((0 if contents.fitted[y, x] else np.nan) * contents.frame.unit)
-    )
-
-
-def _sum_of(models: list[Model]) -> Model:
-    """In halves: astropy evaluates a chain by recursion, which a few hundred exhaust."""
-    half = len(models) // 2
-    return _sum_of(models[:half]) + _sum_of(models[half:]) if half else models[0]
-
-
-def model_block(contents: Contents, channels: slice, window: Window) -> np.ndarray:
-    """The (channel, y, x) sum of the components, NaN where nothing was fitted."""
-    pixels, axis = contents.pixels[window].ravel(), np.arange(len(contents.frame.axis))[channels]
-    counts = pixels["count"].clip(0)
-    found = contents.components[ragged_index(contents.starts[window].ravel(), counts)]
-    first = np.clip(np.ceil(found["mean"] - 7 * found["sigma"]), axis[0], axis[-1] + 1).astype(int)
-    lengths = (
-        np.clip(np.floor(found["mean"] + 7 * found["sigma"]) + 1, first, axis[-1] + 1).astype(int) - first
-    )
-    channel = ragged_index(first, lengths)
-    snr, mean, sigma = (np.repeat(found[name], lengths) for name in ("snr", "mean", "sigma"))
-    voxel = (channel - axis[0]) * len(pixels) + np.repeat(np.repeat(np.arange(len(pixels)), counts), lengths)
-    model = np.bincount(voxel, snr * np.exp(-0.5 * ((channel - mean) / sigma) ** 2), len(axis) * len(pixels))
-    scale = np.where(pixels["count"] >= 0, contents.frame.calibrated(pixels["rms"]), np.nan)
-    return (model.reshape(len(axis), -1) * scale).reshape(len(axis), *window.shape)
-
-
-def baseline_block(contents: Contents, channels: slice, window: Window) -> np.ndarray:
-    """The (channel, y, x) baselines: zero where none was fitted, and NaN where nothing was."""
-    pixels, modes = contents.pixels[window], whitened_modes(contents.noise_model)[:, channels]
-    scale = np.where(pixels["count"] >= 0, contents.frame.calibrated(pixels["rms"]), np.nan)
-    coefficients = np.zeros((*window.shape, 0)) if contents.baseline is None else contents.baseline[window]
-    return np.tensordot(modes, coefficients, (0, 2)) * scale

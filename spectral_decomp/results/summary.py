@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ..flags import Flag
-from ..noise_model import FREE_BASELINE, whitened_modes
+from ..noise_model import FREE_BASELINE, has_free_modes, whitened_modes
 from .contents import Contents
 from .maps import flag_bits
 
@@ -31,6 +31,7 @@ def summarise(contents: Contents) -> Summary:
     lines = {
         "Method": f"{settings.method}, preset {settings.preset}, fitter {contents.fitter}"
         + (alphas and f", {alphas}"),
+        **_describe_lines(contents),
         "Stages": _describe_history(contents),
         "Spectra": f"{fitted.sum():,} fitted of {fitted.size:,}; {with_lines.sum():,} with components",
         "Components": f"{len(contents.components):,}; up to {max(pixels['count'].max(), 0)} in a spectrum",
@@ -47,6 +48,20 @@ def summarise(contents: Contents) -> Summary:
         if count or flag in PAPER_FLAGS:
             lines[f"  {name}"] = f"{count / max(with_lines.sum(), 1):6.1%}  ({count:,})"
     return Summary("\n".join([*(f"{name + ':':28}{text}" for name, text in lines.items()), *contents.notes]))
+
+
+def _describe_lines(contents: Contents) -> dict[str, str]:
+    if (continuum := contents.continuum) is None:
+        return {"Line": str(getattr(line, "name", line))} if (line := contents.settings.line) else {}
+    lit = contents.fitted & (contents.units < 1)
+    origin = (
+        "given, and subtracted from the data"
+        if continuum.subtracted[lit].any()
+        else "given"
+        if continuum.given
+        else "fitted"
+    )
+    return {"Continuum": f"{origin}; above the noise in {lit.sum():,} spectra"}
 
 
 def _describe_history(contents: Contents) -> str:
@@ -75,9 +90,11 @@ def _describe_learned(contents: Contents) -> dict[str, str]:
             / shapes.shape[1]
         )
         kind = (
-            f"a polynomial of order {len(modes) - 1}"
-            if modes[0, 0] >= FREE_BASELINE
-            else f"{len(modes)} learned shapes"
+            f"{len(modes)} learned shape{'s' * (len(modes) > 1)}"
+            if not has_free_modes(contents.noise_model)
+            else f"a polynomial of order {len(modes) - 1}"
+            if modes[-1, -1] > FREE_BASELINE / 10
+            else "a free level and learned shapes"
         )
         lines["Baseline"] = f"{kind}, typically {np.sqrt(power):.2g} of the rms"
     if likeness is not None:
@@ -101,9 +118,7 @@ def _describe_learned(contents: Contents) -> dict[str, str]:
 
 def _describe_noise(contents: Contents) -> str:
     model = contents.noise_model
-    from ..methods.choice import recipe_for
-
-    if not recipe_for(contents.settings).noise.measures_correlation:
+    if not contents.measured_correlation:
         return "taken as white, as in the paper"
     channels, pixels = (
         np.append(values, 0)[1] for values in (model.channel_correlation, model.pixel_correlation)

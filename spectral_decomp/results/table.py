@@ -9,6 +9,7 @@ from astropy.table import QTable
 from ..constants import FWHM_PER_SIGMA, SIGNIFICANCE_SCALE
 from ..cubes.axis import SpectralAxis
 from ..flags import SPECTRUM_BITS
+from . import opacity
 from .contents import Contents
 
 _ROWS_AT_ONCE = 100_000
@@ -26,7 +27,7 @@ COLUMNS = {
     "stddev_err": "One-sigma error of the standard deviation",
     "fwhm": "Full width at half maximum",
     "fwhm_err": "One-sigma error of the FWHM",
-    "integral": "Area under the whole Gaussian",
+    "integral": "Area under the whole line",
     "integral_err": "One-sigma error of the integral, from the full covariance",
     "mean_channel": "Centre in channels, from 0",
     "fwhm_channels": "FWHM in channels",
@@ -44,9 +45,7 @@ COHERENT_COLUMNS = {
 
 def column_meanings(contents: Contents) -> dict[str, str]:
     meanings = COLUMNS | (COHERENT_COLUMNS if contents.informed else {})
-    for extra in contents.profile.extras:
-        meanings |= {extra.name: extra.meaning, f"{extra.name}_err": f"One-sigma error of {extra.name}"}
-    return meanings
+    return meanings | opacity.meanings(contents)
 
 
 def column_units(contents: Contents) -> dict[str, u.UnitBase]:
@@ -56,7 +55,8 @@ def column_units(contents: Contents) -> dict[str, u.UnitBase]:
         "mean": spectral,
         "stddev": spectral,
         "fwhm": spectral,
-        "integral": brightness * spectral,
+        "integral": spectral if contents.continuum else brightness * spectral,
+        "tex": u.K,
     }
     return {**units, **{f"{name}_err": unit for name, unit in units.items()}, "rms": brightness}
 
@@ -69,24 +69,23 @@ def bare_columns(
     owners, found = contents.owners(rows), contents.components[contents.table_order(rows)]
     pixels, errors = contents.pixels.ravel()[owners], found["errors"].T.astype(float)
     rms, width = contents.frame.calibrated(pixels["rms"]), axis.channel_width(found["mean"])
-    area = math.sqrt(2 * math.pi) * rms * width
-    extras = contents.profile.extras
+    area, mean = math.sqrt(2 * math.pi) * rms * width, contents.placement.reported(found["mean"])
     y, x = np.divmod(owners, contents.frame.shape[1])
-    return {
+    columns = {
         "x": x.astype(np.int32),
         "y": y.astype(np.int32),
         "component": (rows - contents.starts.ravel()[owners]).astype(np.int16),
         "amplitude": found["snr"] * rms,
         "amplitude_err": errors[0] * rms,
-        "mean": axis.at(found["mean"]),
+        "mean": axis.at(mean),
         "mean_err": errors[1] * width,
         "stddev": found["sigma"] * width,
         "stddev_err": errors[2] * width,
         "fwhm": FWHM_PER_SIGMA * found["sigma"] * width,
         "fwhm_err": FWHM_PER_SIGMA * errors[2] * width,
         "integral": found["snr"] * found["sigma"] * area,
-        "integral_err": errors[-1] * area,
-        "mean_channel": found["mean"],
+        "integral_err": errors[contents.profile.size()] * area,
+        "mean_channel": mean,
         "fwhm_channels": FWHM_PER_SIGMA * found["sigma"],
         "rms": rms,
         "snr": found["snr"],
@@ -97,9 +96,8 @@ def bare_columns(
             if contents.informed
             else {}
         ),
-        **{extra.name: found[extra.name] for extra in extras},
-        **{f"{extra.name}_err": error for extra, error in zip(extras, errors[3:], strict=False)},
     }
+    return columns | opacity.columns(contents, found, columns, width)
 
 
 def row_batches(contents: Contents, size: int = _ROWS_AT_ONCE) -> list[range]:

@@ -12,6 +12,7 @@ from ..exceptions import check_choice, suggestion
 from ..limits import MAX_COMPONENTS
 from . import ini, kinds
 from .kinds import NOT_NEGATIVE, POSITIVE, PROBABILITY, SHARE, SWITCH, or_quantity, whole
+from .lines import checked_line
 
 METHODS = ("gausspy", "gausspy+", "extended")
 PRESETS = {
@@ -75,6 +76,8 @@ class Settings:
     )
     error_floor: float = _keyword(0.03, SHARE, "Share of the signal not to be taken literally (extended).")
 
+    line: Any = _keyword(None, None, "A hyperfine line such as ``N2H+ 1-0``, or ``thick`` (extended).")
+    absorption: bool = _keyword(False, SWITCH, "Fit Gaussians in opacity against a continuum (extended).")
     baseline: Any = _keyword(
         "auto", kinds.BASELINE, "``auto`` learns it; a polynomial's order; or None (extended)."
     )
@@ -99,7 +102,7 @@ class Settings:
 
     p_limit: float = _keyword(0.02, PROBABILITY, "Runs of one sign rarer than this are not noise.")
     snr_noise_spike: float = _keyword(5.0, POSITIVE, "Negative features deeper than this S/N are spikes.")
-    signal_mask: bool = _keyword(True, SWITCH, "Objective fits on the signal intervals only.")
+    signal_mask: bool = _keyword(True, SWITCH, "Judge fits on the signal intervals only.")
     pad_channels: Any = _keyword(5, or_quantity(whole(0)), "Channels added to each side of a feature.")
     min_channels: Any = _keyword(100, or_quantity(whole(0)), "Least channels in the signal intervals.")
     mask_out_ranges: Any = _keyword(
@@ -165,6 +168,7 @@ class Settings:
         check_choice("method", self.method, METHODS)
         check_choice("preset", self.preset, PRESETS)
         check_choice("smoothing", self.smoothing, ("gaussian", "total_variation"))
+        object.__setattr__(self, "line", checked_line(self.line))
         if self.smoothing != "gaussian" and any(
             isinstance(alpha, u.Quantity) for alpha in (self.alpha1, self.alpha2)
         ):
@@ -179,6 +183,10 @@ class Settings:
                 object.__setattr__(self, name, kind.normalise(value))
             except (TypeError, ValueError, OverflowError):
                 raise ValueError(f"{name}={value!r} is not allowed: give {kind.expected}.") from None
+        if self.line is not None and self.absorption:
+            raise ValueError(
+                "line and absorption=True cannot be combined: absorbers are single Gaussians in opacity."
+            )
         limits = (self.min_fwhm, self.max_fwhm)
         if all(isinstance(limit, float) for limit in limits) and self.min_fwhm >= self.max_fwhm:
             raise ValueError(f"min_fwhm={limits[0]:g} channels must be less than max_fwhm={limits[1]:g}.")
@@ -279,3 +287,8 @@ def in_channels(settings: Settings, axis: Any) -> Settings:
             changes[name] = math.ceil(width - 1e-6) if isinstance(KEYWORDS[name].default, int) else width
     changes["mask_out_ranges"] = [axis.channel_range(*ends) for ends in settings.mask_out_ranges]
     return settings.replace(**changes)
+
+
+def are_gaussians(settings: Settings) -> bool:
+    """Whether the lines are Gaussians in emission, as the paper's guesses need."""
+    return settings.line is None and not settings.absorption

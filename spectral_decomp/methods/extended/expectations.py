@@ -22,7 +22,7 @@ from ...numerics import ZERO
 _OWN_VARIANCE = (0.846, 1.128, 1.128, 100.0)
 # The share of the learned scatter that the prior allows. Fits to single spectra cut one blend in
 # different ways, which adds to it. Set with benchmarks/halves.py; the errors allow for all of it.
-STIFFENING = 0.5
+STIFFENING = 0.56
 _SAME_LINE = 16.0  # A squared distance: one true pair in a thousand lies further apart.
 _MOST_FOR_BRIGHTNESS = 6.0  # Of that distance. A line is the same line, however its brightness changes.
 _FAR = 8.0  # Sigmas: no need to compute a distance past this.
@@ -44,8 +44,9 @@ class Expected:
     informs: bool  # Whether they draw the parameters, or only lower the penalties.
 
     def match(self, fits: Fits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each tidy component: its expected line's slot or -1, that line's support, and its `prior_cost`."""
-        return self._matched(fits)[:3]
+        """For each tidy component: its expected line's slot or -1, that line's support, its `prior_cost`."""
+        slots, support, cost, _ = self._matched(fits)
+        return slots, support, cost
 
     @property
     def doubt(self) -> np.ndarray:
@@ -63,10 +64,6 @@ class Expected:
         support = self.support.copy()
         support[np.nonzero(slots >= 0)[0], slots[slots >= 0]] = 0
         return support
-
-    def __getitem__(self, rows: np.ndarray) -> "Expected":
-        arrays = self.lines, self.variance, self.withheld, self.slack, self.noise, self.support, self.trust
-        return Expected(*(array[rows] for array in arrays), informs=self.informs)  # type: ignore[misc]
 
     def priors(self, fits: Fits) -> np.ndarray:
         return self._matched(fits)[3]
@@ -126,7 +123,7 @@ def predict(
     return Expected(
         lines,
         variance,
-        (1 - STIFFENING**2) * (likeness.scatter * units_of(lines)) ** 2,
+        (1 - STIFFENING**2) * (np.array(likeness.scatter) * units_of(lines)) ** 2,
         variance + _BLEND_ERROR * alone,
         noise,
         support,
@@ -377,13 +374,13 @@ def _match(
                 loser = takers[best]
                 takers[best] = slot
                 slot = loser
-        for slot in range(count):
-            other, prior, nearest[slot] = matches[fit, slot], priors[fit, slot], 0.0
+        for place in range(count):
+            other, prior, nearest[place] = matches[fit, place], priors[fit, place], 0.0
             if other >= 0:
                 for parameter in range(each):
                     prior[parameter], prior[each + parameter] = (
                         lines[row, other, parameter],
                         1 / variances[row, other, parameter],
                     )
-                prior[-1], support[fit, slot] = noises[row, other], supports[row, other]
-                nearest[slot] = prior_cost(values[slot], prior)[0]
+                prior[-1], support[fit, place] = noises[row, other], supports[row, other]
+                nearest[place] = prior_cost(values[place], prior)[0]

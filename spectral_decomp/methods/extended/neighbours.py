@@ -15,7 +15,7 @@ MAJORITY = 0.45  # Of the neighbours: a half, whatever the rounding.
 
 @functools.cache
 def ring(stride: int) -> np.ndarray:
-    """The (dy, dx) of the neighbours. Those between the axes keep the map from parting into separate grids."""
+    """The (dy, dx) of the neighbours. Those off the axes keep the map from parting into grids."""
     # At 30 degrees from each axis.
     far, near = int(0.87 * stride + 0.5), int(0.5 * stride + 0.5)
     corners = [(stride, 0), (0, stride), (far, near), (near, far)]

@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...fitting.baselines import combined, with_baselines
-from ...fitting.batch import Fits, Spectra
+from ...fitting.batch import Fits, Spectra, no_components
 from ...fitting.problem import Problem
+from ...fitting.starts import with_given
 from ...noise_model import NoiseModel, whitened_modes
 from ...profiles.base import Profile
 from ...settings import Settings
+from ...settings.keywords import are_gaussians
 from ..gausspyplus import intervals
 from ..gausspyplus.checks import paper_limits
 from ..gausspyplus.improve import add_peaks, repeat
@@ -54,6 +56,9 @@ def _prepare(
 
 
 def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
+    if not are_gaussians(problem.settings):  # The matched filters find them all.
+        fits = with_given(problem.spectra, no_components(len(problem.spectra.data), 3), given)[0]
+        return search(Objective.alone(problem, fits), fits)
     guesses, from_user = first_guesses(problem, given)
     # The paper's checks would discard the faint components that a user has supplied.
     rules = paper_limits(problem.settings, problem.spectra.n_channels)[1]._replace(min_mean=-np.inf)
@@ -75,4 +80,5 @@ EXTENDED = Recipe(
     count_false=count_false,
     review=review,
     unused=("p_limit", *_OF_THE_PAPERS_PHASES),
+    fits_any_profile=True,
 )

@@ -75,7 +75,7 @@ def line_free(standard: np.ndarray, correlation: np.ndarray) -> np.ndarray:
 
 
 def roughness_of(values: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's clipped rms of differences, scaled to equal that of white noise, and its degrees of freedom."""
+    """Each row's clipped rms of differences, scaled to that of white noise, and its degrees of freedom."""
     measured = np.empty((len(values), 2))
     _measure_roughness(np.diff(values, order - 3), np.empty(values.shape[1] + 1), measured)
     scale = math.sqrt(20 / math.comb(2 * order, order))

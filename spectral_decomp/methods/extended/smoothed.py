@@ -1,6 +1,7 @@
 """Start the coherent fit from the smoothed cube, which shows fainter lines and closer blends."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -62,11 +63,11 @@ def _noise_of_sum(present: np.ndarray, between: np.ndarray) -> np.ndarray:
 
 
 def _summed(spectra: Spectra, rows: np.ndarray, shares: np.ndarray) -> Spectra:
-    """For each row of (pixel, member) indices, the members' sum with these shares, blank where the first is."""
+    """Sum the members of each row of indices with these shares. It is blank where the first is."""
     own, data = spectra[rows[:, 0]], np.zeros((len(rows), spectra.n_channels))
     _sum_spectra(spectra.data, spectra.weight, rows, shares, np.empty(spectra.n_channels), data)
 
-    def total(values: np.ndarray) -> np.ndarray:
+    def total(values: np.ndarray) -> Any:
         return sum(
             share.reshape(-1, *[1] * (values.ndim - 1)) * values[row]
             for row, share in zip(rows.T, shares.T, strict=True)

@@ -48,7 +48,7 @@ def first_phase(
         data=curvature,
         weight=weight,
         profile=Gaussian(),
-        baselines=Baselines.none(*core.shape),
+        baselines=Baselines.none(len(core), core.shape[1]),
         continuum=np.zeros((len(core), 0)),
     )
     bounds = Bounds(10.0, -spectra.n_channels, 2.0 * spectra.n_channels, 0.2, float(spectra.n_channels))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...fitting.baselines import best_baselines
+from ...fitting.baselines import best_baselines, saturated
 from ...fitting.batch import AMPLITUDE, MEAN, Fits
 from ...fitting.covariance import parameter_errors
 from ...fitting.problem import Problem
@@ -26,6 +26,9 @@ def measure(
         problem.spectra, fits, problem.noise.channel_correlation, priors, doubts
     )
     baseline = problem.spectra.baselines.start + best_baselines(problem.spectra, fits)[0]
+    special = problem.spectra.profile.flags(fits.components, errors) | bit(
+        Flag.SATURATED, saturated(problem.spectra, fits)
+    )
     problem, fits = problem.plain(fits)
     spectra, settings = problem.spectra, problem.settings
     quality = assess(problem, fits)
@@ -40,6 +43,7 @@ def measure(
         bit(Flag.BLENDED, shapes.blended(fits.components, settings.separation_factor) & settings.flag_blended)
         | bit(Flag.UNDETERMINED_ERROR, np.isnan(errors.sum(axis=2)))
         | bit(Flag.AT_LIMIT, _at_limit(problem, fits))
+        | special
     )
     slots, first, second = shapes.widest(fits.components)
     broad = shapes.stands_out(first, second, settings.fwhm_factor) & settings.flag_broad

@@ -1,0 +1,103 @@
+"""Put a line's transitions on a spectral axis, through frequency, and pick the profile to fit."""
+
+import logging
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from ..profiles.base import Profile
+from ..profiles.gaussian import Gaussian
+from ..profiles.hyperfine import Hyperfine, teeth
+from ..settings import Settings
+from ..settings.lines import LIGHT, THICK, HyperfineLine, known_line, known_table
+from .axis import SpectralAxis
+
+log = logging.getLogger(__name__)
+
+# In m/s: how fast gas is taken to move when the header names another line, and when it names none.
+_GALACTIC, _NEARBY = 2e5, 1e6
+
+
+class Placement(NamedTuple):
+    """A profile, and how its mean, that of the strongest tooth, becomes the one that is reported."""
+
+    profile: Profile
+    frequency: float = 0.0  # The line's, in Hz, if it is known.
+    shift: float = 0.0  # Channels to add, at channel 0.
+    stretch: float = 0.0  # And for each further channel.
+
+    def reported(self, channel: np.ndarray) -> np.ndarray:
+        return channel + self.shift + self.stretch * channel if self.shift else channel
+
+    def fitted(self, channel: np.ndarray) -> np.ndarray:
+        return (channel - self.shift) / (1 + self.stretch)
+
+
+def placement(settings: Settings, axis: SpectralAxis) -> Placement:
+    """The one place that picks the line shape."""
+    if settings.line is None:
+        return Placement(Gaussian())
+    if settings.line == THICK:
+        return Placement(Hyperfine(np.zeros(1), np.ones(1), 1.0), axis.rest_frequency)
+    line = known_line(settings.line) if isinstance(settings.line, str) else settings.line
+    is_velocity, rest = axis.unit.is_equivalent(u.m / u.s), line._rest_frequency or axis.rest_frequency
+    if not is_velocity and not axis.unit.is_equivalent(u.Hz, u.spectral()):
+        raise ValueError(
+            f"line={line.name!r} needs a spectral axis in velocity, frequency or wavelength. Give it a unit."
+        )
+    # Offsets alone are the same at any frequency.
+    known, rest = rest, rest or 1e9
+    if is_velocity and not axis.rest_frequency:
+        axis = SpectralAxis(axis.values, axis.unit, axis.kind, rest)
+    observed = axis.converted(u.Hz)
+    if line._rest_frequency:
+        _check_in_band(line, observed)
+
+    def moved(channel: float, ratio: np.ndarray) -> np.ndarray:
+        return observed.channel_of(observed.at(np.array(channel)) * ratio * u.Hz) - channel
+
+    ratios, middle, last = 1 - np.array(line._offsets) / LIGHT, (len(axis) - 1) / 2, len(axis) - 1
+    offsets = moved(middle, ratios)
+    order = np.argsort(offsets, kind="stable")
+    offsets, strengths = offsets[order], np.array(line._strengths)[order] / sum(line._strengths)
+    places, totals = teeth(offsets, strengths)
+    origin = places[totals.argmax()]
+    strongest = observed.at(np.array(middle + origin)) / observed.at(np.array(middle))
+    ratio = (axis.rest_frequency / rest if is_velocity else 1.0) / strongest
+    first, final = float(moved(0, ratio)), float(moved(last, ratio))
+    return Placement(
+        Hyperfine(offsets - origin, strengths, float(totals.max())), known, first, (final - first) / last
+    )
+
+
+def _in_band(line: HyperfineLine, observed: SpectralAxis) -> bool:
+    """Whether the band holds a transition at a plausible velocity: one on its own axis, or a low one."""
+    ends, named = observed.values[[0, -1]], observed.rest_frequency
+    gas = LIGHT * (1 - ends / line._rest_frequency)
+    low, high = gas.min() - max(line._offsets), gas.max() - min(line._offsets)
+    own = LIGHT * (1 - ends / named) if named else np.array([-_NEARBY, _NEARBY])
+    return bool((low <= own.max() and high >= own.min()) or (low <= _GALACTIC and high >= -_GALACTIC))
+
+
+def _check_in_band(line: HyperfineLine, observed: SpectralAxis) -> None:
+    if not _in_band(line, observed):
+        low, high = np.sort(observed.values[[0, -1]]) / 1e9
+        raise ValueError(
+            f"{line.name}, at {line._rest_frequency / 1e9:.6f} GHz, lies outside the band of {low:.6f} to {high:.6f} GHz. "
+            "Check the line's name, and the cube's rest frequency (rest_value)."
+        )
+
+
+def suggest_line(axis: SpectralAxis) -> None:
+    """Say so if Gaussians are about to be fitted to a band that holds a known hyperfine line."""
+    try:
+        observed = axis.converted(u.Hz)
+    except ValueError:
+        return
+    if names := [name for name in known_table() if _in_band(known_line(name), observed)]:
+        log.info(
+            "The band holds %s, which has hyperfine structure. line=%r fits it as one line.",
+            names[0],
+            names[0],
+        )

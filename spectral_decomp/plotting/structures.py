@@ -1,0 +1,64 @@
+"""Structures on the sky and in velocity."""
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+
+from ..results.contents import Contents
+from ..results.maps import moment_map
+from ..results.structure_maps import outlines
+from ..results.table import bare_columns
+from . import style
+
+_MOST_OUTLINES, _MOST_NAMES, _MOST_POINTS = 300, 20, 100_000
+
+
+def colours_of(labels: np.ndarray) -> np.ndarray:
+    """Grey stands for no structure."""
+    palette = np.delete(mpl.colormaps["tab10"](np.arange(10)), 7, axis=0)
+    return np.where(labels[:, None] > 0, palette[(labels - 1) % len(palette)], to_rgba(style.BLANK))
+
+
+def plot_structures(contents: Contents, labels: np.ndarray) -> Figure:
+    frame, (axis, axis_label) = contents.frame, style.display_axis(contents.frame.axis)
+    figure = plt.figure(figsize=(13, 6.5), layout="constrained")
+    places = figure.add_gridspec(2, 2, wspace=0.12)
+    sky, image = (
+        style.map_axes(figure, places[:, 0], frame),
+        style.integral_shown(moment_map(contents, 0), frame),
+    )
+    style.show_map(
+        sky, frame, image.value, style.label("Model", image.unit), "Greys", vmax=style.span(image.value)[1]
+    )
+    shapes = outlines(contents, np.where(labels <= _MOST_OUTLINES, labels, 0))
+    colours = colours_of(1 + np.arange(len(shapes)))
+    sky.add_collection(
+        PolyCollection(shapes, facecolors="none", edgecolors=colours, linewidths=1.1), autolim=False
+    )
+    for number, (shape, colour) in enumerate(zip(shapes[:_MOST_NAMES], colours, strict=False), 1):
+        x, y = shape[number * 7 % len(shape)]
+        sky.text(
+            x,
+            y,
+            str(number),
+            color="white",
+            fontsize=7,
+            ha="center",
+            va="center",
+            bbox={"fc": colour, "lw": 0, "pad": 1},
+        )
+    sky.set_title(f"{labels.max(initial=0):,} structures", fontsize=10)
+    rng = np.random.default_rng(0)
+    rows = rng.choice(len(labels), min(len(labels), _MOST_POINTS), replace=False)
+    found = bare_columns(contents, rows, axis)
+    for row, name in enumerate("xy"):
+        axes = figure.add_subplot(places[row, 1])
+        across = found[name] + rng.uniform(-0.5, 0.5, len(rows))
+        size = float(np.clip(2e4 / (len(rows) + 1), 0.3, 6))
+        axes.scatter(across, found["mean"], size, colours_of(labels[rows]), linewidths=0, rasterized=True)
+        axes.set(xlabel=f"{name} (pixels)", ylabel=axis_label)
+        axes.ticklabel_format(useOffset=False)
+    return figure

@@ -1,0 +1,215 @@
+"""A slab of gas whose opacity is a comb of Gaussians. A comb of one tooth is a thick line.
+
+    T = a (1 - exp(-tau phi)) / (1 - exp(-tau main))
+    phi = sum(strength exp(-(channel - mean - offset)**2 / 2 sigma**2))
+
+Here `a` is the brightness of the strongest tooth. Unlike the excitation temperature, it stays well
+determined as the line grows thin, so the fit is stable at every opacity.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.modeling import Fittable1DModel, Parameter
+
+from ..flags import Flag, bit
+from ..jit import helper, kernel
+from ..numerics import span
+from .base import REACH, Extra
+from .gaussian import gaussian
+
+THINNEST, THICKEST = 0.01, 100.0  # Total opacities past which the shape no longer changes.
+_START = 0.5  # The strongest tooth's opacity.
+_BLENDED = 1.5  # Channels within which transitions count as one tooth: no line is narrower.
+_DETERMINED = 2.0  # Errors by which an opacity must exceed zero.
+_VERY_THICK, _VERY_THIN = 15.0, 0.3  # Free fits of N2H+ pair such opacities to soak up a misfit.
+_SAMPLES = 8  # Per sigma. They give the peak to 0.2%, and the area to 1e-6.
+
+
+def teeth(offsets: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places and strengths of groups of transitions, from sorted offsets."""
+    firsts = [0]
+    for index, offset in enumerate(offsets):
+        if offset - offsets[firsts[-1]] > _BLENDED:
+            firsts.append(index)
+    totals = np.add.reduceat(strengths, firsts)
+    return np.add.reduceat(strengths * offsets, firsts) / totals, totals
+
+
+def _opacity(offsets: Any, strengths: Any, distance: Any, sigma: Any) -> Any:
+    total = 0.0
+    for offset, strength in zip(offsets, strengths, strict=True):
+        total = total + strength * np.exp(-0.5 * np.minimum(((distance - offset) / sigma) ** 2, 200))
+    return total
+
+
+class Hyperfine1D(Fittable1DModel):
+    """The astropy twin. ``amplitude`` is the brightness of the strongest group of transitions."""
+
+    amplitude = Parameter(default=1)
+    mean = Parameter(default=0)
+    stddev = Parameter(default=1)
+    tau = Parameter(default=1)
+    offsets: Any = (0.0,)
+    strengths: Any = (1.0,)
+    main = 1.0
+
+    def evaluate(self, x: Any, amplitude: Any, mean: Any, stddev: Any, tau: Any) -> Any:
+        # A fitter takes the units off the parameters, after putting the data in theirs.
+        offsets = self.offsets if hasattr(stddev, "unit") else getattr(self.offsets, "value", self.offsets)
+        return (
+            amplitude
+            * np.expm1(-tau * _opacity(offsets, self.strengths, x - mean, stddev))
+            / np.expm1(-tau * self.main)
+        )
+
+    @property
+    def input_units(self) -> dict[str, Any] | None:
+        return None if self.mean.unit is None else {self.inputs[0]: self.mean.unit}
+
+    def _parameter_units_for_data_units(self, inputs: dict, outputs: dict) -> dict[str, Any]:
+        if hasattr(self.offsets, "unit"):
+            self.offsets = self.offsets.to(inputs[self.inputs[0]])
+        return {
+            "amplitude": outputs[self.outputs[0]],
+            "mean": inputs[self.inputs[0]],
+            "stddev": inputs[self.inputs[0]],
+        }
+
+
+@helper
+def _opacity_at(
+    offsets: np.ndarray, strengths: np.ndarray, first: int, distance: float, sigma: float
+) -> tuple[int, float, float, float]:
+    """The first transition in reach, for the next call; and phi, with its derivatives by mean and sigma."""
+    while first < len(offsets) and offsets[first] < distance - REACH * sigma:
+        first += 1
+    phi = shift = stretch = 0.0
+    index, inverse = first, 1 / sigma
+    while index < len(offsets) and offsets[index] <= distance + REACH * sigma:
+        offset = (distance - offsets[index]) * inverse
+        value = strengths[index] * gaussian(offset)
+        phi, shift, stretch, index = (
+            phi + value,
+            shift + value * offset,
+            stretch + value * offset * offset,
+            index + 1,
+        )
+    return first, phi, shift * inverse, stretch * inverse
+
+
+class Hyperfine(NamedTuple):
+    """See `Profile`."""
+
+    offsets: np.ndarray  # In channels from the strongest tooth, rising.
+    strengths: np.ndarray  # They sum to 1.
+    main: float  # The strongest tooth's.
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        return (Extra("tau", "Total opacity of all the transitions", _START / self.main, THINNEST, THICKEST),)
+
+    @property
+    def n_derived(self) -> int:
+        return 3
+
+    def flags(self, lines: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        tau, mean, sigma = lines[..., 3], lines[..., 1], lines[..., 2]
+        determined = (tau > _DETERMINED * errors[..., 3]) & (tau > THINNEST) & (tau < THICKEST)
+        overlap = abs(mean[..., None] - mean[:, None]) < 2 * (sigma[..., None] + sigma[:, None])
+        pairs = overlap & (tau[..., None] > _VERY_THICK) & (tau[:, None] < _VERY_THIN)
+        return bit(Flag.UNDETERMINED_TAU, ~determined) | bit(
+            Flag.THICK_AND_THIN, pairs.any(axis=1) | pairs.any(axis=2)
+        )
+
+    def model(self, *parameters: Any, channel: Any = 1.0, origin: float = 0.0) -> Hyperfine1D:
+        model = Hyperfine1D(*parameters)
+        model.offsets, model.strengths, model.main = (
+            (self.offsets - origin) * channel,
+            self.strengths,
+            self.main,
+        )
+        return model
+
+    def values(self, lines: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        amplitude, mean, sigma, tau = np.moveaxis(lines, -1, 0)
+        return (
+            amplitude
+            * np.expm1(-tau * _opacity(self.offsets, self.strengths, channels - mean, sigma))
+            / np.expm1(-tau * self.main)
+        )
+
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        places, strengths = teeth(self.offsets, self.strengths)
+        return places, strengths / self.main
+
+    def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The area, the peak, and the brightness at infinite opacity."""
+        flat = np.array(lines, float).reshape(-1, 4)
+        found = np.zeros((len(flat), 3, 5))
+        _derive(self.offsets.copy(), self.strengths.copy(), self.main, flat, found)
+        found = found.reshape(*lines.shape[:-1], 3, 5)
+        return found[..., 0], np.ascontiguousarray(found[..., 1:])
+
+    def size(self) -> int:
+        return 4
+
+    def extent(self) -> tuple[float, float]:
+        return self.offsets[0], self.offsets[-1]
+
+    def add(self, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
+        scale, first = sign * line[0] / (1 - math.exp(-line[3] * self.main)), 0
+        for channel in span(start, stop):
+            first, phi, _, _ = _opacity_at(self.offsets, self.strengths, first, channel - line[1], line[2])
+            if phi > 0:
+                total[channel] += scale * (1 - math.exp(-line[3] * phi))
+
+    def derivatives(
+        self, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+    ) -> None:
+        amplitude, tau, first = line[0], line[3], 0
+        scale = 1 / (1 - math.exp(-tau * self.main))
+        for channel in span(start, stop):
+            first, phi, shift, stretch = _opacity_at(
+                self.offsets, self.strengths, first, channel - line[1], line[2]
+            )
+            light = math.exp(-tau * phi) if phi > 0 else 1.0
+            shape, slope = weight[channel] * scale * (1 - light), weight[channel] * scale * light * amplitude
+            rows[0, channel], rows[1, channel], rows[2, channel] = (
+                shape,
+                slope * tau * shift,
+                slope * tau * stretch,
+            )
+            rows[3, channel] = slope * phi - amplitude * shape * self.main * (scale - 1)
+
+
+@kernel
+def _derive(
+    offsets: np.ndarray, strengths: np.ndarray, main: float, lines: np.ndarray, found: np.ndarray
+) -> None:
+    """Fill (line, quantity) rows of a value and its derivatives."""
+    for index in range(len(lines)):
+        amplitude, sigma, tau = lines[index, 0], lines[index, 2], lines[index, 3]
+        if math.isnan(amplitude):
+            continue
+        area, peak, full = found[index, 0], found[index, 1], found[index, 2]
+        scale, step, first = 1 / (1 - math.exp(-tau * main)), sigma / _SAMPLES, 0
+        weight = step / math.sqrt(2 * math.pi)
+        for sample in range(
+            int((offsets[0] - REACH * sigma) / step), int((offsets[-1] + REACH * sigma) / step) + 1
+        ):
+            first, phi, _, stretch = _opacity_at(offsets, strengths, first, sample * step, sigma)
+            if phi > 0:
+                light = math.exp(-tau * phi)
+                shape, slope = scale * (1 - light), scale * light * amplitude
+                by_sigma, by_tau = slope * tau * stretch, slope * phi - amplitude * shape * main * (scale - 1)
+                area[1], area[3], area[4] = (
+                    area[1] + weight * shape,
+                    area[3] + weight * by_sigma,
+                    area[4] + weight * by_tau,
+                )
+                if shape > peak[1]:
+                    peak[1], peak[3], peak[4] = shape, by_sigma, by_tau
+        full[1], full[4] = scale, -amplitude * scale * main * (scale - 1)
+        area[0], peak[0], full[0] = amplitude * area[1], amplitude * peak[1], amplitude * scale

@@ -1,0 +1,78 @@
+"""Give each component of a result the label of its structure."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..execution.tiles import seeded_sample
+from ..fitting.patch import RING
+from ..likeness import Likeness
+from ..methods.pairs import USUAL_STEP, learn_steps
+from ..structures.grouping import group
+from ..structures.links import REACH, Components, Links, links_of
+from .contents import Contents
+
+LEAST_PIXELS = 4  # Fewer have no shape.
+_BAND = 60_000  # Components that are linked at once: about 150 MB.
+_SAMPLE = 600  # Pixels, as for the coherent fit.
+
+
+def beam_pixels(contents: Contents) -> float:
+    """The beam's area in pixels, or 0 without one."""
+    covariance = contents.frame.beam_covariance()
+    return 0.0 if covariance is None else math.pi / (4 * math.log(2)) * math.sqrt(np.linalg.det(covariance))
+
+
+def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarray:
+    """In the order of the table: from 1 by falling flux, and 0 for none."""
+    if not len(contents.components):
+        return np.zeros(0, np.int32)
+    likeness = contents.likeness or _likeness_of(contents)
+    # Without shared lines, what was learned is the distance between chance pairs.
+    step = tolerance * np.array(likeness.step[:3] if likeness.share else USUAL_STEP)
+    groups = group(_bands(contents, step, likeness.stride), LEAST_PIXELS)
+    n_groups = groups.max() + 1
+    n_pixels, flux = np.zeros((2, n_groups))
+    for _, part, owners in contents.bands(_BAND):
+        found, own = contents.components[part], groups[part]
+        np.add.at(n_pixels, np.unique(owners * n_groups + own) % n_groups, 1)
+        np.add.at(flux, own, found["snr"] * found["sigma"] * contents.units.ravel()[owners])
+    kept = np.flatnonzero(n_pixels >= min_pixels)
+    labels = np.zeros(n_groups, np.int32)
+    labels[kept[np.argsort(-flux[kept], kind="stable")]] = 1 + np.arange(len(kept))
+    for _, part, _ in contents.bands(_BAND):
+        groups[part] = groups[contents.table_order(np.arange(part.start, part.stop))]
+    return labels[groups]
+
+
+def _bands(contents: Contents, step: np.ndarray, stride: int) -> Iterator[tuple[np.ndarray, Links]]:
+    largest = np.nanmax(contents.units)
+    for rows, part, _ in contents.bands(_BAND):
+        wider = slice(rows.start, rows.stop + REACH)
+        counts = contents.pixels["count"][wider].clip(0)
+        found = contents.components[part.start : part.start + counts.sum()]
+        values, errors = (
+            np.array([found["snr"], found["mean"], found["sigma"]]),
+            found["errors"].T[:3].astype(float),
+        )
+        units = np.repeat(contents.units[wider] / largest, counts.ravel())
+        values[0], errors[0] = values[0] * units, errors[0] * units
+        yield (
+            values[0, : part.stop - part.start],
+            links_of(Components(counts, values, errors), rows.stop - rows.start, step, stride),
+        )
+
+
+def _likeness_of(contents: Contents) -> Likeness:
+    """For a result that has not learned one."""
+    store, stride = contents.store(), contents.noise_model.stride
+    y, x = np.nonzero(seeded_sample(store.counts > 0, _SAMPLE, contents.settings.random_seed))
+    y, x = np.repeat(y, 4), np.repeat(x, 4)
+    far_y, far_x = np.array([y, x]) + np.tile(stride * RING[:4].T, len(y) // 4)
+    known = (far_y >= 0) & (far_y < store.counts.shape[0]) & (far_x >= 0) & (far_x < store.counts.shape[1])
+    known[known] = store.counts[far_y[known], far_x[known]] >= 0
+    here, there = (y[known], x[known]), (far_y[known], far_x[known])
+    theirs = store.components_at(*there)
+    theirs[..., 0] *= (contents.units[there] / contents.units[here])[:, None]
+    return learn_steps(store.components_at(*here), theirs, contents.noise_model)._replace(stride=stride)

@@ -1,0 +1,124 @@
+"""The fitted spectra: as blocks of a cube, and as astropy models."""
+
+import operator
+from collections.abc import Callable
+
+import numpy as np
+from astropy.modeling import Model
+from astropy.modeling.models import Const1D, Tabular1D
+
+from ..cubes.window import Window
+from ..noise_model import whitened_modes
+from ..ragged import ragged_index
+from .contents import Contents
+from .maps import pixel_columns
+from .rendering import line_samples, lines_of
+from .table import column_units
+
+_REACH = 7.0  # Sigmas, where a line has fallen to 2e-11.
+
+
+def lines_block(contents: Contents, channels: slice, window: Window) -> np.ndarray:
+    """The (channel, y, x) brightness of the lines, or the depth of the absorbers. NaN if not fitted."""
+    counts, axis = contents.pixels["count"][window].ravel(), np.arange(len(contents.frame.axis))[channels]
+    found = contents.components[ragged_index(contents.starts[window].ravel(), counts.clip(0))]
+    line, channel, values = line_samples(contents.profile, found, axis[0], axis[-1] + 1, _REACH)
+    voxel = (channel - axis[0]) * len(counts) + np.repeat(np.arange(len(counts)), counts.clip(0))[line]
+    sums = np.bincount(voxel, values, len(axis) * len(counts)).reshape(len(axis), *window.shape)
+    units = np.where(counts.reshape(window.shape) >= 0, contents.units[window], np.nan)
+    if contents.continuum is None:
+        return sums * contents.frame.calibrated(units)
+    return -baseline_block(contents, channels, window) * np.expm1(-sums * units)
+
+
+def model_block(contents: Contents, channels: slice, window: Window) -> np.ndarray:
+    """What the lines add to the baseline or the continuum."""
+    return lines_block(contents, channels, window) * (-1 if contents.continuum else 1)
+
+
+def baseline_block(
+    contents: Contents, channels: slice, window: Window, as_in_data: bool = False
+) -> np.ndarray:
+    """The (channel, y, x) baselines or continuum: zero where none was fitted, and NaN where nothing was."""
+    pixels, modes = contents.pixels[window], whitened_modes(contents.noise_model)[:, channels]
+    scale = np.where(pixels["count"] >= 0, contents.frame.calibrated(pixels["rms"]), np.nan)
+    coefficients = np.zeros((*window.shape, 0)) if contents.baseline is None else contents.baseline[window]
+    baseline = np.tensordot(modes, coefficients, (0, 2)) * scale
+    if contents.continuum is None:
+        return baseline
+    own = contents.continuum[window]
+    values = np.broadcast_to(
+        own.in_data if as_in_data else own.values, (*window.shape, len(contents.frame.axis))
+    )
+    return contents.frame.calibrated(np.moveaxis(values[..., channels], 2, 0)) - baseline
+
+
+def pixel_window(x: int, y: int) -> Window:
+    return Window(slice(y, y + 1), slice(x, x + 1))
+
+
+def pixel_records(contents: Contents, x: int, y: int) -> np.ndarray:
+    """In the order of the table."""
+    return contents.components[
+        contents.table_order(contents.starts[y, x] + np.arange(max(contents.pixels["count"][y, x], 0)))
+    ]
+
+
+def astropy_model(contents: Contents, x: int, y: int) -> Model:
+    frame, columns, found = contents.frame, pixel_columns(contents, x, y), pixel_records(contents, x, y)
+    if not len(found):
+        return Const1D((0 if contents.fitted[y, x] else np.nan) * frame.unit)
+    means, widths = (columns[name] * column_units(contents)[name] for name in ("mean", "stddev"))
+    if contents.continuum:
+        from ..profiles.absorption import Transmission1D
+
+        light = _joined(
+            [Transmission1D(*values) for values in zip(columns["tau"], means, widths, strict=True)],
+            operator.mul,
+        )
+        return _continuum_model(contents, x, y) * (light - Const1D(1, fixed={"amplitude": True}))
+    direction = np.sign(frame.axis.values[1] - frame.axis.values[0])
+    models = [
+        contents.profile.model(
+            line["snr"] * rms * frame.unit,
+            mean,
+            width,
+            *(line[extra.name] for extra in contents.profile.extras),
+            channel=direction * width / line["sigma"],
+            origin=place - line["mean"],
+        )
+        for line, rms, mean, width, place in zip(
+            found, columns["rms"], means, widths, columns["mean_channel"], strict=True
+        )
+    ]
+    return _joined(models, operator.add)
+
+
+def _continuum_model(contents: Contents, x: int, y: int) -> Model:
+    values, axis = baseline_block(contents, slice(None), pixel_window(x, y)).ravel(), contents.frame.axis
+    if np.ptp(values) <= 1e-12 * abs(values[0]):
+        return Const1D(values[0] * contents.frame.unit)
+    order = np.argsort(axis.values)
+    return Tabular1D(
+        axis.values[order] * axis.unit,
+        values[order] * contents.frame.unit,
+        bounds_error=False,
+        fill_value=None,
+    )
+
+
+def _joined(models: list[Model], join: Callable[[Model, Model], Model]) -> Model:
+    """In halves: astropy evaluates a chain by recursion, which a few hundred exhaust."""
+    half = len(models) // 2
+    return join(_joined(models[:half], join), _joined(models[half:], join)) if half else models[0]
+
+
+def pixel_curves(contents: Contents, x: int, y: int, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What each of a pixel's components adds to the baseline at fractional channels, and what all do."""
+    lines = lines_of(contents.profile, pixel_records(contents, x, y))
+    each = contents.profile.values(lines[:, None], channels) * contents.units[y, x]
+    if contents.continuum is None:
+        return contents.frame.calibrated(each), contents.frame.calibrated(each.sum(axis=0))
+    behind = baseline_block(contents, slice(None), pixel_window(x, y)).ravel()
+    behind = np.nan_to_num(np.interp(channels, np.arange(len(behind)), behind))
+    return behind * np.expm1(-each), behind * np.expm1(-each.sum(axis=0))

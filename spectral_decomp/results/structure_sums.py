@@ -1,0 +1,141 @@
+"""Sums over each structure's components, in pixels and the cube's own units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..constants import FWHM_PER_SIGMA
+from ..cubes.sky import unit_vectors
+from .contents import Contents
+from .linking import beam_pixels
+from .table import bare_columns
+
+_AT_ONCE = 100_000
+_BAND_MARGIN = 2.0  # Sigmas: a line nearer to the band's end has lost over 2% of its flux.
+
+
+class Sums(NamedTuple):
+    """Means are weighted by flux, which is a component's integral times its pixel's solid angle."""
+
+    n_components: np.ndarray
+    n_pixels: np.ndarray
+    area: np.ndarray  # In steradians.
+    flux: np.ndarray
+    flux_per_pixel: np.ndarray  # The plain sum of the integrals.
+    peak: np.ndarray
+    centre: np.ndarray  # (3, structure): x, y and the mean.
+    covariance: np.ndarray  # (structure, 3, 3): of those.
+    line_variance: np.ndarray
+    flux_error: np.ndarray  # Over the flux.
+    mean_error: np.ndarray
+    at_map_edge: np.ndarray
+    at_band_edge: np.ndarray
+
+
+def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
+    """`labels` are in the table's order."""
+    size = int(labels.max(initial=0)) + 1
+    totals: dict[str, np.ndarray] = {}
+    peak, origin = np.zeros(size), np.full((3, size), np.nan)
+    edge = ~ndimage.binary_erosion(contents.fitted)
+    for _, part, owners in contents.bands(_AT_ONCE):
+        found, own = bare_columns(contents, np.arange(part.start, part.stop)), labels[part]
+        place = np.array([found["x"], found["y"], found["mean"]])
+        # Moments about a member keep their digits, even on an axis in Hz.
+        new = np.isnan(origin[0, own])
+        origin[:, own[new]] = place[:, new]
+        np.maximum.at(peak, own, found["amplitude"])
+        is_first = np.zeros(len(own), bool)
+        is_first[np.unique(owners * size + own, return_index=True)[1]] = True
+        terms = _terms(contents, found, owners, place - origin[:, own], is_first) | {
+            "map_edge": edge.ravel()[owners]
+        }
+        for name, values in terms.items():
+            totals[name] = (
+                totals.get(name, 0)
+                + np.array([np.bincount(own, row, size) for row in np.atleast_2d(values)])[:, 1:]
+            )
+    flux, n_pixels = totals["flux"][0], totals["pixels"][0]
+    shift, (plain, linear, square) = totals["first"] / flux, totals["flux_variance"]
+    covariance = (totals["second"] / flux).T.reshape(-1, 3, 3) - shift.T[:, :, None] * shift.T[:, None]
+    # So many pixels share their noise. The harmonic sum joins the limits of small and large structures.
+    shared = np.maximum(1 / (1 / _noise_pixels(contents) + 1 / n_pixels), 1)
+    by_weights = np.maximum(square - 2 * shift[2] * linear + shift[2] ** 2 * plain, 0)
+    return Sums(
+        totals["components"][0].astype(int),
+        n_pixels.astype(int),
+        totals["area"][0],
+        flux,
+        totals["integral"][0],
+        peak[1:],
+        origin[:, 1:] + shift,
+        covariance,
+        totals["line_variance"][0] / flux,
+        np.sqrt(shared * plain) / flux,
+        np.sqrt(shared * (totals["mean_variance"][0] + by_weights)) / flux,
+        totals["map_edge"][0] > 0,
+        totals["band_edge"][0] > 0,
+    )
+
+
+def _terms(
+    contents: Contents,
+    found: dict[str, np.ndarray],
+    owners: np.ndarray,
+    offset: np.ndarray,
+    is_first: np.ndarray,
+) -> dict[str, np.ndarray]:
+    pixels, index = np.unique(owners, return_inverse=True)
+    area = abs(np.linalg.det(sky_jacobian(contents, *np.divmod(pixels, contents.frame.shape[1])[::-1])))[
+        index
+    ]
+    flux = found["integral"] * area
+    # What a fit took from its neighbours it shares with them, so that does not average away.
+    own_share = 1 - np.minimum(found.get("neighbour_weight", 0.0), 0.9)
+    # An error that the data leave open is taken to be as large as the component.
+    flux_variance = (np.fmin(found["integral_err"], found["integral"]) * area) ** 2 / own_share
+    reach = _BAND_MARGIN * found["fwhm_channels"] / FWHM_PER_SIGMA
+    return {
+        "components": np.ones(len(flux)),
+        "pixels": is_first,
+        "area": area * is_first,
+        "flux": flux,
+        "integral": found["integral"],
+        "first": flux * offset,
+        "second": flux * (offset[:, None] * offset).reshape(9, len(flux)),
+        "line_variance": flux * found["stddev"] ** 2,
+        "flux_variance": flux_variance * offset[2] ** np.arange(3)[:, None],
+        "mean_variance": (flux * np.fmin(found["mean_err"], found["stddev"])) ** 2 / own_share,
+        "band_edge": (found["mean_channel"] < reach)
+        | (found["mean_channel"] + reach > len(contents.frame.axis) - 1),
+    }
+
+
+def sky_jacobian(contents: Contents, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(place, 2, 2): the radians east and north of a step in x and in y. Projections stretch pixels."""
+    celestial = contents.frame.celestial
+    here, right, up = (unit_vectors(celestial, x + dx, y + dy) for dx, dy in ((0, 0), (0.01, 0), (0, 0.01)))
+    east = np.cross([0.0, 0.0, 1.0], here) + np.array([0.0, 1e-30, 0.0])
+    east /= np.linalg.norm(east, axis=1, keepdims=True)
+    axes, steps = (
+        np.stack([east, np.cross(here, east)], axis=1),
+        np.stack([right - here, up - here], axis=2) / 0.01,
+    )
+    jacobian = axes @ steps
+    # Past the rim of an all-sky projection there are no coordinates.
+    nominal = np.radians(celestial.pixel_scale_matrix)  # type: ignore[union-attr]
+    return np.where(np.isfinite(jacobian), jacobian, nominal)
+
+
+def _noise_pixels(contents: Contents) -> float:
+    """The sum of the noise's correlation over the plane. Unless it was measured, the beam's area."""
+    correlation = contents.noise_model.pixel_correlation
+    if not contents.measured_correlation:
+        return max(beam_pixels(contents), 1.0)
+    distance = np.hypot(
+        *np.ogrid[-len(correlation) : len(correlation) + 1, -len(correlation) : len(correlation) + 1]
+    )
+    return max(
+        float(np.interp(distance, np.arange(len(correlation) + 1), np.append(correlation, 0)).sum()), 1.0
+    )

@@ -1,0 +1,157 @@
+"""The table of structures, with astrodendro's definitions and CPROPS's (Rosolowsky & Leroy 2006)."""
+
+import math
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+from radio_beam.utils import deconvolve_optimized
+
+from ..constants import FWHM_PER_SIGMA
+from ..cubes.frame import Frame
+from .contents import Contents
+from .structure_sums import Sums, sky_jacobian, structure_sums
+from .table import column_units
+
+RADIUS_PER_SIGMA = 1.91  # Solomon et al. (1987), as CPROPS uses it.
+COLUMNS = {
+    "label": "Number of the structure, from 1, by falling flux",
+    "n_pixels": "Pixels that it covers",
+    "n_components": "Components in it",
+    "x": "Flux-weighted pixel column, from 0",
+    "y": "Flux-weighted pixel row, from 0",
+    "coord": "Sky position of that centre",
+    "mean": "Flux-weighted mean of the components' means (astrodendro's v_cen)",
+    "mean_err": "One-sigma error of the mean, allowing for correlated pixels",
+    "stddev": "Total dispersion (astrodendro's v_rms): the next two in quadrature",
+    "stddev_lines": "Flux-weighted rms of the components' own standard deviations",
+    "stddev_centroids": "Flux-weighted dispersion of their means",
+    "peak": "Greatest amplitude of a component",
+    "flux": "Integral over the line and the sky (astrodendro's flux times the channel width)",
+    "flux_err": "One-sigma error of the flux, allowing for correlated pixels",
+    "area": "Solid angle of its pixels (astrodendro's area_exact)",
+    "major_sigma": "Flux-weighted rms size along the major axis (as in astrodendro and CPROPS)",
+    "minor_sigma": "The same along the minor axis",
+    "position_angle": "Of the major axis, east of north in the cube's frame, as for a beam",
+    "major_sigma_deconvolved": "major_sigma without the beam (as in CPROPS); NaN if unresolved",
+    "minor_sigma_deconvolved": "minor_sigma without the beam; NaN if unresolved",
+    "position_angle_deconvolved": "position_angle without the beam; NaN if unresolved",
+    "radius": "1.91 times the geometric mean of the deconvolved sizes (CPROPS's radius)",
+    "gradient": "Slope of a flux-weighted plane through the components' means",
+    "gradient_angle": "Direction in which the mean rises, east of north",
+    "touches_map_edge": "Whether it borders the map's edge or a pixel that was not fitted",
+    "touches_band_edge": "Whether a component lies within two sigmas of the band's end",
+}
+DISTANCE_COLUMNS = {
+    "distance": "As given",
+    "physical_major_sigma": "major_sigma times the distance",
+    "physical_minor_sigma": "minor_sigma times the distance",
+    "physical_radius": "radius times the distance",
+    "physical_area": "area times the distance squared",
+    "luminosity": "Flux times the distance squared (as in CPROPS), in kelvin if the cube can be put in it",
+    "luminosity_err": "One-sigma error of the luminosity, from that of the flux alone",
+}
+
+
+def structure_table(contents: Contents, labels: np.ndarray, distance: u.Quantity | None) -> QTable:
+    sums, frame, units = structure_sums(contents, labels), contents.frame, column_units(contents)
+    (x, y, mean), between = sums.centre, np.maximum(sums.covariance[:, 2, 2], 0)
+    flux = _flux(frame, sums, units["integral"])
+    columns = {
+        "label": np.arange(1, len(x) + 1, dtype=np.int32),
+        "n_pixels": sums.n_pixels,
+        "n_components": sums.n_components,
+        "x": x,
+        "y": y,
+        "coord": frame.sky(x, y),
+        "mean": mean * units["mean"],
+        "mean_err": sums.mean_error * units["mean"],
+        "stddev": np.sqrt(sums.line_variance + between) * units["mean"],
+        "stddev_lines": np.sqrt(sums.line_variance) * units["mean"],
+        "stddev_centroids": np.sqrt(between) * units["mean"],
+        "peak": sums.peak * frame.unit,
+        "flux": flux,
+        "flux_err": flux * sums.flux_error,
+        "area": (sums.area * u.sr).to(u.arcsec**2),
+        **_shape(frame, sums, sky_jacobian(contents, x, y), units["mean"]),
+        "touches_map_edge": sums.at_map_edge,
+        "touches_band_edge": sums.at_band_edge,
+    }
+    if distance is not None:
+        columns |= _physical(frame, columns, sums, distance)
+    table = QTable({name: values for name, values in columns.items() if values is not None})
+    for name in table.colnames:
+        table[name].info.description = (COLUMNS | DISTANCE_COLUMNS)[name]
+    return table
+
+
+def _flux(frame: Frame, sums: Sums, integral: u.UnitBase) -> u.Quantity:
+    if (integral * u.pix).is_equivalent(u.Jy * frame.axis.unit):
+        return sums.flux_per_pixel * integral * u.pix
+    flux = sums.flux * integral * u.sr
+    if frame.beam is not None and (integral * u.beam).is_equivalent(u.Jy * frame.axis.unit):
+        return flux * u.beam / frame.beam.sr
+    if flux.unit.is_equivalent(u.Jy * frame.axis.unit):
+        return flux.to(u.Jy * frame.axis.unit)
+    return flux.to(integral * u.arcsec**2)
+
+
+def _shape(frame: Frame, sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase) -> dict[str, u.Quantity]:
+    sky = jacobian @ sums.covariance[:, :2, :2] @ jacobian.swapaxes(1, 2)
+    variances, axes = np.linalg.eigh(sky)
+    minor, major = np.degrees(np.sqrt(variances.clip(0))).T
+    angle = np.degrees(np.arctan2(axes[:, 0, 1], axes[:, 1, 1])) % 180
+    bare = (
+        np.array([_deconvolved(frame, *ellipse) for ellipse in zip(major, minor, angle, strict=True)])
+        .reshape(-1, 3)
+        .T
+    )
+    east, north = (np.linalg.pinv(sky, 1e-9) @ jacobian @ sums.covariance[:, :2, 2:])[..., 0].T
+    return {
+        "major_sigma": 3600 * major * u.arcsec,
+        "minor_sigma": 3600 * minor * u.arcsec,
+        "position_angle": angle * u.deg,
+        "major_sigma_deconvolved": 3600 * bare[0] * u.arcsec,
+        "minor_sigma_deconvolved": 3600 * bare[1] * u.arcsec,
+        "position_angle_deconvolved": bare[2] * u.deg,
+        "radius": 3600 * RADIUS_PER_SIGMA * np.sqrt(bare[0] * bare[1]) * u.arcsec,
+        "gradient": (np.hypot(east, north) * spectral / u.rad).to(spectral / u.arcmin),
+        "gradient_angle": np.degrees(np.arctan2(east, north)) % 360 * u.deg,
+    }
+
+
+def _deconvolved(frame: Frame, major: float, minor: float, angle: float) -> tuple[float, float, float]:
+    """Sigmas and angle in degrees. NaN without a beam too."""
+    if not frame.beam_degrees:
+        return math.nan, math.nan, math.nan
+    # In units of the beam, since radio-beam's tolerances are absolute.
+    unit = frame.beam_degrees[0] / FWHM_PER_SIGMA
+    source = {"BMAJ": major / unit, "BMIN": minor / unit, "BPA": angle}
+    beam = {"BMAJ": 1.0, "BMIN": frame.beam_degrees[1] / frame.beam_degrees[0], "BPA": frame.beam_degrees[2]}
+    major, minor, angle = deconvolve_optimized(source, beam, failure_returns_pointlike=True)
+    return (
+        (major * unit, minor * unit, math.degrees(angle) % 180)
+        if minor > 1e-6
+        else (math.nan, math.nan, math.nan)
+    )
+
+
+def _physical(
+    frame: Frame, columns: dict[str, Any], sums: Sums, distance: u.Quantity
+) -> dict[str, u.Quantity]:
+    far, flux = distance.to(u.pc), columns["flux"]
+    if flux.unit.is_equivalent(u.Jy * frame.axis.unit) and (per_jansky := frame.kelvin_per(u.Jy / u.sr)):
+        flux = flux.to_value(u.Jy * frame.axis.unit) * per_jansky * u.K * frame.axis.unit
+    elif u.arcsec in flux.unit.bases:
+        flux = (flux / u.sr).to(flux.unit / u.arcsec**2)
+    return {
+        "distance": distance,
+        **{
+            f"physical_{name}": columns[name].to_value(u.rad) * far
+            for name in ("major_sigma", "minor_sigma", "radius")
+        },
+        "physical_area": sums.area * far**2,
+        "luminosity": flux * far**2,
+        "luminosity_err": flux * far**2 * sums.flux_error,
+    }

@@ -1,0 +1,234 @@
+"""The clouds and filaments that a result's components form."""
+
+import functools
+from numbers import Integral, Real
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+from spectral_cube import BooleanArrayMask, DaskSpectralCube, Projection
+
+from ..execution.tiles import tile_side, tiles
+from . import maps, structure_file
+from .contents import Contents
+from .lazy import empty_mask, lazy_cube
+from .linking import LEAST_PIXELS, beam_pixels, labels_of
+from .structure_table import structure_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from regions import Regions
+
+
+class Structures:
+    """Components linked into clouds and filaments. It comes from ``fit.structures()`` or `read`.
+
+    Examples
+    --------
+    >>> clouds = fit.structures()
+    >>> clouds
+    <Structures: ... with ... of ... components>
+    >>> velocity_field = fit.select(clouds.labels == 1).moment(1)
+    """
+
+    __slots__ = ("_contents", "_distance", "_labels", "_made_with", "_table")
+
+    def __init__(
+        self, contents: Contents, labels: np.ndarray, distance: u.Quantity | None, made_with: dict[str, Any]
+    ) -> None:
+        self._contents, self._labels, self._distance, self._made_with = contents, labels, distance, made_with
+        self._labels.flags.writeable = False
+        self._table = structure_table(contents, labels, distance)
+        self._table.meta.update(made_with)
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __repr__(self) -> str:
+        return f"<Structures: {len(self):,} with {np.count_nonzero(self._labels):,} of {len(self._labels):,} components>"
+
+    @property
+    def table(self) -> QTable:
+        """One row for each structure; see :ref:`structure-columns`."""
+        return self._table.copy()
+
+    @property
+    def labels(self) -> np.ndarray:
+        """For each row of ``fit.table``, its structure: from 1, and 0 for none."""
+        return self._labels
+
+    def _checked(self, label: Any) -> int:
+        if not isinstance(label, Integral) or not 1 <= int(label) <= len(self):
+            remedy = f"give a whole number from 1 to {len(self)}" if len(self) else "there are no structures"
+            raise ValueError(f"label={label!r} is not allowed: {remedy}.")
+        return int(label)
+
+    def parameter_map(self, label: int, name: str) -> Projection:
+        """Map a column of the component table for one structure; its strongest component, if it has two.
+
+        Parameters
+        ----------
+        label : int
+            The structure, from 1.
+        name : str
+            The column, such as ``"amplitude"``, ``"mean"`` or ``"fwhm"``.
+
+        Returns
+        -------
+        Projection
+
+        Examples
+        --------
+        >>> fit.structures().parameter_map(1, "mean").unit
+        Unit("km / s")
+        """
+        own = self._contents.selected(np.flatnonzero(self._labels == self._checked(label)))
+        return maps.parameter_map(own, name, "strongest")
+
+    def mask(self, label: int) -> BooleanArrayMask:
+        """Mask the voxels within three sigmas of one structure's components, for ``cube.with_mask``.
+
+        Parameters
+        ----------
+        label : int
+            The structure, from 1.
+
+        Returns
+        -------
+        BooleanArrayMask
+
+        Examples
+        --------
+        >>> cloud = cube.with_mask(fit.structures().mask(1))
+        """
+        from .structure_maps import label_block
+
+        frame, label = self._contents.frame, self._checked(label)
+        mask, covered = empty_mask(frame), np.zeros(frame.shape, bool)
+        covered.flat[self._contents.owners(np.flatnonzero(self._labels == label))] = True
+        for window in tiles(frame.shape, tile_side(len(frame.axis))):
+            if covered[window].any():
+                mask[:, *window] = label_block(self._contents, self._labels, label, slice(None), window) > 0
+        return BooleanArrayMask(mask, frame.wcs.deepcopy())
+
+    def label_cube(self) -> DaskSpectralCube:
+        """Give a lazy cube of labels: that of the brightest component within three sigmas, or 0.
+
+        Returns
+        -------
+        DaskSpectralCube
+
+        Examples
+        --------
+        >>> fit.structures().label_cube().shape == cube.shape
+        True
+        """
+        from .structure_maps import label_block
+
+        return lazy_cube(
+            self._contents.frame.unitless(), functools.partial(label_block, self._contents, self._labels, 0)
+        )
+
+    def regions(self) -> "Regions":
+        """Give one polygon around each structure, with its label as text.
+
+        Returns
+        -------
+        regions.Regions
+
+        Examples
+        --------
+        >>> fit.structures().regions().write("clouds.reg")
+        """
+        from regions import Regions
+
+        from .structure_maps import outlines, region_of
+
+        return Regions(
+            [
+                region_of(self._contents, label, outline)
+                for label, outline in enumerate(outlines(self._contents, self._labels), 1)
+            ]
+        )
+
+    def plot(self) -> "Figure":
+        """Plot the outlines over the model's integral, and two position-velocity views by structure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = fit.structures().plot()
+        """
+        from ..plotting.structures import plot_structures
+
+        return plot_structures(self._contents, self._labels)
+
+    def write(self, path: str | PathLike, *, overwrite: bool = False) -> None:
+        """Write one FITS file, which also holds the decomposition. `read` restores it exactly.
+
+        Parameters
+        ----------
+        path : path-like
+            The file to make.
+        overwrite : bool
+            Replace the file if it exists.
+
+        Examples
+        --------
+        >>> fit.structures().write("clouds.fits")
+        """
+        structure_file.write(self._contents, self._labels, self._table, self._made_with, path, overwrite)
+
+    @classmethod
+    def read(cls, path: str | PathLike) -> "Structures":
+        """Read a file that `write` made.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+
+        Returns
+        -------
+        Structures
+
+        Examples
+        --------
+        >>> fit.structures().write("clouds.fits")
+        >>> len(Structures.read("clouds.fits")) == len(fit.structures())
+        True
+        """
+        return cls(*structure_file.read(path))
+
+
+def structures_of(contents: Contents, min_pixels: Any, tolerance: Any, distance: Any) -> Structures:
+    if contents.frame.celestial is None:
+        raise ValueError("Structures need a map with sky coordinates. A lone spectrum has none.")
+    if min_pixels is None:
+        min_pixels = max(int(np.ceil(beam_pixels(contents))), LEAST_PIXELS)
+    if not isinstance(min_pixels, Integral) or int(min_pixels) < 1:
+        raise ValueError(f"min_pixels={min_pixels!r} is not allowed: give a whole number from 1.")
+    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < np.inf:
+        raise ValueError(f"tolerance={tolerance!r} is not allowed: give a positive number, such as 0.5 or 2.")
+    if distance is not None and not (
+        isinstance(distance, u.Quantity)
+        and distance.unit.is_equivalent(u.pc)
+        and not (distance.value <= 0).any()
+    ):
+        raise ValueError(
+            f"distance={distance!r:.60} is not allowed: give a positive length, such as 250 * u.pc."
+        )
+    labels = labels_of(contents, int(min_pixels), float(tolerance))
+    count = int(labels.max(initial=0))
+    if distance is not None:
+        if distance.shape not in ((), (count,)):
+            raise ValueError(
+                f"distance has the shape {distance.shape}. Give one, or one for each of {count} structures."
+            )
+        distance = np.full(count, distance.value, float) * distance.unit
+    return Structures(contents, labels, distance, {"MINPIX": int(min_pixels), "TOLERANC": float(tolerance)})
