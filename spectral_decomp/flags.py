@@ -60,7 +60,7 @@ COMPONENT_FLAGS = {
     Flag.UNDETERMINED_ERROR: "The data do not determine one of its errors, which is NaN.",
     Flag.AT_LIMIT: "A parameter rests on a limit: the band's edge, a width limit or the largest amplitude.",
     Flag.FROM_NEIGHBOURS: "Too weak or too blended to stand alone; kept because the neighbours show it too.",
-    Flag.UNDETERMINED_TAU: "``tau`` is under twice its error, or at a limit. ``tau_err`` and ``tex`` are NaN.",
+    Flag.UNDETERMINED_TAU: "``tau`` is under twice its error or at a limit: ``tau_err`` and ``tex`` are NaN.",
     Flag.THICK_AND_THIN: "One of a blended pair with ``tau`` over 15 and under 0.3: probably a misfit.",
     Flag.SATURATED: "An absorber under which no light is detected, so that ``tau`` is a lower limit.",
 }
@@ -72,7 +72,7 @@ SPECTRUM_FLAGS = {
     Flag.CENTROID: "It lacks a centroid of the neighbours'; by default, a strong one that nearly all have.",
     Flag.WORK_LIMIT: "The solver or the search reached its bound on work before it converged.",
     Flag.BASELINE: "The spectrum lies off zero, even after any baseline that was fitted.",
-    Flag.ABSORPTION: "A strong negative feature, absorption or a spike, was masked. In absorption runs, emission.",
+    Flag.ABSORPTION: "A strong feature of the other sign than the lines, such as a spike, was masked.",
     Flag.AVERAGE_NOISE: "The spectrum's own noise could not be measured, so the cube's average was used.",
 }
 

@@ -1,6 +1,6 @@
 """Cubes with known components."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -11,6 +11,8 @@ from spectral_cube import SpectralCube
 
 from .constants import FWHM_PER_SIGMA
 from .exceptions import check_choice
+from .settings import Settings
+from .settings.lines import LIGHT, THICK, HyperfineLine, known_line
 
 __all__ = ["Simulation", "clouds", "from_components", "paper_sample"]
 
@@ -30,7 +32,7 @@ class Simulation(NamedTuple):
         In K and km/s.
     truth : QTable
         ``x``, ``y``, ``amplitude``, ``mean``, ``stddev``, ``integral``, ``mean_channel``,
-        ``fwhm_channels`` and ``rms`` of each line, as in a decomposition's table.
+        ``fwhm_channels`` and ``rms`` of each line, as in a decomposition's table; and ``tau``, if it has one.
     rms : numpy.ndarray
         The map of the noise, in K.
 
@@ -52,6 +54,9 @@ def from_components(
     seed: int = 0,
     hanning: bool = False,
     beam: float = 0,
+    line: str | HyperfineLine | None = None,
+    tau: Any = 1.0,
+    continuum: Any = None,
 ) -> Simulation:
     """Make a cube from a list of Gaussians and a noise map.
 
@@ -70,6 +75,12 @@ def from_components(
         Correlate the noise between channels, as Hanning smoothing does.
     beam : float
         Correlate the noise between pixels, over a beam of this FWHM in pixels.
+    line : str or HyperfineLine, optional
+        As for ``decompose``. The amplitudes are then those at infinite opacity, J(Tex) - J(Tbg).
+    tau : float or array-like
+        With `line`, the total opacity of each row.
+    continuum : float or numpy.ndarray, optional
+        A level or a map in K, against which the rows absorb. Their amplitudes are then peak opacities.
 
     Returns
     -------
@@ -81,27 +92,58 @@ def from_components(
     (128, 2, 3)
     """
     rms, rows = np.asarray(rms, float), np.asarray(components, float).reshape(-1, 5)
-    data = _unit_noise(
+    noise = _unit_noise(
         np.random.default_rng([seed, 1]), (n_channels, *rms.shape), hanning, beam
     ) * rms.astype(np.float32)
-    x, y = rows[:, :2].T.astype(int)
-    amplitude, mean, sigma = rows[:, 2], rows[:, 3], rows[:, 4] / FWHM_PER_SIGMA
+    (x, y), (amplitude, mean, sigma) = rows[:, :2].T.astype(int), (rows[:, 2:] / [1, 1, FWHM_PER_SIGMA]).T
+    header, pattern = (
+        _header(beam or 2),
+        _pattern_of(Settings(line=line, absorption=continuum is not None).line),
+    )
+    tau, data = np.broadcast_to(np.array(tau, float), len(rows)), noise if continuum is None else 0 * noise
+    peak, area = amplitude.copy(), np.sqrt(2 * np.pi) * amplitude * sigma
     for start in range(0, len(rows), 4096):
-        part = slice(start, start + 4096)
-        profiles = amplitude[part] * np.exp(
-            -0.5 * ((np.arange(n_channels)[:, None] - mean[part]) / sigma[part]) ** 2
-        )
+        part, channels = slice(start, start + 4096), np.arange(n_channels)[:, None]
+        if pattern is None:
+            profiles = amplitude[part] * np.exp(-0.5 * ((channels - mean[part]) / sigma[part]) ** 2)
+        else:
+            profiles = amplitude[part] * _slabs(pattern, channels, mean[part], sigma[part], tau[part])
+            peak[part], area[part] = profiles.max(axis=0), profiles.sum(axis=0)
+            header["RESTFRQ"] = pattern._rest_frequency or header["RESTFRQ"]
         np.add.at(data.transpose(1, 2, 0), (y[part], x[part]), profiles.T.astype(np.float32))
     speed = _CHANNEL_WIDTH * u.km / u.s
-    truth = QTable(
-        {"x": x, "y": y, "amplitude": amplitude * u.K, "mean": mean * speed, "stddev": sigma * speed}
-    )
-    truth["integral"] = np.sqrt(2 * np.pi) * truth["amplitude"] * truth["stddev"]
+    truth = QTable({"x": x, "y": y, "amplitude": peak * u.K, "mean": mean * speed, "stddev": sigma * speed})
+    truth["integral"] = area * u.K * speed
     truth["mean_channel"], truth["fwhm_channels"], truth["rms"] = mean, rows[:, 4], rms[y, x] * u.K
+    if continuum is not None:
+        behind = np.broadcast_to(np.float32(continuum), rms.shape)
+        data = behind * np.exp(-data) + noise
+        truth["amplitude"], truth["integral"] = -behind[y, x] * np.expm1(-amplitude) * u.K, area * speed
+    if continuum is not None or pattern is not None:
+        truth["tau"] = tau if continuum is None else amplitude
     order = np.lexsort((mean, x, y))
     return Simulation(
-        SpectralCube.read(fits.PrimaryHDU(data, _header(beam or 2))), truth[order[amplitude[order] > 0]], rms
+        SpectralCube.read(fits.PrimaryHDU(data, header)), truth[order[amplitude[order] > 0]], rms
     )
+
+
+def _pattern_of(line: str | HyperfineLine | None) -> HyperfineLine | None:
+    if line == THICK:
+        return HyperfineLine(offsets=[0] * u.km / u.s, strengths=[1])
+    return known_line(line) if isinstance(line, str) else line
+
+
+def _slabs(
+    line: HyperfineLine, channels: np.ndarray, mean: np.ndarray, sigma: np.ndarray, tau: np.ndarray
+) -> np.ndarray:
+    """The (channel, row) values of 1 - exp(-opacity)."""
+    step = 1e3 * _CHANNEL_WIDTH
+    centres = mean + np.array(line._offsets)[:, None] / step * (1 - mean * step / LIGHT)
+    shapes = (
+        share * np.exp(-0.5 * ((channels - centre) / sigma) ** 2)
+        for share, centre in zip(line._strengths, centres, strict=True)
+    )
+    return -np.expm1(-tau * sum(shapes) / sum(line._strengths))
 
 
 def paper_sample(name: str, *, side: int = 32, seed: int = 0, hanning: bool = False) -> Simulation:
@@ -146,7 +188,14 @@ def paper_sample(name: str, *, side: int = 32, seed: int = 0, hanning: bool = Fa
 
 
 def clouds(
-    *, side: int = 32, n_channels: int = 256, seed: int = 0, hanning: bool = False, beam: float = 0
+    *,
+    side: int = 32,
+    n_channels: int = 256,
+    seed: int = 0,
+    hanning: bool = False,
+    beam: float = 0,
+    line: str | HyperfineLine | None = None,
+    continuum: Any = None,
 ) -> Simulation:
     """Make spatially coherent clouds, some of them blended, under uneven noise.
 
@@ -158,8 +207,8 @@ def clouds(
         The length of the spectra.
     seed : int
         Seed of the clouds and the noise.
-    hanning, beam
-        As for `from_components`.
+    hanning, beam, line, continuum
+        As for `from_components`. With `line`, the clouds are four times as warm, with an opacity of 3.
 
     Returns
     -------
@@ -181,7 +230,18 @@ def clouds(
         )
         rows.append(layer[height > -1])
     rms = 0.1 + 0.06 * (x + y) / (2 * side)
-    return from_components(np.concatenate(rows), rms, n_channels, seed=seed, hanning=hanning, beam=beam)
+    components = np.concatenate(rows) * [1, 1, 1 if line is None else 4, 1, 1]
+    return from_components(
+        components,
+        rms,
+        n_channels,
+        seed=seed,
+        hanning=hanning,
+        beam=beam,
+        line=line,
+        tau=3.0,
+        continuum=continuum,
+    )
 
 
 def _random_map(rng: np.random.Generator, side: int, scale: int) -> np.ndarray:

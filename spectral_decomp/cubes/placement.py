@@ -84,7 +84,8 @@ def _check_in_band(line: HyperfineLine, observed: SpectralAxis) -> None:
     if not _in_band(line, observed):
         low, high = np.sort(observed.values[[0, -1]]) / 1e9
         raise ValueError(
-            f"{line.name}, at {line._rest_frequency / 1e9:.6f} GHz, lies outside the band of {low:.6f} to {high:.6f} GHz. "
+            f"{line.name}, at {line._rest_frequency / 1e9:.6f} GHz, lies outside the band of {low:.6f} "
+            f"to {high:.6f} GHz. "
             "Check the line's name, and the cube's rest frequency (rest_value)."
         )
 

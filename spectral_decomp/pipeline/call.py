@@ -154,6 +154,7 @@ def _with_checked_profile(
             settings, value = settings.replace(**{name: own}), own
         if value and not recipe_for(settings).fits_any_profile:
             raise ValueError(
-                f"{name}={value!r} needs the default method: method={settings.method!r} fits only Gaussians in emission."
+                f"{name}={value!r} needs the default method: method={settings.method!r} fits only "
+                "Gaussians in emission."
             )
     return settings

@@ -24,7 +24,8 @@ def continuum_for(
     if earlier is not None:
         if values is not None and not (earlier.given and np.array_equal(values, earlier.values)):
             raise ValueError(
-                "This result was made with another continuum, and keeps it. Leave continuum= out, or decompose again."
+                "This result was made with another continuum, and keeps it. Leave continuum= out, or "
+                "decompose again."
             )
         return earlier
     level, subtracted = np.zeros(frame.shape), np.zeros(frame.shape, bool)

@@ -42,7 +42,8 @@ def decompose_in(engine: Engine, inputs: Inputs, plan: Plan, guesses: Any) -> De
     usable = np.isfinite(noise.rms)
     if inputs.continuum and usable.any() and not (inputs.continuum.level > LEAST_CONTINUUM * noise.rms).any():
         warn(
-            "No spectrum has a continuum above its noise, so nothing can absorb. If it was subtracted, give continuum=."
+            "No spectrum has a continuum above its noise, so nothing can absorb. If it was subtracted, "
+            "give continuum=."
         )
     unguessed = usable.sum() - (usable.ravel()[np.unique(table.flat_pixels)].sum() if table else 0)
     plan, notes = with_alphas(engine, inputs, plan, noise, needed=unguessed >= _LEAST_TO_TRAIN)

@@ -26,6 +26,10 @@ class Transmission1D(Fittable1DModel):
         return np.exp(-tau * np.exp(-0.5 * ((x - mean) / stddev) ** 2))
 
     @property
+    def return_units(self) -> None:
+        """Without this, astropy would take the annotation of `evaluate` for a unit."""
+
+    @property
     def input_units(self) -> dict[str, Any] | None:
         return None if self.mean.unit is None else {self.inputs[0]: self.mean.unit}
 

@@ -11,16 +11,20 @@ from .base import Extra
 
 
 @helper
-def gaussian(offset: float) -> float:
-    """exp(-offset**2 / 2) to 1e-9. Unlike `exp`, a polynomial vectorises."""
-    square = offset * offset
-    x = (square if square < 49 else 49.0) * (-1 / 64)
+def decay(exponent: float) -> float:
+    """exp(-exponent) to 1e-9, from zero up. Unlike `exp`, a polynomial vectorises."""
+    x = (exponent if exponent < 24.5 else 24.5) * (-1 / 32)
     value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
     value *= value
     value *= value
     value *= value
     value *= value
     return value * value
+
+
+@helper
+def gaussian(offset: float) -> float:
+    return decay(0.5 * offset * offset)
 
 
 class Gaussian(NamedTuple):

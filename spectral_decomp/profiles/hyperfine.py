@@ -17,7 +17,7 @@ from ..flags import Flag, bit
 from ..jit import helper, kernel
 from ..numerics import span
 from .base import REACH, Extra
-from .gaussian import gaussian
+from .gaussian import decay, gaussian
 
 THINNEST, THICKEST = 0.01, 100.0  # Total opacities past which the shape no longer changes.
 _START = 0.5  # The strongest tooth's opacity.
@@ -63,6 +63,10 @@ class Hyperfine1D(Fittable1DModel):
             * np.expm1(-tau * _opacity(offsets, self.strengths, x - mean, stddev))
             / np.expm1(-tau * self.main)
         )
+
+    @property
+    def return_units(self) -> None:
+        """Without this, astropy would take the annotation of `evaluate` for a unit."""
 
     @property
     def input_units(self) -> dict[str, Any] | None:
@@ -163,25 +167,36 @@ class Hyperfine(NamedTuple):
         for channel in span(start, stop):
             first, phi, _, _ = _opacity_at(self.offsets, self.strengths, first, channel - line[1], line[2])
             if phi > 0:
-                total[channel] += scale * (1 - math.exp(-line[3] * phi))
+                total[channel] += scale * (1 - decay(line[3] * phi))
 
     def derivatives(
         self, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
     ) -> None:
-        amplitude, tau, first = line[0], line[3], 0
-        scale = 1 / (1 - math.exp(-tau * self.main))
+        amplitude, sigma, tau, inverse = line[0], line[2], line[3], 1 / line[2]
+        shape, shift, stretch, phi = rows[0], rows[1], rows[2], rows[3]
         for channel in span(start, stop):
-            first, phi, shift, stretch = _opacity_at(
-                self.offsets, self.strengths, first, channel - line[1], line[2]
+            phi[channel] = shift[channel] = stretch[channel] = 0.0
+        for transition in range(len(self.offsets)):
+            mean, strength = line[1] + self.offsets[transition], self.strengths[transition]
+            for channel in span(
+                max(int(mean - REACH * sigma), start), min(int(mean + REACH * sigma) + 2, stop)
+            ):
+                offset = (channel - mean) * inverse
+                value = strength * gaussian(offset)
+                phi[channel] += value
+                shift[channel] += value * offset
+                stretch[channel] += value * offset * offset
+        scale = 1 / (1 - math.exp(-tau * self.main))
+        by_scale = amplitude * self.main * (scale - 1)
+        for channel in span(start, stop):
+            light = decay(tau * phi[channel])
+            shape[channel], slope = (
+                weight[channel] * scale * (1 - light),
+                weight[channel] * scale * light * amplitude,
             )
-            light = math.exp(-tau * phi) if phi > 0 else 1.0
-            shape, slope = weight[channel] * scale * (1 - light), weight[channel] * scale * light * amplitude
-            rows[0, channel], rows[1, channel], rows[2, channel] = (
-                shape,
-                slope * tau * shift,
-                slope * tau * stretch,
-            )
-            rows[3, channel] = slope * phi - amplitude * shape * self.main * (scale - 1)
+            shift[channel] *= slope * tau * inverse
+            stretch[channel] *= slope * tau * inverse
+            phi[channel] = slope * phi[channel] - by_scale * shape[channel]
 
 
 @kernel

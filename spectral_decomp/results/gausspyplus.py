@@ -18,7 +18,8 @@ _PARAMETERS = {"amp": "amplitude", "VLSR": "mean", "vel_disp": "stddev", "int_to
 def gausspyplus_table(contents: Contents) -> Table:
     if not are_gaussians(contents.settings):
         raise ValueError(
-            "The GaussPy+ table holds only Gaussians in emission, not line= or absorption=True. Use fit.table."
+            "The GaussPy+ table holds only Gaussians in emission, not line= or absorption=True. Use "
+            "fit.table."
         )
     frame, velocity = contents.frame, u.Unit(contents.settings.vel_unit)
     try:

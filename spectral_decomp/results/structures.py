@@ -47,7 +47,10 @@ class Structures:
         return len(self._table)
 
     def __repr__(self) -> str:
-        return f"<Structures: {len(self):,} with {np.count_nonzero(self._labels):,} of {len(self._labels):,} components>"
+        return (
+            f"<Structures: {len(self):,} with {np.count_nonzero(self._labels):,} of {len(self._labels):,} "
+            "components>"
+        )
 
     @property
     def table(self) -> QTable:

@@ -140,5 +140,6 @@ def checked_line(value: Any) -> str | HyperfineLine | None:
         if _key(value) in (_key(name), _key(name.split()[0])):
             return name
     raise ValueError(
-        f"line={value!r:.60} is not known. Give 'thick', an sd.HyperfineLine, or one of: {'; '.join(known_table())}."
+        f"line={value!r:.60} is not known. Give 'thick', an sd.HyperfineLine, or one of: "
+        f"{'; '.join(known_table())}."
     )
