@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-_IN_MEMORY_BYTES = 50_000_000
+IN_MEMORY_BYTES = 16_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -85,7 +85,7 @@ def atomic(path: str | PathLike, overwrite: bool) -> Iterator[Path]:
 def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) -> np.ndarray:
     """Zeros, in a file if they are many or have a `path`. A nameless file goes when the array does."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    if path is None and n_bytes <= _IN_MEMORY_BYTES:
+    if n_bytes <= (0 if path else IN_MEMORY_BYTES):
         return np.zeros(shape, dtype)
     try:
         with path.open("wb+") if path else tempfile.TemporaryFile() as file:
@@ -94,15 +94,17 @@ def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) 
             return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
     except OSError as error:
         raise OSError(
-            f"Cannot keep {n_bytes / 1e6:,.1f} MB in {tempfile.gettempdir()}: {error.strerror}. "
-            "Make room there, or name another folder in TMPDIR."
+            f"Cannot keep {n_bytes / 1e6:,.1f} MB in "
+            f"{path.parent.parent if path else tempfile.gettempdir()}: {error.strerror}. "
+            "Make room there, or name another folder in TMPDIR or checkpoint=."
         ) from None
 
 
-def release(array: np.ndarray) -> None:
-    """Let the system take back the memory of a `scratch_array` that is in a file. Its values stay."""
-    base: Any = array
-    while isinstance(base, np.ndarray):
-        base = base.base
-    if isinstance(base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-        base.madvise(mmap.MADV_DONTNEED)
+def release(*arrays: np.ndarray) -> None:
+    """Let the system take back the memory of each `scratch_array` that is in a file. The values stay."""
+    base: Any
+    for base in arrays:
+        while isinstance(base, np.ndarray):
+            base = base.base
+        if isinstance(base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            base.madvise(mmap.MADV_DONTNEED)

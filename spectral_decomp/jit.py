@@ -5,6 +5,7 @@ the numbers that the kernel's module imports, so a kernel may use those, and not
 """
 
 import functools
+import gc
 import logging
 import threading
 import zlib
@@ -81,22 +82,30 @@ def dispatched(name: str) -> Callable[..., Any]:
 
 
 class _CompileNotice(event.Listener):
-    """Says once why the first call is slow."""
+    """Says once why the first call is slow, and pauses the garbage collector, which takes a tenth of it."""
 
     def __init__(self) -> None:
-        self.unsaid = threading.Lock()
+        self.said, self.paused_for = False, None
 
     def on_start(self, started: Any) -> None:
-        ours = str(
-            getattr(getattr(started.data["dispatcher"], "py_func", None), "__module__", "")
-        ).startswith("spectral_decomp")
-        if ours and self.unsaid.acquire(blocking=False):
+        dispatcher = started.data["dispatcher"]
+        if not str(getattr(getattr(dispatcher, "py_func", None), "__module__", "")).startswith(
+            "spectral_decomp"
+        ):
+            return
+        if not self.said:  # numba compiles under one lock.
+            self.said = True
             log.warning(
                 "Compiling the fitting kernels. This takes under a minute, once; later runs use a cache."
             )
+        if gc.isenabled():
+            self.paused_for = dispatcher
+            gc.disable()
 
     def on_end(self, ended: Any) -> None:
-        """Nothing to say."""
+        if ended.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
 
 
 event.register("numba:compile", _CompileNotice())

@@ -52,7 +52,7 @@ def _finish(
         fit = data.gpp.refit_spatial(fit, **options)
     folder.mkdir(parents=True, exist_ok=True)
     fit.write(folder / outputs.RESULT, overwrite=overwrite)
-    outputs.write_table(fit, folder / outputs.TABLE, overwrite)
+    fit.write_table(folder / outputs.TABLE, overwrite=overwrite)
     print(fit.summary())
     figure = (
         _write_maps(data, fit, options, folder, overwrite) if data.ndim == 3 else data.gpp.plot_spectra(fit)

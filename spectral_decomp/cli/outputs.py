@@ -1,6 +1,5 @@
 """The files that the commands write. Each appears whole or not at all."""
 
-import io
 import itertools
 import tempfile
 from collections.abc import Iterable
@@ -12,10 +11,9 @@ from astropy.io import fits
 from spectral_cube import Projection
 
 from ..files import atomic, check_absent
-from ..results.decomposition import MAPS, Decomposition
+from ..results.decomposition import MAPS
 from ..results.file import map_header
 from ..results.structures import Structures
-from ..results.table import component_table, row_batches
 
 RESULT, TABLE, FIGURE = "decomposition.fits", "components.ecsv", "summary.png"
 STRUCTURES = "structures.fits", "structures.ecsv", "structures.reg", "structures.png"
@@ -56,22 +54,11 @@ def write_map(image: Projection, path: Path, overwrite: bool) -> None:
         fits.PrimaryHDU(image.value, map_header(image)).writeto(partial)
 
 
-def write_table(fit: Decomposition, path: Path, overwrite: bool) -> None:
-    """ECSV, in batches: astropy would hold all of a survey's text in memory."""
-    with atomic(path, overwrite) as partial, partial.open("w", encoding="utf-8") as file:
-        for batch in row_batches(fit._contents, 20_000):
-            text = io.StringIO()
-            component_table(fit._contents, batch).write(text, format="ascii.ecsv")
-            lines = text.getvalue().splitlines(keepends=True)
-            first_row = 1 + sum(line.startswith("#") for line in lines)
-            file.writelines(lines[first_row if batch.start else 0 :])
-
-
 def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
     import matplotlib.pyplot as plt
 
     with atomic(path, overwrite) as partial:
-        figure.savefig(partial, dpi=150, format=path.suffix[1:] or "png")
+        figure.savefig(partial, dpi=120, format=path.suffix[1:] or "png")
     plt.close(figure)
 
 

@@ -180,11 +180,12 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         spellings = dict.fromkeys(
             [f"--{name.replace('_', '-')}"] + [f"--{name}"] * (name not in _CHIEF_SETTINGS)
         )
+        switch: dict[str, Any] = {"nargs": "?", "const": True} if name == "absorption" else {}
         group.add_argument(
             *spellings,
             type=parse_value,
             default=argparse.SUPPRESS,
-            **({"nargs": "?", "const": True} if name == "absorption" else {}),
+            **switch,
             metavar="VALUE",
             help=meaning if name in _CHIEF_SETTINGS else argparse.SUPPRESS,
         )

@@ -2,15 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
-from ..files import scratch_array
 from .private import array_of, finite_mask_array, wrapped_array
 from .window import Window
 
@@ -90,12 +89,12 @@ class Source:
             and n_chunks * depth <= 8 * len(self.data)
         )
 
-    def spooled(self, path: Path) -> "Source":
-        """The same values in a file, to which each chunk is computed once."""
+    def spooled(self, allocate: Callable[[tuple[int, ...], Any], np.ndarray]) -> "Source":
+        """The same values in a new array, to which each chunk is computed once."""
         shape, step = self.data.shape, list(self.data.chunksize)
         for axis in (2, 1, 0):
             step[axis] = min(shape[axis], step[axis] * max(1, _SPOOL_VOXELS // math.prod(step)))
-        copy = scratch_array(shape, np.result_type(self.data.dtype, np.float32), path)
+        copy = allocate(shape, np.result_type(self.data.dtype, np.float32))
         for corner in itertools.product(
             *(range(0, size, stride) for size, stride in zip(shape, step, strict=True))
         ):

@@ -8,7 +8,6 @@ import queue
 import re
 import signal
 import sys
-import tempfile
 import threading
 import time
 import warnings
@@ -17,7 +16,6 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
 from numbers import Integral
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask.local
@@ -32,6 +30,7 @@ from ..exceptions import check_choice
 from .checkpoint import Checkpoint, Result
 from .portable import Reference, UnreachableError
 from .progress import progress_bar
+from .scratch import Scratch
 from .tiles import tiles
 
 _POLL = 0.25  # Seconds between counts of a cluster's threads.
@@ -88,6 +87,8 @@ class Engine(ExitStack):
         self.checkpoint: Checkpoint | None = None
         self._references: dict[Source, Reference | None] = {}
         self.client, self.kind = self._choose(scheduler)
+        self.scratch = Scratch(folder, shared=self.kind not in ("threads", "synchronous"))
+        self.callback(self.scratch.close)
 
     def _choose(self, scheduler: Any) -> tuple[Any, str]:
         if isinstance(scheduler, str) and re.fullmatch(r"\w+://.+|[\w.-]+:\d+", scheduler):
@@ -130,17 +131,14 @@ class Engine(ExitStack):
         """The source, or a copy in a temporary file if its dask chunks cut across tiles."""
         if source.suits_tiles(side):
             return source
-        folder = self.enter_context(
-            tempfile.TemporaryDirectory(prefix="spectral_decomp-", ignore_cleanup_errors=True)
-        )
-        return source.spooled(Path(folder) / "cube")
+        return source.spooled(self.scratch.array)
 
     def reader(self, source: Source, window: Window) -> Source | Reference:
         """What a worker needs in order to read a window: if at all possible, not the data."""
         if self.kind in ("threads", "synchronous"):
             return source
         if source not in self._references:
-            self._references[source] = Reference.to(source)
+            self._references[source] = Reference.to(source, source.data.size // 2)
         return self._references[source] or source.cut(window)
 
     def run(
@@ -212,7 +210,7 @@ class Engine(ExitStack):
                 except queue.Empty:
                     continue
                 if (result := future.result()) is None:
-                    self._references = dict.fromkeys(self._references)
+                    self._references, self.scratch.shared = dict.fromkeys(self._references), False
                     waiting.appendleft(task)
                 else:
                     finish(task, result)

@@ -8,15 +8,14 @@ import re
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
 
-from ..cubes.source import Source
-
 _MOST_BYTES = 8_000_000
 _PIECES = 16
+Item = TypeVar("Item")
 
 
 class UnreachableError(OSError):
@@ -25,21 +24,21 @@ class UnreachableError(OSError):
 
 @dataclass(frozen=True)
 class Reference:
-    """A `Source` in which mapped arrays have become file names and offsets."""
+    """An object, such as a `Source`, in which mapped arrays have become file names and offsets."""
 
     recipe: bytes
 
     @classmethod
-    def to(cls, source: Source) -> "Reference | None":
-        """None if the cube, or much of its mask, exists only in this process's memory."""
+    def to(cls, item: Any, allowance: int) -> "Reference | None":
+        """None if over `allowance` bytes of its arrays exist only in this process's memory."""
         buffer = io.BytesIO()
         try:
-            _Pickler(buffer, min(_MOST_BYTES, source.data.size // 2)).dump(source)
+            _Pickler(buffer, min(_MOST_BYTES, allowance)).dump(item)
         except (pickle.PicklingError, TypeError):
             return None
         return cls(buffer.getvalue())
 
-    def open(self) -> Source:
+    def open(self) -> Any:
         # These bytes come from `to`, in the process that runs the work, and never from a user's file.
         try:
             return pickle.loads(self.recipe)
@@ -99,6 +98,7 @@ def _place_in_file(array: np.ndarray) -> tuple[str, tuple, int] | None:
     maps = Path("/proc/self/smaps")
     if not isinstance(base, mmap.mmap) or not maps.exists():
         return None
+    base.flush()  # So that other machines see what was written to it.
     address = array.__array_interface__["data"][0]
     for start, stop, offset, path, changed in _mapping().findall(maps.read_text(errors="surrogateescape")):
         if int(start, 16) <= address < int(stop, 16) and int(changed) == 0 and Path(path).is_file():
@@ -112,5 +112,5 @@ def _mapping() -> re.Pattern:
     return re.compile(r"^(\w+)-(\w+) \S+ (\w+) \S+ \d+ +(/.*)\n(?:.*\n)*?Anonymous: +(\d+)", re.MULTILINE)
 
 
-def opened(reader: Source | Reference) -> Source:
+def opened(reader: Item | Reference) -> Item:
     return reader.open() if isinstance(reader, Reference) else reader

@@ -3,10 +3,14 @@
 import numpy as np
 
 from ..cubes.window import Window
+from ..files import release
 from ..fitting.batch import QUALITY, pack
 from ..fitting.patch import Patch
 from ..ragged import ragged_index
+from .scratch import Scratch
 from .tiles import grown
+
+_PIXELS_AT_ONCE = 50_000
 
 
 class ComponentStore:
@@ -16,39 +20,58 @@ class ComponentStore:
     of a record are the component's parameters.
     """
 
-    def __init__(self, counts: np.ndarray, records: np.ndarray, n_parameters: int, units: np.ndarray) -> None:
+    def __init__(
+        self,
+        counts: np.ndarray,
+        records: np.ndarray,
+        n_parameters: int,
+        units: np.ndarray,
+        scratch: Scratch | None = None,
+    ) -> None:
         """Start from a map of counts, which is -1 where there is no fit, and their records by y and x.
 
         `units` maps what the amplitudes are in units of.
         """
-        self._units = units
-        self.counts, self.quality = counts.astype(np.int16), np.zeros(counts.shape, QUALITY)
-        self._pool, self._used, self._parameters = (
-            records,
-            len(records),
-            (records.dtype.names or ())[:n_parameters],
+        self._scratch = scratch = scratch or Scratch()
+        self._units, self._parameters = scratch.copy(units), (records.dtype.names or ())[:n_parameters]
+        self.counts, self.quality = (
+            scratch.copy(counts.astype(np.int16)),
+            scratch.array(counts.shape, QUALITY),
         )
-        self._starts = _starts_of(self.counts)
+        self._pool, self._used, self._starts = records, len(records), scratch.copy(_starts_of(self.counts))
+        if scratch.shared:
+            self._repack(0)
+
+    def __getstate__(self) -> dict:
+        """A copy in another process can only be read."""
+        return vars(self) | {"_scratch": None}
 
     def put(
         self, y: np.ndarray, x: np.ndarray, counts: np.ndarray, records: np.ndarray, quality: np.ndarray
     ) -> None:
         if self._used + len(records) > len(self._pool) or not self._pool.flags.writeable:
             self.counts[y, x] = 0
-            kept = self.in_order()
-            self._used, self._starts = len(kept), _starts_of(self.counts)
-            self._pool = np.empty(len(kept) + len(kept) // 3 + 2 * len(records), kept.dtype)
-            self._pool[: len(kept)] = kept
+            self._repack(int(self.counts.clip(0).sum()) + 2 * len(records))
         self._pool[self._used : self._used + len(records)] = records
         self._starts[y, x] = self._used + np.cumsum(counts) - counts
         self.counts[y, x], self.quality[y, x] = counts, quality
         self._used += len(records)
+        release(self._pool, self.quality, self._starts)
 
-    def in_order(self) -> np.ndarray:
-        """All records, by y, then x, then channel."""
-        return self._pool.take(
-            ragged_index(self._starts.ravel(), self.counts.clip(0).ravel().astype(np.int64))
-        )
+    def _repack(self, spare: int) -> None:
+        self._pool, self._used = self.in_order(spare), int(self.counts.clip(0).sum())
+        self._starts[...] = _starts_of(self.counts)
+
+    def in_order(self, spare: int = 0) -> np.ndarray:
+        """All records, by y, then x, then channel; and room for more."""
+        counts, starts, done = self.counts.clip(0).ravel(), self._starts.ravel(), 0
+        ordered = self._scratch.array((int(counts.sum()) + spare,), self._pool.dtype)
+        for first in range(0, len(counts), _PIXELS_AT_ONCE):
+            part = slice(first, first + _PIXELS_AT_ONCE)
+            index = ragged_index(starts[part], counts[part].astype(np.int64))
+            ordered[done : done + len(index)], done = self._pool.take(index), done + len(index)
+            release(ordered, self._pool)
+        return ordered
 
     def components_at(self, y: np.ndarray, x: np.ndarray, spare: int = 0) -> np.ndarray:
         """The tidy components of fitted pixels, and `spare` empty rows."""

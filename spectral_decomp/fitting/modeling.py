@@ -15,14 +15,15 @@ from astropy.modeling.fitting import SLSQPLSQFitter
 
 from ..profiles.base import Profile
 from .augmented import Terms, model_of_terms
-from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
-from .compiled import MAX_SWEEPS, TOLERANCE
+from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Solver, Spectra, tidy
+from .compiled import MAX_SWEEPS, TOLERANCE, CompiledSolver
 
 log = logging.getLogger(__name__)
 
 _SLSQP_ITERATIONS = 300  # Three times astropy's default, which blends of six lines exhaust.
 _WORK_OF_A_FIT = 2e4  # Per pair of components: about what the compiled solver would be charged.
 _SLSQP_ACCURACY = 1e-3  # In chi-square: 3% of a parameter's error.
+_CLOSE = 2e-3  # Of chi-square: ten times what is left to a fitter at all.
 _CURVATURE = 2.6  # Of chi-square for a Gaussian of unit height and width. SLSQP starts by assuming 1.
 _ONE_AT_A_TIME = threading.Lock()  # Neither fitters nor warning filters can be shared between threads.
 _MODELS: dict[tuple[type, int, bool], Model] = {}
@@ -43,8 +44,9 @@ class ModelingSolver:
 
     fitter: Any
 
-    def rough(self) -> "ModelingSolver":
-        return self
+    def rough(self) -> Solver:
+        """SLSQP is slow from afar, so the training set's fitter is started close to the answer."""
+        return CompiledSolver(_CLOSE) if isinstance(self.fitter, ShortcutSLSQPFitter) else self
 
     def solve(
         self,
@@ -155,7 +157,7 @@ def _run_fitter(
     axis = (spectrum.first + np.arange(len(spectrum.data)) - centre) / width
     used = np.flatnonzero(spectrum.weight)
     inputs, weights = (axis[used], spectrum.data[used] / height), spectrum.weight[used] * height
-    if not spectrum.is_plain:
+    if not spectrum.is_plain and not isinstance(fitter, ShortcutSLSQPFitter):
         model = model_of_terms(
             lines, lambda flat: spectrum.residuals(height * lines.evaluate(axis, *flat), unscaled(flat))
         )

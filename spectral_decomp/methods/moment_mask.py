@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from ..constants import FWHM_PER_SIGMA
 
@@ -35,9 +35,16 @@ class Kernels(NamedTuple):
 
 
 def _on_sky(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    return signal.fftconvolve(
-        image, kernel.reshape(kernel.shape + (1,) * (image.ndim - 2)), "same", axes=(0, 1)
+    """As scipy.signal.fftconvolve, whose import takes longer than a small cube's fit."""
+    lengths = [
+        fft.next_fast_len(size + reach, real=True)
+        for size, reach in zip(image.shape[:2], kernel.shape, strict=True)
+    ]
+    (height, width), kernel = kernel.shape, kernel.reshape(kernel.shape + (1,) * (image.ndim - 2))
+    whole = fft.irfft2(
+        fft.rfft2(image, lengths, (0, 1)) * fft.rfft2(kernel, lengths, (0, 1)), lengths, (0, 1)
     )
+    return whole[height // 2 :, width // 2 :][: image.shape[0], : image.shape[1]]
 
 
 def smooth_on_sky(values: np.ndarray, rms: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

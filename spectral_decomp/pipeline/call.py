@@ -74,7 +74,7 @@ def begin(data: Any, options: dict[str, Any], earlier: Any = None) -> Iterator[t
     """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done."""
     frame, source = data if isinstance(data, tuple) else (Frame.of(data), Source.of(data))
     contents = earlier._contents if isinstance(earlier, Decomposition) else None
-    given = _settings_of(options, contents and contents.settings)
+    given = _settings_of(options, contents.settings if contents else None)
     if options.get("continuum") is not None and not given.absorption:
         raise ValueError("continuum= is for absorption lines. Give absorption=True too, or leave it out.")
     frame = replace(frame, efficiency=given.main_beam_efficiency or 1.0)
@@ -104,7 +104,7 @@ def begin(data: Any, options: dict[str, Any], earlier: Any = None) -> Iterator[t
         continuum = None
         if given.absorption:
             continuum = continuum_for(
-                engine, frame, source, options.get("continuum"), contents and contents.continuum
+                engine, frame, source, options.get("continuum"), contents.continuum if contents else None
             )
         yield engine, Inputs(frame, source, noise, wanted, continuum), plan
 

@@ -13,7 +13,9 @@ from ..cubes.source import Source
 from ..exceptions import warn
 from ..execution.checkpoint import Result
 from ..execution.engine import Task
+from ..execution.scratch import Scratch
 from ..execution.store import ComponentStore
+from ..files import release
 from ..fitting.batch import Fits
 from ..flags import Flag
 from ..likeness import Likeness
@@ -67,7 +69,7 @@ def finished(
 class Collector:
     """Takes results from `packed`, in any order."""
 
-    def __init__(self, inputs: Inputs, plan: Plan, noise: Noise) -> None:
+    def __init__(self, scratch: Scratch, inputs: Inputs, plan: Plan, noise: Noise) -> None:
         self.inputs, self.plan, self.noise = inputs, plan, noise
         self.pixels = blank_pixels(inputs.frame.shape)
         self.store = ComponentStore(
@@ -75,8 +77,9 @@ class Collector:
             np.zeros(0, component_dtype(plan.profile)),
             plan.profile.size(),
             amplitude_units(noise.rms, inputs.continuum),
+            scratch,
         )
-        self.baseline = np.zeros((*inputs.frame.shape, len(noise.model.baseline_modes)))
+        self.baseline = scratch.array((*inputs.frame.shape, len(noise.model.baseline_modes)), float)
         self.n_false = self.n_tried = 0
 
     def __call__(self, _: Task | None, result: Result) -> None:
@@ -92,6 +95,7 @@ class Collector:
         )
         self.store.put(y, x, result["counts"], result["records"], quality)
         self.baseline[y, x] = result["baseline"]
+        release(self.pixels, self.baseline)
         self.n_false, self.n_tried = (
             self.n_false + int(result["false"].sum()),
             self.n_tried + len(result["false"]),

@@ -48,7 +48,7 @@ def decompose_in(engine: Engine, inputs: Inputs, plan: Plan, guesses: Any) -> De
     unguessed = usable.sum() - (usable.ravel()[np.unique(table.flat_pixels)].sum() if table else 0)
     plan, notes = with_alphas(engine, inputs, plan, noise, needed=unguessed >= _LEAST_TO_TRAIN)
     chosen = sample_for_counting(usable, plan)
-    collector = Collector(inputs, plan, noise)
+    collector = Collector(engine.scratch, inputs, plan, noise)
     tasks = tile_tasks(
         usable,
         plan.side,

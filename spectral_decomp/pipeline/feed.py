@@ -46,10 +46,12 @@ class Feed:
 
     @classmethod
     def of(
-        cls, engine: Engine, inputs: Inputs, plan: Plan, noise: Noise, y: np.ndarray, x: np.ndarray
+        cls, engine: Engine | None, inputs: Inputs, plan: Plan, noise: Noise, y: np.ndarray, x: np.ndarray
     ) -> "Feed":
+        """Without an engine, for use in this process."""
         window, given = Window.around(y, x), inputs.noise
-        readers = engine.reader(inputs.source, window), given.cube and engine.reader(given.cube, window)
+        reader = engine.reader if engine else lambda source, _: source
+        readers = reader(inputs.source, window), given.cube and reader(given.cube, window)
         baseline = noise.baseline and (noise.baseline[0][y, x], noise.baseline[1])
         return cls(
             y,

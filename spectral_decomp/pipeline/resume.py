@@ -33,7 +33,7 @@ def open_checkpoint(
         if noise.cube
         else _digest([noise.rms, noise.channels]),
         "the given noise's scale": repr(noise.cube_scale),
-        "the continuum's checksum": _digest([inputs.continuum and inputs.continuum.values]),
+        "the continuum's checksum": _digest([inputs.continuum.values if inputs.continuum else None]),
         "the cube's unit": frame.unit.to_string(),
         "the checksum of the cube's coordinates": _digest(
             [frame.axis.values, np.frombuffer(frame.header.encode(), np.uint8)]

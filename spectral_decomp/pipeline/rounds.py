@@ -1,13 +1,17 @@
 """Refit in rounds over the whole map. A round visits only the tiles in which something has changed."""
 
+import functools
 import logging
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..execution.checkpoint import Result
 from ..execution.engine import Engine, Task, tile_tasks
+from ..execution.portable import Reference, opened
+from ..execution.store import ComponentStore
 from ..execution.tiles import grown, seeded_sample
 from ..fitting.batch import Fits
 from ..fitting.patch import Patch
@@ -21,13 +25,33 @@ from ..results.decomposition import Decomposition
 from .call import Inputs, Plan
 from .collect import Collector, finished, packed
 from .false_count import false_counts, sample_for_counting
-from .feed import Feed
+from .feed import Feed, Noise
 from .inherit import inherited_noise
 
 log = logging.getLogger(__name__)
 
 _SAMPLE = 600  # Pixels with components. They give each scale to about 5%.
 MOST_CHANGES = 4  # Of one pixel in one phase or threshold. Neighbours can trade solutions for ever.
+
+
+Cut = Callable[[], tuple[Feed, Patch, np.ndarray]]  # Gives a tile with its margin, and its own pixels in it.
+
+
+class Scene(NamedTuple):
+    """All that tiles are cut from."""
+
+    store: ComponentStore
+    inputs: Inputs
+    plan: Plan
+    noise: Noise
+
+
+def _cut(
+    engine: Engine | None, scene: Scene | Reference, y: np.ndarray, x: np.ndarray, margin: int
+) -> tuple[Feed, Patch, np.ndarray]:
+    store, inputs, plan, noise = opened(scene)
+    patch, pixels, all_y, all_x = store.get(y, x, margin)
+    return Feed.of(engine, inputs, plan, noise, all_y, all_x), patch, pixels
 
 
 class MapRounds:
@@ -43,7 +67,8 @@ class MapRounds:
             else None
         )
         self.coherent, self.tried = contents.coherent_pixels(), contents.coherent
-        self.store = contents.store(self.noise.rms)
+        self.store = contents.store(self.noise.rms, engine.scratch)
+        self.noise = replace(self.noise, rms=engine.scratch.copy(self.noise.rms))
         self.open = (self.store.counts >= 0) & inputs.wanted
 
     @property
@@ -57,15 +82,18 @@ class MapRounds:
     def _tasks(
         self, mask: np.ndarray, margin: int, *extra: Any, maps: Sequence[np.ndarray] = ()
     ) -> list[Task]:
+        """Workers that can reach the store's files cut their own tiles."""
+        engine, unused = self.engine, np.zeros(0, bool)
+        inputs = replace(self.inputs, wanted=unused, noise=replace(self.inputs.noise, rms=None))
+        scene = Scene(self.store, inputs, self.plan, replace(self.noise, averaged=unused))
+        reference = Reference.to(scene, inputs.source.data.size // 2) if engine.scratch.shared else None
+
         def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
-            patch, pixels, all_y, all_x = self.store.get(y, x, margin)
-            return (
-                Feed.of(self.engine, self.inputs, self.plan, self.noise, all_y, all_x),
-                patch,
-                pixels,
-                *extra,
-                *(image[y, x] for image in maps),
-            )
+            if reference and engine.scratch.shared:
+                cut: Any = functools.partial(_cut, None, reference, y, x, margin)
+            else:
+                cut = functools.partial(tuple, _cut(engine, scene, y, x, margin))
+            return cut, *extra, *(image[y, x] for image in maps)
 
         return tile_tasks(mask, self.plan.side, arguments)
 
@@ -99,12 +127,11 @@ class MapRounds:
         self, stage: str, step: SpatialStep, margin: int, active: np.ndarray | None = None
     ) -> np.ndarray:
         """Run one round, and return where it changed a fit. No change shows until the round is over."""
-        results: list[Result] = []
         tasks = self._tasks(self.open if active is None else active, margin, step)
-        self.engine.run(stage, _step_tile, tasks, lambda _, result: results.append(result))
         changed = np.zeros(self.open.shape, bool)
-        while results:
-            if result := results.pop():
+        with self.engine.scratch.queue() as results:
+            self.engine.run(stage, _step_tile, tasks, lambda _, result: results.put(result))
+            for result in filter(None, results):
                 changed[result["y"], result["x"]] = result.pop("changed")
                 self.store.put(**result)
         return changed
@@ -127,7 +154,7 @@ class MapRounds:
         """The result, after these further stages."""
         likeness, fitted = self.likeness or self.plan.recipe.compare(self), self.store.counts >= 0
         collector, chosen = (
-            Collector(self.inputs, self.plan, self.noise),
+            Collector(self.engine.scratch, self.inputs, self.plan, self.noise),
             sample_for_counting(fitted & refitted, self.plan),
         )
         tasks = self._tasks(
@@ -143,7 +170,8 @@ class MapRounds:
         )
 
 
-def _step_tile(feed: Feed, patch: Patch, pixels: np.ndarray, step: SpatialStep) -> Result:
+def _step_tile(cut: Cut, step: SpatialStep) -> Result:
+    feed, patch, pixels = cut()
     update = step(patch, pixels, feed.problem, feed.plan.settings)
     if update is None or not len(update.pixels):
         return {}
@@ -154,15 +182,15 @@ def _step_tile(feed: Feed, patch: Patch, pixels: np.ndarray, step: SpatialStep) 
     return result | {"changed": np.array(True if update.changed is None else update.changed)}
 
 
-def _sample_tile(feed: Feed, patch: Patch, pixels: np.ndarray, function: Survey) -> Result:
+def _sample_tile(cut: Cut, function: Survey) -> Result:
+    feed, patch, pixels = cut()
     return function(patch, pixels, feed.problem, feed.plan.settings) | {
         "place": feed.y[pixels] + 1j * feed.x[pixels]
     }
 
 
-def _finish_tile(
-    feed: Feed, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: np.ndarray, chosen: np.ndarray
-) -> Result:
+def _finish_tile(cut: Cut, likeness: Likeness, coherent: np.ndarray, chosen: np.ndarray) -> Result:
+    feed, patch, pixels = cut()
     problem = feed.problem(pixels)
     stalled = Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])
     fits = Fits.whole(problem.spectra, patch.components[pixels]).stalling(stalled)

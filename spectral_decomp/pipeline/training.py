@@ -107,7 +107,12 @@ def _training_set(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise) -> D
         flat, min(len(flat), _MOST_DRAWS * wanted), replace=False
     )
     limit = np.inf if settings.use_all else settings.training_rchi2_limit
-    collector, start, with_lines, good = Collector(inputs, plan, noise), 0, drawn[:0], drawn[:0]
+    collector, start, with_lines, good = (
+        Collector(engine.scratch, inputs, plan, noise),
+        0,
+        drawn[:0],
+        drawn[:0],
+    )
     while start < len(drawn) and len(good) < wanted and len(with_lines) < wanted + len(good):
         batch = drawn[start : start + max(wanted - len(good), 2 * _SPECTRA_IN_A_TASK)]
         _fit_sample(engine, inputs, plan, noise, batch, start, collector)

@@ -9,8 +9,10 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from spectral_cube import Projection
 
 from ..results.decomposition import Decomposition
-from ..results.table import whole_columns
+from ..results.table import bare_columns
 from . import style
+
+_MOST_COUNTED = 500_000  # Components. A larger result is sampled for the histograms.
 
 
 def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
@@ -43,20 +45,25 @@ def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
         low, high = style.span(image.value)
         style.show_map(axes, frame, image.value, title, "magma", vmin=low, vmax=high)
     style.show_counts(panels[4], frame, fit.n_components.value)
-    columns = whole_columns(contents, ["amplitude", "fwhm"], axis)
+    every = 1 + len(contents.components) // _MOST_COUNTED
+    columns = bare_columns(contents, np.arange(0, len(contents.components), every), axis)
     width_unit, factor = (u.MHz, 1e3) if axis.unit == u.GHz else (axis.unit, 1)
-    _histogram(figure.add_subplot(places[6]), columns["amplitude"], style.label("Amplitude", frame.unit))
-    _histogram(figure.add_subplot(places[7]), factor * columns["fwhm"], style.label("FWHM", width_unit))
+    _histogram(
+        figure.add_subplot(places[6]), columns["amplitude"], style.label("Amplitude", frame.unit), every
+    )
+    _histogram(
+        figure.add_subplot(places[7]), factor * columns["fwhm"], style.label("FWHM", width_unit), every
+    )
     _flux_bars(figure.add_subplot(places[8]), flux)
     return figure
 
 
-def _histogram(axes: Axes, values: np.ndarray, title: str) -> None:
+def _histogram(axes: Axes, values: np.ndarray, title: str, weight: int) -> None:
     if len(values):
         bins = np.geomspace(
             0.95 * values.min(), 1.05 * values.max(), int(np.clip(np.sqrt(len(values)), 8, 50))
         )
-        axes.hist(values, bins.tolist(), color=style.COMPONENT)
+        axes.hist(values, bins.tolist(), weights=np.full(len(values), weight), color=style.COMPONENT)
         axes.set_xscale("log")
         decades = np.log10(bins[-1] / bins[0])
         axes.xaxis.set_major_locator(

@@ -18,6 +18,7 @@ from ..pipeline.inspection import Inspection
 from ..results.contents import Contents
 from ..results.maps import check_pixel, pixel_columns
 from ..results.models import pixel_curves
+from ..results.table import bare_columns
 from . import style
 
 MOST_PANELS = 100
@@ -48,7 +49,8 @@ def chosen(contents: Contents, region: Any, which: str, n: int, seed: int) -> np
     pixels = contents.pixels.ravel()[flat]
     if which == "brightest":
         merit = np.zeros(contents.pixels.size)
-        np.maximum.at(merit, contents.owners(), contents.components["snr"])
+        for _, part, owners in contents.bands():
+            np.maximum.at(merit, owners, bare_columns(contents, np.arange(part.start, part.stop))["snr"])
         merit = merit[flat]
     elif which == "worst":
         merit = np.nan_to_num(pixels["reduced_chi2"])

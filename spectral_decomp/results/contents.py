@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..cubes.continuum import Continuum, amplitude_units
 from ..cubes.frame import Frame
+from ..files import release, scratch_array
 from ..flags import Flag
 from ..likeness import Likeness
 from ..methods.choice import recipe_for
@@ -18,6 +19,7 @@ from ..settings import Settings
 
 if TYPE_CHECKING:
     from ..cubes.placement import Placement
+    from ..execution.scratch import Scratch
     from ..execution.store import ComponentStore
     from ..profiles.base import Profile
 
@@ -32,6 +34,7 @@ PIXEL = np.dtype(
         ("pvalue", "f8"),
     ]
 )
+_BLANK = np.array((-1, 0, np.nan, np.nan, np.nan, np.nan), PIXEL)
 PROBE = np.dtype([("channel", "i4"), ("y", "i4"), ("x", "i4"), ("value", "f8")])
 
 
@@ -100,17 +103,19 @@ class Contents:
     def profile(self) -> "Profile":
         return self.placement.profile
 
-    def store(self, rms: np.ndarray | None = None) -> "ComponentStore":
+    def store(self, rms: np.ndarray | None = None, scratch: "Scratch | None" = None) -> "ComponentStore":
         """The components, to be refitted. With `rms`, those of its finite pixels, in units of it."""
         from ..execution.store import ComponentStore
 
         counts, records = self.pixels["count"], self.components
         units = self.units if rms is None else amplitude_units(rms, self.continuum)
         if rms is not None and not np.array_equal(rms, self.pixels["rms"], equal_nan=True):
-            scale = np.repeat(self.units / units, counts.clip(0).ravel())
-            counts, records = np.where(np.isfinite(rms), counts, -1), records[np.isfinite(scale)]
-            records["snr"] *= scale[np.isfinite(scale)]
-        store = ComponentStore(counts, records, self.profile.size(), units)
+            scale = (self.units / units).ravel()
+            pixels, records = self._kept(lambda _, owners: np.isfinite(scale[owners]))
+            counts = np.where(np.isfinite(rms), counts, -1)
+            for _, part, owners in replace(self, pixels=pixels, components=records.view()).bands():
+                records["snr"][part] *= scale[owners]
+        store = ComponentStore(counts, records, self.profile.size(), units, scratch)
         store.quality["flags"] = self.pixels["flags"]
         return store
 
@@ -125,7 +130,7 @@ class Contents:
         """A map of what the components' amplitudes are in units of."""
         return amplitude_units(self.pixels["rms"], self.continuum)
 
-    def bands(self, size: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    def bands(self, size: int = 100_000) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Runs of the map's rows with about `size` components: the rows, those, and their flat pixels."""
         firsts, width = np.append(self.starts[:, 0], len(self.components)), self.pixels.shape[1]
         edges = np.append(np.flatnonzero(np.diff(firsts[:-1] // size, prepend=-1)), len(self.pixels))
@@ -133,21 +138,49 @@ class Contents:
             counts = self.pixels["count"][top:bottom].clip(0).ravel()
             owners = np.repeat(np.arange(top * width, bottom * width), counts)
             yield slice(top, bottom), slice(int(firsts[top]), int(firsts[bottom])), owners
+            release(self.components)
 
-    def selected(self, rows: np.ndarray) -> "Contents":
-        """With only these rows of the table."""
-        kept, pixels = np.unique(self.table_order(rows)), self.pixels.copy()
-        counts = np.bincount(self.owners(kept), minlength=pixels.size).reshape(pixels.shape)
-        pixels["count"] = np.where(self.fitted, counts, -1)
-        history = (*self.history, self.history[-1]._replace(name="select", n_false=None))
-        return replace(self, pixels=pixels, components=self.components[kept], history=history)
+    def _kept(self, wanted: Callable[[slice, np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """New pixels and components, with those that `wanted` masks, given a run and its flat pixels."""
+        pixels, masks = blank_pixels(self.frame.shape), []
+        for rows, part, owners in self.bands():
+            masks.append(np.packbits(mask := wanted(part, owners)))
+            pixels[rows] = own = self.pixels[rows]
+            counts = np.bincount(owners[mask] - rows.start * own.shape[1], minlength=own.size)
+            pixels["count"][rows] = np.where(own["count"] >= 0, counts.reshape(own.shape), -1)
+        components, done = scratch_array((int(pixels["count"].clip(0).sum()),), self.components.dtype), 0
+        for (_, part, owners), bits in zip(self.bands(), masks, strict=True):
+            found = self.components[part][np.unpackbits(bits, count=len(owners)).view(bool)]
+            components[done : done + len(found)], done = found, done + len(found)
+            release(components)
+        return pixels, components
+
+    def selected(self, rows: np.ndarray | None, pixels: np.ndarray | None = None) -> "Contents":
+        """With only the rows of the table in one mask, and the pixels in another."""
+
+        def wanted(part: slice, owners: np.ndarray) -> np.ndarray:
+            inside = np.ones(len(owners), bool) if pixels is None else pixels.ravel()[owners]
+            return (
+                inside if rows is None else inside & rows[self.table_order(np.arange(part.start, part.stop))]
+            )
+
+        kept, components = self._kept(wanted)
+        if pixels is not None:
+            kept[~pixels] = _BLANK
+        return replace(
+            self,
+            pixels=kept,
+            components=components,
+            history=(*self.history, self.history[-1]._replace(name="select", n_false=None)),
+        )
 
     def coherent_pixels(self) -> np.ndarray:
         """A map of the fits that show their neighbours' hand."""
-        shaped, found = np.zeros(self.pixels.shape, bool), self.components
-        if self.coherent:
+        shaped = np.zeros(self.pixels.shape, bool)
+        for _, part, owners in self.bands() if self.coherent else ():
+            found = self.components[part]
             shaped.flat[
-                self.owners()[(found["neighbour_weight"] > 0) | Flag.FROM_NEIGHBOURS.is_set(found["flags"])]
+                owners[(found["neighbour_weight"] > 0) | Flag.FROM_NEIGHBOURS.is_set(found["flags"])]
             ] = True
         return shaped
 
@@ -166,7 +199,10 @@ class Contents:
 
 
 def blank_pixels(shape: tuple[int, int]) -> np.ndarray:
-    return np.full(shape, np.array((-1, 0, np.nan, np.nan, np.nan, np.nan), PIXEL))
+    pixels = scratch_array(shape, PIXEL)
+    pixels[...] = _BLANK
+    release(pixels)
+    return pixels
 
 
 def parameter_fields(profile: "Profile") -> list[str]:

@@ -10,9 +10,10 @@ from astropy.table import QTable, Table
 from astropy.units import Quantity
 from spectral_cube import DaskSpectralCube, Projection
 
+from ..exceptions import warn
 from ..noise_model import NoiseModel
 from ..settings import Settings
-from . import file, maps, models
+from . import catalogue, file, maps, models
 from .contents import Contents
 from .lazy import lazy_cube
 from .structures import Structures, structures_of
@@ -188,13 +189,15 @@ class Decomposition:
         """
         return lazy_cube(self._contents.frame, functools.partial(models.baseline_block, self._contents))
 
-    def select(self, rows: Any) -> "Decomposition":
+    def select(self, rows: Any = None, *, region: Any = None) -> "Decomposition":
         """Keep some of the components. The goodness of fit remains that of them all.
 
         Parameters
         ----------
-        rows : array-like of bool or int, or slice
+        rows : array-like of bool or int, or slice, optional
             Rows of `table`.
+        region : region, list or path, optional
+            A part of the map, outside which the result is blank. It needs no table.
 
         Returns
         -------
@@ -206,14 +209,19 @@ class Decomposition:
         >>> cold_gas = narrow.moment(0)
         """
         contents = self._contents
-        index = np.arange(len(contents.components))
+        chosen, inside = np.full(len(contents.components), rows is None), None
+        if region is not None:
+            from ..cubes.regions import region_mask
+
+            inside = region_mask(region, contents.frame)
         try:
-            chosen = index[rows if isinstance(rows, slice) else np.asarray(rows) if np.size(rows) else []]
+            if rows is not None:
+                chosen[rows if isinstance(rows, slice) else np.asarray(rows) if np.size(rows) else []] = True
         except IndexError as error:
             raise ValueError(
-                f"rows must be a mask or indices for the {len(index)} rows of the table: {error}."
+                f"rows must be a mask or indices for the {len(chosen)} rows of the table: {error}."
             ) from None
-        return Decomposition(contents.selected(np.atleast_1d(chosen)))
+        return Decomposition(contents.selected(chosen, inside))
 
     def structures(
         self, *, min_pixels: int | None = None, tolerance: float = 1.0, distance: Quantity | None = None
@@ -285,7 +293,26 @@ class Decomposition:
         --------
         >>> fit.write("fit.fits")
         """
-        file.write(self._contents, {name: getattr(self, name) for name in MAPS}, path, overwrite)
+        if str(path).lower().endswith((".parquet", ".ecsv")):
+            warn(f"{path} will be a FITS file, whatever its name. write_table writes Parquet and ECSV.")
+        file.write(self._contents, ((name, getattr(self, name)) for name in MAPS), path, overwrite)
+
+    def write_table(self, path: str | PathLike, *, overwrite: bool = False) -> None:
+        """Write `table` piece by piece, so that it need not fit in memory.
+
+        Parameters
+        ----------
+        path : path-like
+            A ``.ecsv`` file, or a ``.parquet`` file, which needs pyarrow and has ``lon`` and ``lat``
+            in place of ``coord``.
+        overwrite : bool
+            Replace the file if it exists.
+
+        Examples
+        --------
+        >>> fit.write_table("components.ecsv")
+        """
+        catalogue.write(self._contents, path, overwrite)
 
     @classmethod
     def read(cls, path: str | PathLike) -> "Decomposition":

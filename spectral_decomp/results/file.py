@@ -4,7 +4,7 @@ import gzip
 import json
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from os import PathLike
 from typing import Any, BinaryIO
 
@@ -16,14 +16,13 @@ from numpy.lib.recfunctions import require_fields
 from ..cubes.axis import SpectralAxis
 from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
-from ..cubes.sky import sky_frame
 from ..files import atomic, open_maybe_gzipped
 from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..settings.keywords import KEYWORDS, from_text, to_text
+from . import catalogue
 from .contents import PIXEL, PROBE, Contents, Stage, component_dtype
 from .fits_units import Reader, unit_text, write_records, write_table, write_unit
-from .table import bare_columns, column_units, row_batches
 
 FORMAT_VERSION = 2
 EXTENSIONS = {
@@ -45,7 +44,7 @@ _BYTE = np.dtype([("byte", "u1")])
 
 def write(
     contents: Contents,
-    maps: dict[str, Any],
+    maps: Iterable[tuple[str, Any]],
     path: str | PathLike,
     overwrite: bool,
     first: Callable[[BinaryIO], None] | None = None,
@@ -78,10 +77,7 @@ def write(
     primary.header["SDFORMAT"] = FORMAT_VERSION, "Format version of a spectral_decomp result"
     primary.header["CREATOR"] = f"spectral_decomp {contents.versions.get('spectral_decomp', '')}"
     primary.header["METHOD"] = contents.settings.method
-    units = {name: unit_text(unit) for name, unit in column_units(contents).items()} | {
-        "lon": "deg",
-        "lat": "deg",
-    }
+    units = {name: unit_text(unit) for name, unit in catalogue.units_of(contents).items()}
     with atomic(path, overwrite) as partial, partial.open("wb") as file:
         file.write(primary.header.tostring().encode("ascii"))
         if first is not None:
@@ -90,29 +86,15 @@ def write(
             file,
             "COMPONENTS",
             len(contents.components),
-            _catalogue(contents),
+            catalogue.batches(contents),
             units,
-            frame_cards(contents.frame),
+            catalogue.frame_cards(contents.frame),
         )
-        for name, image in maps.items():
+        for name, image in maps:
             header = fits.ImageHDU(image.value, map_header(image), name=name.upper()).header
             write_unit(file, header, [image.value])
         for name, records in restoring.items():
             write_records(file, name, records)
-
-
-def frame_cards(frame: Frame) -> dict[str, Any]:
-    """What names the frames of a table's ``lon``, ``lat`` and ``mean``."""
-    if frame.celestial is None:
-        return {}
-    system, header = sky_frame(frame.celestial), fits.Header.fromstring(frame.header)
-    cards = {
-        key: header[key] for key in ("RADESYS", "EQUINOX", "SPECSYS", "RESTFRQ", "RESTWAV") if key in header
-    }
-    return cards | {
-        "COORDSYS": system.name if system is not None else "",
-        "SPECTYPE": header.get("CTYPE3", ""),
-    }
 
 
 def map_header(image: Any) -> fits.Header:
@@ -121,16 +103,6 @@ def map_header(image: Any) -> fits.Header:
     if (beam := image.meta.get("beam")) is not None:
         header.update(beam.to_header_keywords())
     return header
-
-
-def _catalogue(contents: Contents) -> Iterator[np.ndarray]:
-    for batch in row_batches(contents):
-        columns = bare_columns(contents, np.arange(batch.start, batch.stop))
-        if (sky := contents.frame.sky(columns["x"], columns["y"])) is not None:
-            columns |= {"lon": sky.spherical.lon.deg, "lat": sky.spherical.lat.deg}
-        yield np.rec.fromarrays(
-            list(columns.values()), [(name, part.dtype) for name, part in columns.items()]
-        )
 
 
 def metadata_of(contents: Contents) -> dict[str, Any]:

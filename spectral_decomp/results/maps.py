@@ -1,5 +1,6 @@
 """Maps made from the components."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +10,7 @@ from spectral_cube import Projection
 
 from ..exceptions import check_choice
 from .contents import Contents
-from .table import bare_columns, column_meanings, column_units, whole_columns
+from .table import bare_columns, column_meanings, column_units
 
 _PICKS = {
     "brightest": ("amplitude", -1),
@@ -26,44 +27,68 @@ def pixel_map(contents: Contents, values: np.ndarray, unit: u.UnitBase = u.one) 
 
 def flag_bits(contents: Contents) -> np.ndarray:
     bits = contents.pixels["flags"].copy()
-    np.bitwise_or.at(bits.reshape(-1), contents.owners(), contents.components["flags"])
+    for _, part, owners in contents.bands():
+        np.bitwise_or.at(bits.reshape(-1), owners, contents.components["flags"][part])
     return bits
+
+
+def _reduced(
+    contents: Contents, reduce: Callable[[dict[str, np.ndarray], np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """A map made by bands of rows, from their columns, each row's pixel among them, and their counts."""
+    image = np.full(contents.frame.shape, np.nan)
+    for rows, part, owners in contents.bands():
+        columns, counts = (
+            bare_columns(contents, np.arange(part.start, part.stop)),
+            contents.pixels["count"][rows].clip(0),
+        )
+        image[rows] = reduce(columns, owners - rows.start * image.shape[1], counts.ravel()).reshape(
+            counts.shape
+        )
+    return image
 
 
 def moment_map(contents: Contents, order: int) -> Projection:
     if order not in (0, 1, 2):
         raise ValueError(f"order={order!r} is not allowed: give 0, 1 or 2.")
-    columns, owners = whole_columns(contents, ["integral", "mean", "stddev"]), contents.owners()
-    units = column_units(contents)
 
-    def summed(values: Any) -> np.ndarray:
-        return np.bincount(owners, columns["integral"] * values, contents.pixels.size)
+    @np.errstate(invalid="ignore")
+    def moment(columns: dict[str, np.ndarray], owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        def summed(values: Any) -> np.ndarray:
+            return np.bincount(owners, columns["integral"] * values, len(counts))
 
-    if order == 0:
-        return pixel_map(contents, summed(1.0), units["integral"])
-    with np.errstate(invalid="ignore"):
+        if order == 0:
+            return summed(1.0)
         centre = summed(columns["mean"]) / summed(1.0)
-        if order == 1:
-            return pixel_map(contents, centre, units["mean"])
-        spread = summed(columns["stddev"] ** 2 + (columns["mean"] - centre[owners]) ** 2) / summed(1.0)
-    return pixel_map(contents, spread, units["mean"] ** 2)
+        return (
+            centre
+            if order == 1
+            else summed(columns["stddev"] ** 2 + (columns["mean"] - centre[owners]) ** 2) / summed(1.0)
+        )
+
+    units = column_units(contents)
+    return pixel_map(
+        contents, _reduced(contents, moment), units["mean"] ** order if order else units["integral"]
+    )
 
 
 def parameter_map(contents: Contents, name: str, component: int | str) -> Projection:
     check_choice("name", name, [column for column in column_meanings(contents) if column != "coord"])
-    counts, starts = contents.pixels["count"].ravel(), contents.starts.ravel()
-    if isinstance(component, Integral):
-        place = np.where(int(component) < 0, counts + component, component)
-        has = (place >= 0) & (place < counts)
-        columns, rows = whole_columns(contents, [name]), (starts + place)[has]
-    else:
+    if not isinstance(component, Integral):
         check_choice("component", component, _PICKS)
-        key, sign = _PICKS[str(component)]
-        columns, has = whole_columns(contents, [name, key]), counts > 0
-        rows = np.lexsort((sign * columns[key], contents.owners()))[starts[has]]
-    values = np.full(len(counts), np.nan)
-    values[has] = columns[name][rows]
-    return pixel_map(contents, values, column_units(contents).get(name, u.one))
+
+    def picked(columns: dict[str, np.ndarray], owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        starts, values = counts.cumsum() - counts, np.full(len(counts), np.nan)
+        if isinstance(component, Integral):
+            place = np.where(int(component) < 0, counts + component, component)
+            has = (place >= 0) & (place < counts)
+            values[has] = columns[name][(starts + place)[has]]
+        else:
+            key, sign = _PICKS[str(component)]
+            values[counts > 0] = columns[name][np.lexsort((sign * columns[key], owners))[starts[counts > 0]]]
+        return values
+
+    return pixel_map(contents, _reduced(contents, picked), column_units(contents).get(name, u.one))
 
 
 def check_pixel(contents: Contents, x: Any, y: Any) -> tuple[int, int]:

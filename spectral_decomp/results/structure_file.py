@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import QTable
 
 from . import file
+from .catalogue import frame_cards
 from .contents import Contents
 from .fits_units import Reader, unit_text, write_records, write_table
 
@@ -38,7 +39,7 @@ def write(
 
     def first(stream: BinaryIO) -> None:
         write_table(
-            stream, "STRUCTURES", len(rows), iter([rows]), units, file.frame_cards(contents.frame) | made_with
+            stream, "STRUCTURES", len(rows), iter([rows]), units, frame_cards(contents.frame) | made_with
         )
         write_records(stream, "LABELS", labels.view(_LABEL))
         if (distance := columns.get("distance")) is not None:
@@ -49,7 +50,7 @@ def write(
                 {"DISTUNIT": distance.unit.to_string()},
             )
 
-    file.write(contents, {}, path, overwrite, first)
+    file.write(contents, (), path, overwrite, first)
 
 
 def read(path: str | PathLike) -> tuple[Contents, np.ndarray, u.Quantity | None, dict[str, Any]]:

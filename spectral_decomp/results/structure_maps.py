@@ -54,7 +54,7 @@ def _outline(y: np.ndarray, x: np.ndarray) -> np.ndarray:
             inside = join(inside, square)
     # Just under a half, so that pixels which meet at a corner stay together.
     loops = contourpy.contour_generator(z=ndimage.binary_fill_holes(inside).astype(float)).lines(0.49)
-    loop = np.asarray(max(loops, key=len))[:-1]
+    loop = max(map(np.asarray, loops), key=np.size)[:-1]
     turns = abs(np.roll(loop, 1, axis=0) + np.roll(loop, -1, axis=0) - 2 * loop).sum(axis=1) > 1e-6
     return loop[turns] + corner
 

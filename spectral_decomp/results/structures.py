@@ -87,7 +87,7 @@ class Structures:
         >>> fit.structures().parameter_map(1, "mean").unit
         Unit("km / s")
         """
-        own = self._contents.selected(np.flatnonzero(self._labels == self._checked(label)))
+        own = self._contents.selected(self._labels == self._checked(label))
         return maps.parameter_map(own, name, "strongest")
 
     def mask(self, label: int) -> BooleanArrayMask:

@@ -55,7 +55,7 @@ def _agglomerate(
     labels = np.arange(totals.shape[1])
     for level in levels:
         while True:
-            affinity = (links.strength - _PER_SHARED_PIXEL * links.shared) / np.maximum(links.count, 1)
+            affinity = (links.strength - _PER_SHARED_PIXEL * links.shared) / np.maximum(links.number, 1)
             wanted = np.flatnonzero((affinity > level) & (links.other < n_free))
             wanted = wanted[~_barely_touch(links.take(wanted), totals, least_size)]
             if not len(wanted):
@@ -76,7 +76,7 @@ def _barely_touch(links: Links, totals: np.ndarray, least_size: int) -> np.ndarr
     size, brightness = (
         np.minimum(row[links.one], row[links.other]) for row in (totals[0], totals[1] / totals[0])
     )
-    valley = 1 - links.height / links.count / np.maximum(brightness, 1e-30)
+    valley = 1 - links.height / links.number / np.maximum(brightness, 1e-30)
     return (size >= least_size) & (
         (links.ends >= 0).any(axis=0) | (links.strength < _NECK * valley * np.sqrt(size))
     )

@@ -35,7 +35,7 @@ class Links(NamedTuple):
     other: np.ndarray
     strength: np.ndarray  # Summed over the links.
     height: np.ndarray  # The lesser amplitude of the two ends, likewise summed.
-    count: np.ndarray
+    number: np.ndarray
     shared: np.ndarray  # Pixels in which both groups have a component.
     # (side, link): a component at that end of every link; or SEVERAL, or NONE if there is no link.
     ends: np.ndarray

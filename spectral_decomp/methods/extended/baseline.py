@@ -28,6 +28,7 @@ _FEW_NEGATIVES = 0.3  # Of the line-free channels. Noise and waves alone have a 
 _FLAT_SHARE = 0.02  # Of a sample: fewer spectra with a flat offset are left to be flagged.
 _MOSTLY, _BOW = 0.8, 0.1  # Of the spectra that are off zero at both ends; and of their level.
 _BOTH_SIGNS = 0.1  # The share of the baselines' power that must lie on their weaker side of zero.
+_IN_TROUGHS = 0.1  # Of what waves take off chi-square. In simulations true ones have 0.2 to 0.5, lines none.
 _LEAST_OFFSET = 0.25  # Of the rms, as for the flag.
 _MOST_LONE_ORDER = 5
 # Of the first estimate: the running mean's length, and the deviations at which it is half a line.
@@ -96,6 +97,8 @@ def learned_modes(blocks: list[np.ndarray], model: NoiseModel) -> np.ndarray:
     if not len(offsets) and (standard[free] < 0).sum() < _FEW_NEGATIVES * free.sum():
         waves = waves[:0]  # They are a row of lines.
     modes = _fitted_modes(*_weighted(standard, model, free), terms, waves, independent, bool(len(offsets)))
+    if not len(terms) and not len(offsets) and not _has_troughs(*_weighted(standard, model, free), modes):
+        modes = modes[:0]
     covered = len(offsets) and 4 * (modes.mean(axis=1) ** 2).sum() > offsets[0, 0] ** 2
     return modes if covered else np.vstack([modes, offsets])
 
@@ -125,6 +128,14 @@ def _dips_below_noise(standard: np.ndarray, free: np.ndarray, model: NoiseModel,
             ):
                 return True
     return False
+
+
+def _has_troughs(data: np.ndarray, weight: np.ndarray, modes: np.ndarray) -> bool:
+    """Whether waves explain the data below zero too. A chance row of faint lines has only crests."""
+    gram, pull = normal_equations(data, weight, modes)
+    waves = combined(np.linalg.solve(gram + np.eye(len(modes)), pull[..., None])[..., 0], modes)
+    gain = weight**2 * waves * (2 * data - waves)
+    return bool(gain[waves < 0].sum() > _IN_TROUGHS * gain.sum())
 
 
 def _straight_offsets(standard: np.ndarray, free: np.ndarray, model: NoiseModel) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The moves of the extended search: drop, merge and split. Each proposes for tidy pieces."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...fitting.batch import AMPLITUDE, MEAN, SIGMA, Fits
@@ -18,10 +20,19 @@ _WORTH_SPLITTING = {"alone": 0.5, "blended": 0.2}
 _SURELY_PAYS = 2.0
 
 
-def drop(objective: Objective, pieces: Fits) -> tuple[np.ndarray, Fits]:
+class Proposal(NamedTuple):
+    """Guesses, each in place of some neighbouring components of one piece."""
+
+    owners: np.ndarray
+    slots: np.ndarray  # The first of those components.
+    guesses: Fits
+
+
+def drop(objective: Objective, pieces: Fits, untried: np.ndarray) -> Proposal:
     """Leave out each component that may not pay."""
     owners, slots = doubtful(objective, pieces)
-    return owners, pieces[owners].without(slots)
+    owners, slots = owners[untried[owners, slots]], slots[untried[owners, slots]]
+    return Proposal(owners, slots, pieces[owners].without(slots))
 
 
 def _at_stake(objective: Objective, pieces: Fits) -> np.ndarray | float:
@@ -46,11 +57,12 @@ def doubtful(objective: Objective, pieces: Fits) -> tuple[np.ndarray, np.ndarray
     return owners, slots
 
 
-def merge(objective: Objective, pieces: Fits) -> tuple[np.ndarray, Fits]:
+def merge(objective: Objective, pieces: Fits, untried: np.ndarray) -> Proposal:
     """Replace each overlapping pair of neighbours by one component with their area, centre and spread."""
     left, right = pieces.components[:, :-1], pieces.components[:, 1:]
     close = right[..., MEAN] - left[..., MEAN] < 2.2 * (left[..., SIGMA] + right[..., SIGMA])
-    if objective.expected is not None:  # A pair that the neighbours have too saves little.
+    close &= untried[:, :-1] | untried[:, 1:]
+    if objective.expected is not None and close.any():  # A pair that the neighbours have too saves little.
         dear = objective.penalties(pieces) > objective.levels.blended
         close &= dear[:, :-1] | dear[:, 1:]
     owners, slots = np.nonzero(close)
@@ -63,10 +75,10 @@ def merge(objective: Objective, pieces: Fits) -> tuple[np.ndarray, Fits]:
     merged.components[np.arange(len(owners)), slots + 1, :3] = np.column_stack(
         [area / spread, centre, spread]
     )
-    return owners, merged
+    return Proposal(owners, slots, merged)
 
 
-def split(objective: Objective, pieces: Fits) -> tuple[np.ndarray, Fits]:
+def split(objective: Objective, pieces: Fits, untried: np.ndarray) -> Proposal:
     """Split each component whose shape the residual disputes, in the two ways that it points to."""
     problem = objective.problem
     share = np.where(pieces.counts > 1, _WORTH_SPLITTING["blended"], _WORTH_SPLITTING["alone"])[:, None]
@@ -74,12 +86,11 @@ def split(objective: Objective, pieces: Fits) -> tuple[np.ndarray, Fits]:
     noise = problem.noise.variance_factor(pieces.components[..., SIGMA] / 2.5)
     scores = distortion(*problem.plain(pieces))
     disputed = scores[..., 0] ** 2 + scores[..., 1] ** 2 > share * objective.levels.blended * noise
-    owners, slots = np.nonzero(disputed & (pieces.counts < problem.rules.max_count)[:, None])
+    owners, slots = np.nonzero(disputed & untried & (pieces.counts < problem.rules.max_count)[:, None])
     old = pieces.components[owners, slots, :3][:, None, None]
     pairs = _SPLITS[[0, 1], (scores[owners, slots] > 0).astype(int)] * old[
         ..., [AMPLITUDE, SIGMA, SIGMA]
     ] + old * [0, 1, 0]
     owners, slots = np.repeat(owners, 2), np.repeat(slots, 2)
-    return owners, pieces[owners].without(slots).adding(
-        started(problem.spectra.profile, pairs.reshape(-1, 2, 3))
-    )
+    halves = started(problem.spectra.profile, pairs.reshape(-1, 2, 3))
+    return Proposal(owners, slots, pieces[owners].without(slots).adding(halves))

@@ -48,10 +48,10 @@ def first_phase(
         data=curvature,
         weight=weight,
         profile=Gaussian(),
-        baselines=Baselines.none(len(core), core.shape[1]),
+        baselines=Baselines.none(len(core), spectra.n_channels),
         continuum=np.zeros((len(core), 0)),
     )
-    bounds = Bounds(10.0, -spectra.n_channels, 2.0 * spectra.n_channels, 0.2, float(spectra.n_channels))
+    bounds = Bounds(10.0, -1.0 * spectra.n_channels, 2.0 * spectra.n_channels, 0.2, float(spectra.n_channels))
     narrow = _ROUGH_SOLVER.solve(mixed, Fits.whole(mixed, guesses), bounds, curved=core).components
     window = int(2 * 10 ** ((math.log10(alpha) + _MEDIAN_OFFSET) / _MEDIAN_SLOPE)) | 1  # Odd: no side wins.
     rest = curvature  # Its memory is free again.
@@ -215,7 +215,7 @@ def _guess(
 ) -> None:
     size = datas.shape[1]
     for row in range(len(datas)):
-        data, weight, curvature, limit, count = datas[row], weights[row], curvatures[row], np.inf, 0
+        data, weight, curvature, limit, count = datas[row], weights[row], curvatures[row], np.inf, ZERO
         for channel in range(size):
             if minima[row, channel] and data[channel] * weight[channel] > snr and count < found.shape[1]:
                 if limit == np.inf:

@@ -50,7 +50,7 @@ def fit_training_spectra(problem: Problem) -> Fits:
             owners.append(row)
             flat.append(_guess_at(spectrum, channel))
     guesses = pack(np.array(owners, int), np.array(flat).reshape(-1, 3), len(spectra.data))
-    return problem.fit(Fits.whole(spectra, started(spectra.profile, guesses)))
+    return problem.fit(problem.rough().fit(Fits.whole(spectra, started(spectra.profile, guesses))))
 
 
 def _guess_at(spectrum: np.ndarray, channel: int) -> tuple[float, float, float]:
