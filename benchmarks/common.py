@@ -61,7 +61,7 @@ def phspectra_table(cube: Any, count: int) -> Table:
 
     rows = []
     for y, x in list(np.ndindex(cube.shape[1:]))[:count]:
-        rows += [(x, y, line.mean) for line in fit_gaussians(cube.unmasked_data[:, y, x].value.astype(float))]
+        rows += [(x, y, line.mean) for line in fit_gaussians(cube.filled_data[:, y, x].value.astype(float))]
     return Table(np.array(rows).reshape(-1, 3), names=("x", "y", "mean_channel"))
 
 

@@ -1,4 +1,4 @@
-"""How time and memory grow with spectra, channels and threads. Needs Linux, and 4 GB of temporary disk."""
+"""How time and memory grow with spectra, channels, threads and workers. Needs Linux, and 4 GB of temporary disk."""
 
 import argparse
 import json
@@ -16,16 +16,16 @@ from common import PAPER_ALPHAS, hardware, report, seconds
 
 import spectral_decomp as sd
 
-BLOCK = 100
+BLOCK, CHANNELS = 100, 256
 
 
 def write_survey(path: Path, side: int) -> None:
     """One sky of clouds, mirrored from block to block under new noise, so that every size is as hard."""
-    cube, truth, rms = sd.simulate.clouds(side=BLOCK, n_channels=424)
+    cube, truth, rms = sd.simulate.clouds(side=BLOCK, n_channels=CHANNELS)
     lines = np.column_stack(
         [np.asarray(truth[name]) for name in ("x", "y", "amplitude", "mean_channel", "fwhm_channels")]
     )
-    signal = sd.simulate.from_components(lines, 0 * rms, 424).cube.unmasked_data[:].value
+    signal = sd.simulate.from_components(lines, 0 * rms, CHANNELS).cube.unmasked_data[:].value
     header, rng = cube.hdu.header, np.random.default_rng(0)
     header.update(NAXIS1=side, NAXIS2=side)
     mirror = partial(np.pad, pad_width=(0, side - BLOCK), mode="symmetric")
@@ -66,11 +66,15 @@ def all_stages(path: Path, workers: int, rows: slice) -> dict:
     del first
     with tempfile.TemporaryDirectory() as folder:
         fit.write(Path(folder) / "fit.fits")
-    count = len(fit.table)
+    written, fitting, memory.gigabytes = time.perf_counter(), memory.gigabytes, 0.0
+    count = len(fit.structures().labels)
     return {
         "decompose": middle - start,
         "refit": end - middle,
-        "gigabytes": memory.gigabytes,
+        "write": written - end,
+        "link": time.perf_counter() - written,
+        "gigabytes": fitting,
+        "link gigabytes": memory.gigabytes,
         "components": count,
     }
 
@@ -93,13 +97,11 @@ def sizes(folder: Path, sides: list[int]) -> list[list]:
     rows = []
     for side in sides:
         write_survey(path := folder / f"{side}.fits", side)
-        runs = [in_processes(path, [(2, 0, side)])[0] for _ in range(3 if side < 500 else 1)]
+        runs = [in_processes(path, [(2, 0, side)])[0] for _ in range(2 if side < 500 else 1)]
         result = min(runs, key=lambda run: run["decompose"] + run["refit"])
-        times = [f"{1e6 * result[stage] / side**2:.0f}" for stage in ("decompose", "refit")]
-        total = f"{result['decompose'] + result['refit']:.0f}"
-        rows.append(
-            [f"{side**2:,}", f"{result['components']:,}", *times, total, f"{result['gigabytes']:.2f}"]
-        )
+        times = [f"{1e6 * result[stage] / side**2:.0f}" for stage in ("decompose", "refit", "write", "link")]
+        memory = [f"{result[name]:.2f}" for name in ("gigabytes", "link gigabytes")]
+        rows.append([f"{side**2:,}", f"{result['components']:,}", *times, *memory])
         path.unlink()
     return rows
 
@@ -107,12 +109,51 @@ def sizes(folder: Path, sides: list[int]) -> list[list]:
 def threads(folder: Path) -> list[list]:
     write_survey(path := folder / "threads.fits", 316)
     arrangements = [[(2, 0, 316)], [(1, 0, 158), (1, 158, 316)]]
-    runs = [[in_processes(path, jobs) for jobs in arrangements] for _ in range(3)]
+    runs = [[in_processes(path, jobs) for jobs in arrangements] for _ in range(2)]
     rows = []
     for stage in ("decompose", "refit"):
         shared, apart = (min(max(job[stage] for job in run[index]) for run in runs) for index in (0, 1))
         rows.append([stage, f"{shared:.2f}", f"{apart:.2f}", f"{apart / shared:.0%}"])
     return rows
+
+
+def cluster(folder: Path) -> list[list]:
+    """Two workers and their scheduler, each in a process of its own."""
+    import psutil
+    from distributed import Client
+
+    write_survey(path := folder / "cluster.fits", 316)
+    cube, address = sd.read_cube(path), ["--scheduler-file", str(folder / "scheduler.json")]
+    commands = [
+        ["scheduler", "--host", "127.0.0.1", "--port", "0"],
+        *[["worker", "--nthreads", "1", "--no-nanny"]] * 2,
+    ]
+    servers = [
+        psutil.Popen(
+            [sys.executable, "-m", "dask", *command, "--no-dashboard", *address], stderr=subprocess.DEVNULL
+        )
+        for command in commands
+    ]
+
+    def used() -> np.ndarray:
+        return np.array([sum(process.cpu_times()[:2]) for process in (psutil.Process(), *servers)])
+
+    try:
+        with Client(scheduler_file=address[1], timeout=60) as client:
+            client.wait_for_workers(2)
+            cube[:, :150, :150].gpp.refit_spatial(**PAPER_ALPHAS)
+            before = used()
+            fit = cube.gpp.refit_spatial(**PAPER_ALPHAS)
+            spent = used() - before
+    finally:
+        for server in servers:
+            server.kill()
+    there, here = fit.table, cube.gpp.refit_spatial(**PAPER_ALPHAS).table
+    same = all(
+        np.array_equal(there[name], here[name], equal_nan=True) for name in here.colnames if name != "coord"
+    )
+    shares = [spent[0], spent[1], spent[2:].sum()] / spent.sum()
+    return [[*(f"{share:.1%}" for share in shares), "yes" if same else "no"]]
 
 
 def channels() -> list[list]:
@@ -142,26 +183,34 @@ def channels() -> list[list]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--sides", type=int, nargs="*", default=[100, 316, 1000], help="the maps' sides, from 100"
-    )
+    parser.add_argument("--sides", type=int, nargs="*", default=[316, 1732], help="the maps' sides, from 100")
     parser.add_argument("--write", type=Path, metavar="DIR", help="also write the tables there")
+    parser.add_argument("--only", nargs="*", choices=["channels", "threads", "cluster", "sizes"])
     parser.add_argument("--job", nargs=4, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
         print(json.dumps(all_stages(Path(args.job[0]), int(args.job[1]), slice(*map(int, args.job[2:])))))
         return
     print(hardware())
-    report("channels", ["Method", "659 channels (ms)", "6590 channels (ms)", "Ratio"], channels(), args.write)
-    with tempfile.TemporaryDirectory() as folder:
-        report(
-            "threads",
-            ["Stage", "Two threads (s)", "Two processes (s)", "Efficiency"],
-            threads(Path(folder)),
-            args.write,
+    with tempfile.TemporaryDirectory() as name:
+        folder, stages = (
+            Path(name),
+            [f"{stage} (µs)" for stage in ("decompose", "refit_spatial", "write", "structures")],
         )
-        header = ["Spectra", "Components", "decompose (µs)", "refit_spatial (µs)", "Both (s)", "Memory (GB)"]
-        report("sizes", header, sizes(Path(folder), args.sides), args.write)
+        tables = {
+            "channels": (["Method", "659 channels (ms)", "6590 channels (ms)", "Ratio"], channels),
+            "threads": (
+                ["Stage", "Two threads (s)", "Two processes (s)", "Efficiency"],
+                partial(threads, folder),
+            ),
+            "cluster": (["Calling process", "Scheduler", "Workers", "Same bits"], partial(cluster, folder)),
+            "sizes": (
+                ["Spectra", "Components", *stages, "Memory (GB)", "In linking (GB)"],
+                partial(sizes, folder, args.sides),
+            ),
+        }
+        for table in args.only or tables:
+            report(table, tables[table][0], tables[table][1](), args.write)
 
 
 if __name__ == "__main__":

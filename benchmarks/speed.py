@@ -7,14 +7,34 @@ from pathlib import Path
 
 from common import PAPER_ALPHAS, hardware, phspectra_table, report, seconds
 
-from spectral_decomp import simulate
+from spectral_decomp import read_cube, simulate
+
+
+def real_cube(path: str, line: str | None = None) -> list[str]:
+    """Both stages and the table, with the paper's smoothing parameters for the Galactic Ring Survey."""
+    cube, options = read_cube(path), {"line": line, "workers": 1, "progress": False}
+    cost = (
+        seconds(lambda: cube.gpp.refit_spatial(alpha1=2.89, alpha2=6.65, **options).table, repeats=3)
+        / cube[0].size
+    )
+    row = [Path(path).stem, f"{cube[0].size:,}", f"{1e3 * cost:.1f}"]
+    if line:
+        return [*row, "", ""]
+    peer = seconds(partial(phspectra_table, cube.with_fill_value(0), 30)) / 30
+    return [*row, f"{peer / cost:.0f}", f"{seconds(partial(cube.gpp.train, **options), repeats=2):.1f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", type=Path, metavar="DIR", help="also write the table there")
+    parser.add_argument(
+        "--real", nargs="+", action="append", metavar="FILE [LINE]", help="a cube to time too"
+    )
     args = parser.parse_args()
     print(hardware())
+    if args.real:
+        header = ["Cube", "Spectra", "ms a spectrum", "Times phspectra", "Training (s)"]
+        report("real-speed", header, [real_cube(*given) for given in args.real], args.write)
     samples = {
         "B": simulate.paper_sample("B", side=64).cube,
         "clouds": simulate.clouds(side=64, n_channels=424).cube,

@@ -1,4 +1,4 @@
-"""Reproduce the paper's Table 1, the blend test, the correlated-noise test and the errors' coverage."""
+"""Reproduce the paper's Table 1 and blend test; and test correlated noise, errors, profiles and smoothing."""
 
 import argparse
 import itertools
@@ -107,6 +107,51 @@ def coverage(side: int, seed: int) -> list[list]:
     return rows
 
 
+def profiles(seed: int) -> list[list]:
+    """Clouds in each profile, through both stages: the score, and how often errors cover the truth."""
+    rows, kinds = (
+        [],
+        {
+            "Gaussian": {},
+            "N2H+ 1-0": {"line": "n2hp"},
+            "thick": {"line": "thick"},
+            "absorption": {"continuum": 2.0},
+        },
+    )
+    for name, kind in kinds.items():
+        cube, truth, rms = simulate.clouds(side=40, seed=seed, **kind)
+        table = cube.gpp.refit_spatial(line=kind.get("line"), absorption="continuum" in kind).table
+        pairs = matches(truth, table, np.asarray(truth["fwhm_channels"]) / 2)
+        true, found, inside = truth[pairs[:, 0]], table[pairs[:, 1]], []
+        for column in ("mean", "stddev", "tau")[: 2 + bool(kind)]:
+            known = (true["amplitude"] > 5 * true["rms"]) & np.isfinite(found[f"{column}_err"])
+            inside.append(
+                f"{100 * (abs(found[column] - true[column]) < found[f'{column}_err'])[known].mean():.1f}"
+            )
+        rows.append([name, score(truth, table, rms.size), *inside, ""][:5])
+    return rows
+
+
+def smoothing(seed: int) -> list[list]:
+    """The share of a known scatter of velocities, independent from pixel to pixel, that a map keeps."""
+    rows, (y, x) = [], np.mgrid[:40, :40].reshape(2, -1)
+    for snr in (3, 6, 20):
+        cells = []
+        for scatter in (0.1, 0.3, 1.0):
+            shift = 4 * scatter * np.random.default_rng(seed).normal(size=len(x))
+            lines = np.column_stack([x, y, 0 * x + snr, 100 + shift, 0 * x + 4 * np.sqrt(8 * np.log(2))])
+            fit = simulate.from_components(lines, np.ones((40, 40)), 200, seed=seed).cube.gpp.refit_spatial(
+                alpha1=2, alpha2=5
+            )
+            mean, weight = (
+                fit.parameter_map(name).value.ravel() for name in ("mean_channel", "neighbour_weight")
+            )
+            near = abs(mean - 100 - shift) < 8
+            cells.append(f"{np.polyfit(shift[near], mean[near], 1)[0]:.2f} / {np.nanmedian(weight):.2f}")
+        rows.append([snr, *cells])
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=100, help="each sample has side**2 spectra")
@@ -127,6 +172,13 @@ def main() -> None:
         real_noise(args.side, args.seed, args.peer),
         args.write,
     )
+    report(
+        "profiles",
+        ["Profile", "Correct / incorrect", "Mean", "Width", "Opacity"],
+        profiles(args.seed),
+        args.write,
+    )
+    report("smoothing", ["S/N", "0.1 sigma", "0.3 sigma", "1 sigma"], smoothing(args.seed), args.write)
     report("blends", ["Separation (sigma)", *METHODS], blends(args.seed), args.write)
     report(
         "coverage",

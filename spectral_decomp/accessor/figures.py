@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from spectral_cube.spectral_cube import BaseSpectralCube
 
 from ..results.decomposition import Decomposition
+from ..results.structures import Structures
 from ..results.training import Training
 from .options import (
     NOT_GIVEN,
@@ -138,6 +139,26 @@ class FigureMethods:
         from ..plotting.position_velocity import plot_position_velocity
 
         return plot_position_velocity(Inspection.of(self._cube, fit), x, y)
+
+    def plot_structures(self, structures: Structures) -> "Figure":
+        """Plot outlines over the model's integral, and two position-velocity views coloured by structure.
+
+        Parameters
+        ----------
+        structures : Structures
+            The result of ``fit.structures()``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_structures(fit.structures())
+        """
+        from ..plotting.structures import plot_structures
+
+        return plot_structures(structures)
 
     def plot_training(self, training: Training) -> "Figure":
         """Plot the F1 score of every pair of smoothing parameters that was tried.

@@ -63,10 +63,12 @@ def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
 
 
 def write_structures(clouds: Structures, folder: Path, overwrite: bool) -> None:
+    from ..plotting.structures import plot_structures
+
     result, table, outlines, figure = (folder / name for name in STRUCTURES)
     clouds.write(result, overwrite=overwrite)
     with atomic(table, overwrite) as partial:
         clouds.table.write(partial, format="ascii.ecsv")
     with atomic(outlines, overwrite) as partial:
         partial.write_text(clouds.regions().serialize(format="ds9"), encoding="utf-8")
-    write_figure(clouds.plot(), figure, overwrite)
+    write_figure(plot_structures(clouds), figure, overwrite)

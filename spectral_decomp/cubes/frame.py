@@ -78,6 +78,11 @@ class Frame:
         in_pixels = np.linalg.solve(to_world, axes)[::-1]
         return in_pixels @ in_pixels.T
 
+    def beam_pixels(self) -> float:
+        """The beam's area in pixels, or 0 without one."""
+        covariance = self.beam_covariance()
+        return 0.0 if covariance is None else float(np.pi / np.log(16) * np.sqrt(np.linalg.det(covariance)))
+
     def kelvin_per(self, unit: u.UnitBase, frequency: float = 0.0) -> float:
         """What brings a brightness to kelvin, at a frequency in Hz or the rest frequency. 0 if unknown."""
         if unit.is_equivalent(u.K):

@@ -50,7 +50,7 @@ class Scratch:
     @contextlib.contextmanager
     def queue(self) -> Iterator["Queue"]:
         with tempfile.SpooledTemporaryFile(
-            files.IN_MEMORY_BYTES, dir=self.parent and str(self.parent)
+            files.IN_MEMORY_BYTES, dir=str(self.parent) if self.parent else None
         ) as file:
             yield Queue(file, self.parent or tempfile.gettempdir())
 

@@ -172,7 +172,7 @@ def _fit_sample(
 
 def _fit_training_tile(feed: Feed, y: np.ndarray, x: np.ndarray) -> Result:
     problem = feed.problem()
-    fits = training.fit_training_spectra(problem)
+    fits = training.fit_training_spectra(problem, feed.plan.recipe.trains_from_close)
     return finished(feed.plan.profile, y, x, fits, measure(problem, fits))
 
 

@@ -7,9 +7,9 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
-from ..results.contents import Contents
 from ..results.maps import moment_map
 from ..results.structure_maps import outlines
+from ..results.structures import Structures
 from ..results.table import bare_columns
 from . import style
 
@@ -22,7 +22,10 @@ def colours_of(labels: np.ndarray) -> np.ndarray:
     return np.where(labels[:, None] > 0, palette[(labels - 1) % len(palette)], to_rgba(style.BLANK))
 
 
-def plot_structures(contents: Contents, labels: np.ndarray) -> Figure:
+def plot_structures(structures: Structures) -> Figure:
+    if not isinstance(structures, Structures):
+        raise TypeError(f"structures={structures!r:.60} is not allowed: give the result of fit.structures().")
+    contents, labels = structures._contents, structures.labels
     frame, (axis, axis_label) = contents.frame, style.display_axis(contents.frame.axis)
     figure = plt.figure(figsize=(13, 6.5), layout="constrained")
     places = figure.add_gridspec(2, 2, wspace=0.12)

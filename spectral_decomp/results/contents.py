@@ -13,7 +13,6 @@ from ..cubes.frame import Frame
 from ..files import release, scratch_array
 from ..flags import Flag
 from ..likeness import Likeness
-from ..methods.choice import recipe_for
 from ..noise_model import NoiseModel
 from ..settings import Settings
 
@@ -83,6 +82,8 @@ class Contents:
     @property
     def measured_correlation(self) -> bool:
         """Whether the method measured the noise's correlation, or took it as white."""
+        from ..methods.choice import recipe_for
+
         return recipe_for(self.settings).noise.measures_correlation
 
     @property

@@ -243,8 +243,8 @@ class Decomposition:
 
         Examples
         --------
-        >>> fit.structures(distance=250 * u.pc).table["luminosity"].unit
-        Unit("K km pc2 / s")
+        >>> fit.structures(distance=250 * u.pc).table["physical_area"].unit
+        Unit("pc2")
         """
         return structures_of(self._contents, min_pixels, tolerance, distance)
 

@@ -1,6 +1,5 @@
 """Give each component of a result the label of its structure."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,12 +15,6 @@ from .contents import Contents
 LEAST_PIXELS = 4  # Fewer have no shape.
 _BAND = 60_000  # Components that are linked at once: about 150 MB.
 _SAMPLE = 600  # Pixels, as for the coherent fit.
-
-
-def beam_pixels(contents: Contents) -> float:
-    """The beam's area in pixels, or 0 without one."""
-    covariance = contents.frame.beam_covariance()
-    return 0.0 if covariance is None else math.pi / (4 * math.log(2)) * math.sqrt(np.linalg.det(covariance))
 
 
 def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarray:

@@ -1,18 +1,22 @@
 """Evaluate stored components on channels."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from ..profiles.base import Profile
 from ..ragged import ragged_index
 
+if TYPE_CHECKING:
+    from ..profiles.base import Profile
 
-def lines_of(profile: Profile, records: np.ndarray) -> np.ndarray:
+
+def lines_of(profile: "Profile", records: np.ndarray) -> np.ndarray:
     """The (component, parameter) array of some records."""
     return np.column_stack([records[name] for name in (records.dtype.names or ())[: profile.size()]])
 
 
 def line_samples(
-    profile: Profile, records: np.ndarray, start: int, stop: int, reach: float
+    profile: "Profile", records: np.ndarray, start: int, stop: int, reach: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Flat lists of component, channel and value, for the channels of a range within `reach` sigmas."""
     before, after = profile.extent()

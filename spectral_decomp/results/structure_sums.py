@@ -8,7 +8,6 @@ from scipy import ndimage
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.sky import unit_vectors
 from .contents import Contents
-from .linking import beam_pixels
 from .table import bare_columns
 
 _AT_ONCE = 100_000
@@ -132,7 +131,7 @@ def _noise_pixels(contents: Contents) -> float:
     """The sum of the noise's correlation over the plane. Unless it was measured, the beam's area."""
     correlation = contents.noise_model.pixel_correlation
     if not contents.measured_correlation:
-        return max(beam_pixels(contents), 1.0)
+        return max(contents.frame.beam_pixels(), 1.0)
     distance = np.hypot(
         *np.ogrid[-len(correlation) : len(correlation) + 1, -len(correlation) : len(correlation) + 1]
     )

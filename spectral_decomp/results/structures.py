@@ -14,11 +14,9 @@ from ..execution.tiles import tile_side, tiles
 from . import maps, structure_file
 from .contents import Contents
 from .lazy import empty_mask, lazy_cube
-from .linking import LEAST_PIXELS, beam_pixels, labels_of
 from .structure_table import structure_table
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from regions import Regions
 
 
@@ -156,21 +154,6 @@ class Structures:
             ]
         )
 
-    def plot(self) -> "Figure":
-        """Plot the outlines over the model's integral, and two position-velocity views by structure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> figure = fit.structures().plot()
-        """
-        from ..plotting.structures import plot_structures
-
-        return plot_structures(self._contents, self._labels)
-
     def write(self, path: str | PathLike, *, overwrite: bool = False) -> None:
         """Write one FITS file, which also holds the decomposition. `read` restores it exactly.
 
@@ -210,10 +193,12 @@ class Structures:
 
 
 def structures_of(contents: Contents, min_pixels: Any, tolerance: Any, distance: Any) -> Structures:
+    from .linking import LEAST_PIXELS, labels_of
+
     if contents.frame.celestial is None:
         raise ValueError("Structures need a map with sky coordinates. A lone spectrum has none.")
     if min_pixels is None:
-        min_pixels = max(int(np.ceil(beam_pixels(contents))), LEAST_PIXELS)
+        min_pixels = max(int(np.ceil(contents.frame.beam_pixels())), LEAST_PIXELS)
     if not isinstance(min_pixels, Integral) or int(min_pixels) < 1:
         raise ValueError(f"min_pixels={min_pixels!r} is not allowed: give a whole number from 1.")
     if not isinstance(tolerance, Real) or not 0 < float(tolerance) < np.inf:

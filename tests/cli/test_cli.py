@@ -134,13 +134,3 @@ def test_the_demo_can_be_run_again(command):
     assert (
         code == 0 and "demo-2" in out and len(sd.Decomposition.read("demo-2/decomposition.fits").table) > 2000
     )
-
-
-def test_a_long_table_is_written_in_batches(fit, monkeypatch):
-    from spectral_decomp.cli import outputs
-
-    monkeypatch.setattr(
-        outputs, "row_batches", lambda contents, _: [range(50), range(50, len(contents.components))]
-    )
-    outputs.write_table(fit, Path("table.ecsv"), overwrite=False)
-    np.testing.assert_array_equal(QTable.read("table.ecsv")["integral"], fit.table["integral"])

@@ -24,6 +24,7 @@ from regions import PixCoord, PointPixelRegion
 from spectral_cube import DaskVaryingResolutionSpectralCube, SpectralCube, VaryingResolutionSpectralCube
 
 import spectral_decomp as sd
+from spectral_decomp import files
 from spectral_decomp.cubes.source import Source
 from spectral_decomp.execution.checkpoint import Checkpoint
 from spectral_decomp.execution.engine import Engine
@@ -92,11 +93,11 @@ def test_a_reference_is_small_and_reads_what_the_cube_does(path):
     cube = SpectralCube.read(path)
     y, x = np.array([0, 2]), np.array([1, 3])
     for variant in (cube, cube[::-1, 1:, :], SpectralCube.read(path, use_dask=True)):
-        reference = Reference.to(Source.of(variant))
+        reference = Reference.to(Source.of(variant), 1000)
         assert len(reference.recipe) < 1000
         np.testing.assert_array_equal(reference.open().read(y, x), Source.of(variant).read(y, x))
     cube._data[0, 0, 0] = 99
-    assert Reference.to(Source.of(cube)) is None
+    assert Reference.to(Source.of(cube), 1000) is None
 
 
 @pytest.fixture
@@ -159,7 +160,7 @@ sd.read_cube(sys.argv[1]).gpp.refit_spatial(alpha1=2, alpha2=5, checkpoint="work
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("stage", "ending"), [("decompose", signal.SIGINT), ("hearing", signal.SIGKILL)])
+@pytest.mark.parametrize(("stage", "ending"), [("decompose", signal.SIGINT), ("following", signal.SIGKILL)])
 def test_a_killed_run_continues_where_it_was(path, expected, stage, ending):
     with subprocess.Popen(
         [sys.executable, "-c", SCRIPT, path, stage], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
@@ -268,7 +269,7 @@ def test_a_checkpoint_notices_units_margins_and_any_flipped_byte():
 def test_a_worker_does_not_take_another_file_of_the_same_size_and_time(cube):
     cube.write("one.fits")
     with_data(cube, data_of(cube)[::-1]).write("other.fits")
-    reference, status = Reference.to(Source.of(sd.read_cube("one.fits"))), Path("one.fits").stat()
+    reference, status = Reference.to(Source.of(sd.read_cube("one.fits")), 1000), Path("one.fits").stat()
     assert Path("other.fits").stat().st_size == status.st_size
     Path("other.fits").replace("one.fits")
     os.utime("one.fits", ns=(status.st_atime_ns, status.st_mtime_ns))
@@ -308,6 +309,7 @@ def test_a_failure_leaves_no_worker_process():
 def test_a_full_disk_is_named(fit, monkeypatch):
     full = Mock(side_effect=OSError(errno.ENOSPC, "No space left on device"))
     monkeypatch.setattr(os, "posix_fallocate", full)
+    monkeypatch.setattr(files, "IN_MEMORY_BYTES", 1000)
     with pytest.raises(OSError, match=r"No space left.*TMPDIR"):
         fit.model_cube().gpp.noise(noise=0.1)
     monkeypatch.setattr(os, "fsync", full)

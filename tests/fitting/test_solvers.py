@@ -81,7 +81,7 @@ def test_errors_match_the_sandwich_covariance(correlation):
     best, problem = scipy_fit(DATA), problem_of(DATA)
     response = np.linalg.pinv(best.jac)
     covariance = response @ linalg.toeplitz(np.pad(correlation, (0, 200 - len(correlation)))) @ response.T
-    errors = parameter_errors(problem.spectra, fits_of(problem, best.x), np.array(correlation))[0]
+    errors = parameter_errors(problem.spectra, fits_of(problem, best.x), np.array(correlation)).values[0]
     np.testing.assert_allclose(errors[:, :3].ravel(), np.sqrt(covariance.diagonal()), rtol=1e-3)
     gradient = np.array([best.x[2], 0, best.x[0]])
     assert errors[0, 3] == pytest.approx(np.sqrt(gradient @ covariance[:3, :3] @ gradient), rel=1e-3)
@@ -89,7 +89,9 @@ def test_errors_match_the_sandwich_covariance(correlation):
 
 def test_errors_of_twin_components_are_nan():
     problem = problem_of(gaussians(100, (10, 50, 5)))
-    assert np.isnan(parameter_errors(problem.spectra, fits_of(problem, [(5, 50, 5)] * 2), np.ones(1))).all()
+    assert np.isnan(
+        parameter_errors(problem.spectra, fits_of(problem, [(5, 50, 5)] * 2), np.ones(1)).values
+    ).all()
 
 
 def test_the_training_shortcut_is_the_chi2_of_the_astropy_model(monkeypatch):

@@ -122,7 +122,7 @@ def test_sorting_blending_and_cutting_match_numpy():
     close = abs(mean[:, None] - mean[..., None]) < 0.85 * FWHM * np.minimum(sigma[:, None], sigma[..., None])
     np.testing.assert_array_equal(shapes.blended(ordered, 0.85), close.sum(axis=2) > 1)
     whole = Fits(np.arange(30), ordered, np.tile([0, 400], (30, 1)))
-    parents, parts = pieces.cut(whole)
+    parents, parts = pieces.cut(problem_of(noise(30, 400)).spectra, whole)
     assert (
         len(parts) > 45
         and (np.bincount(parents, np.diff(parts.windows)[:, 0])[whole.counts > 0] == 400).all()

@@ -141,7 +141,7 @@ def test_heavily_smoothed_noise_gives_its_rms_and_no_lines(sigma):
 def test_artefacts_that_vary_slowly_count_as_noise():
     slow = ndimage.gaussian_filter1d(noise(48, 20, 20, seed=1), 8, axis=0, mode="wrap")
     data = noise(48, 20, 20) + 1.2 * slow / slow.std()
-    fit = with_data(uniform_cube([], (20, 20), 48), data).gpp.decompose(**ALPHAS)
+    fit = with_data(uniform_cube([], (20, 20), 48), data).gpp.decompose(baseline=None, **ALPHAS)
     assert np.median(fit.noise.value) == pytest.approx(data.std(), rel=0.12)
     assert len(fit.table) <= 4 and "slow ripples" in fit.summary()
     assert sd.Flag.BASELINE.is_set(fit.flags).mean() > 0.1

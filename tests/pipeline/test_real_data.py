@@ -83,7 +83,8 @@ def test_gausspyplus_defaults_are_ours(shared):
 @pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 @pytest.mark.parametrize("name", FILES)
 def test_every_file_runs_and_agrees_with_its_own_wcs(shared, name, capsys):
-    assert main(["run", str(shared / "cubes" / name), "--output", "out"]) == 0
+    unlevelled = ["--baseline", "none"] * ("orion" in name)  # Its known rms includes its baselines.
+    assert main(["run", str(shared / "cubes" / name), "--output", "out", *unlevelled]) == 0
     table, header = QTable.read("out/components.ecsv"), fits.getheader(shared / "cubes" / name)
     fit = sd.Decomposition.read("out/decomposition.fits")
     assert np.nanmedian(fit.noise.value) == pytest.approx(FILES[name], rel=0.15)

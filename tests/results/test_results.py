@@ -147,8 +147,8 @@ def test_format_version_1_still_opens():
     np.testing.assert_allclose(
         stored.table["amplitude"], QTable.read(STORED / "format-1.fits", hdu="COMPONENTS")["amplitude"]
     )
-    assert stored.settings == sd.Settings(alpha1=2, alpha2=5, max_fwhm=5 * u.km / u.s)
-    assert sd.Settings.read(STORED / "format-1.ini") == stored.settings
+    assert stored.settings == sd.Settings(alpha1=2, alpha2=5, max_fwhm=5 * u.km / u.s, baseline=None)
+    assert sd.Settings.read(STORED / "format-1.ini").replace(baseline=None) == stored.settings
 
 
 def test_writing_never_replaces_unasked_or_halfway(fit, monkeypatch):

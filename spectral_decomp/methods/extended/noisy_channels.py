@@ -36,8 +36,8 @@ def noisy_channels(scaled: np.ndarray, across_sky: np.ndarray) -> np.ndarray:
     symmetric = known & quiet & (count >= _SYMMETRIC * np.isfinite(scaled).sum(axis=0))
     if symmetric.sum() >= _LEAST_VALUES / 2:
         # One noisy channel among quiet ones has only 0.8 of its excess in a second difference.
-        both = np.fmin(depth / np.median(depth[symmetric]), 1.4 * rough / np.median(rough[quiet]) - 0.4)
-        level[known] = both[known]
+        both = depth / np.median(depth[symmetric]), 1.4 * rough / np.median(rough[quiet]) - 0.4
+        level[known] = np.clip(1, np.fmin(*both), np.fmax(*both))[known]
     if len(across_sky) >= LEAST_SPECTRA:
         measures = (
             rough,

@@ -81,4 +81,5 @@ EXTENDED = Recipe(
     review=review,
     unused=("p_limit", *_OF_THE_PAPERS_PHASES),
     fits_any_profile=True,
+    trains_from_close=True,
 )

@@ -27,7 +27,7 @@ _GAUSSPY_START = (3.0, 6.0)
 _ALPHA_SCALES = {"gaussian": (1.0, 1), "total_variation": (0.03, 4)}
 
 
-def fit_training_spectra(problem: Problem) -> Fits:
+def fit_training_spectra(problem: Problem, from_close: bool) -> Fits:
     """Start from every local maximum above `snr`, and remove components until all pass."""
     spectra, settings = problem.spectra, problem.settings
     bounds, rules = paper_limits(settings, spectra.n_channels)
@@ -50,7 +50,8 @@ def fit_training_spectra(problem: Problem) -> Fits:
             owners.append(row)
             flat.append(_guess_at(spectrum, channel))
     guesses = pack(np.array(owners, int), np.array(flat).reshape(-1, 3), len(spectra.data))
-    return problem.fit(problem.rough().fit(Fits.whole(spectra, started(spectra.profile, guesses))))
+    start = Fits.whole(spectra, started(spectra.profile, guesses))
+    return problem.fit(problem.rough().fit(start) if from_close else start)
 
 
 def _guess_at(spectrum: np.ndarray, channel: int) -> tuple[float, float, float]:

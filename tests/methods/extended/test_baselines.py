@@ -1,0 +1,90 @@
+"""Baselines and imperfect noise."""
+
+import numpy as np
+import pytest
+from helpers import ALPHAS, assert_identical, data_of, gaussians, noise, uniform_cube, with_data
+from scipy import ndimage
+
+import spectral_decomp as sd
+
+pytestmark = pytest.mark.usefixtures("quietly")
+BAND = np.linspace(-1, 1, 200)[:, None, None]
+
+
+def rippled(lines, side=12):
+    cube, (offset, slope, sine, cosine) = uniform_cube(lines, (side, side), 200), noise(4, side, side, seed=5)
+    baselines = 0.1 * (offset + slope * BAND + 0.7 * (sine * np.sin(25 * BAND) + cosine * np.cos(25 * BAND)))
+    return with_data(cube, data_of(cube) + baselines), baselines
+
+
+def test_offsets_slopes_and_waves_are_learned_and_stored():
+    cube, baselines = rippled([(0.8, 70, 9)])
+    fit = cube.gpp.refit_spatial(**ALPHAS)
+    assert (fit.n_components.value == 1).mean() > 0.98
+    assert fit.table["amplitude"].value.mean() == pytest.approx(0.8, rel=0.03)
+    assert (data_of(fit.baseline_cube()) - baselines).std() < 0.025  # Four free terms would leave 0.014.
+    assert data_of(cube.gpp.residual(fit)).std() == pytest.approx(0.1, rel=0.03)
+    assert len(cube.gpp.decompose(baseline=None, **ALPHAS).table) > 1.1 * len(fit.table)
+    fit.write("fit.fits")
+    np.testing.assert_array_equal(
+        data_of(sd.Decomposition.read("fit.fits").baseline_cube()), data_of(fit.baseline_cube())
+    )
+
+
+@pytest.mark.parametrize(("side", "seed"), [(5, 1), (6, 3), (8, 2), (12, 0)])
+def test_a_cube_without_baselines_gets_none(side, seed):
+    cube = sd.simulate.clouds(side=side, seed=seed).cube
+    fit = cube.gpp.decompose(**ALPHAS)
+    assert_identical(fit, cube.gpp.decompose(baseline=None, **ALPHAS))
+    assert not data_of(fit.baseline_cube()).any() and (fit.noise_model.channel_noise == 1).all()
+
+
+def test_broad_emission_stays_emission():
+    fit = uniform_cube([(0.3, 100, 80), (1, 90, 6)], (10, 10), 200).gpp.refit_spatial(**ALPHAS)
+    assert data_of(fit.model_cube()).sum() / 100 == pytest.approx(1.0645 * (0.3 * 80 + 6), rel=0.02)
+
+
+@pytest.mark.parametrize(("baseline", "fitter"), [(2, "compiled"), (2, "slsqp"), ("auto", "compiled")])
+def test_a_lone_spectrum_on_a_parabola_matches_a_joint_fit(baseline, fitter):
+    from scipy.optimize import curve_fit
+
+    def model(_, amplitude, mean, sigma, *terms):
+        return gaussians(200, (amplitude, mean, sigma)) + np.polyval(terms, BAND.ravel())
+
+    values = model(None, 9, 80, 5, 4, 2, -3) + noise(200)
+    best, covariance = curve_fit(model, BAND.ravel(), values, [9, 80, 5, 4, 2, -3], np.ones(200), True)
+    (row,) = sd.decompose_spectrum(values, noise=1, baseline=baseline, fitter=fitter).table
+    np.testing.assert_allclose([row[name] for name in ("amplitude", "mean", "stddev")], best[:3], atol=0.03)
+    np.testing.assert_allclose(
+        [row[f"{name}_err"] for name in ("amplitude", "mean", "stddev")],
+        np.sqrt(covariance.diagonal()[:3]),
+        rtol=0.03,
+    )
+
+
+def test_noise_that_rises_under_a_line_is_weighted():
+    cube, rise = uniform_cube([], (14, 14), 200), 1 + gaussians(200, (2, 100, 8))
+    data = data_of(cube) * rise[:, None, None] + gaussians(200, (3, 100, 8))[:, None, None]
+    fit = with_data(cube, data).gpp.decompose(**ALPHAS)
+    assert len(fit.table) <= 1.02 * 196 and fit.noise_model.channel_noise[97:104].mean() == pytest.approx(
+        3, rel=0.2
+    )
+
+
+def test_the_rms_of_a_filled_band_that_was_smoothed_on_the_sky():
+    rough = ndimage.gaussian_filter(noise(60, 24, 24), (0, 1.5, 1.5), mode="wrap")
+    lines = gaussians(60, (80, 8, 5), (120, 22, 3), (90, 35, 4), (70, 51, 6))[:, None, None]
+    cube = with_data(uniform_cube([], (24, 24), 60), rough / rough.std() + lines)
+    assert np.median(cube.gpp.noise().value) == pytest.approx(1, rel=0.2)
+
+
+def test_heavy_tails_are_measured_and_give_no_lines():
+    cube = with_data(uniform_cube([], (20, 20), 200), np.random.default_rng(0).standard_t(4, (200, 20, 20)))
+    fit = cube.gpp.decompose(**ALPHAS)
+    assert 3 < fit.noise_model.tail_freedom < 6 and len(fit.table) <= 4
+
+
+def test_the_estimate_of_false_components_is_within_a_factor_of_two():
+    fit = uniform_cube([(1, 50, 8)], (30, 30), 200).gpp.decompose(false_alarm=0.05, **ALPHAS)
+    false = (abs(fit.table["mean_channel"] - 50) > 16).sum()
+    assert false >= 30 and false / 2 < int(fit.summary().split("about ")[1].split()[0]) < 2 * false

@@ -1,0 +1,69 @@
+"""The coherent fit: neighbours help where they are alike, and nowhere else."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import ALPHAS, noise
+
+import spectral_decomp as sd
+
+pytestmark = pytest.mark.usefixtures("quietly")
+Y, X = np.mgrid[:20, :20]
+
+
+def observed(amplitude, mean, fwhm=9, **options):
+    rows = np.stack(np.broadcast_arrays(X, Y, amplitude, mean, fwhm), axis=-1)
+    return sd.simulate.from_components(rows, np.ones(X.shape), 128, **options).cube
+
+
+def test_neighbours_sharpen_a_gradient_and_keep_a_jump():
+    mean = 40 + 0.5 * X + 25 * (Y > 9)
+    cube = observed(5, mean)
+    first = cube.gpp.decompose(**ALPHAS)
+    fit, own = cube.gpp.refit_spatial(first), cube.gpp.refit_spatial(first, coherence=False)
+    before, after, without = (
+        result.parameter_map("mean_channel").value - mean for result in (first, fit, own)
+    )
+    assert (
+        after.std() < 0.7 * before.std()
+        and abs(after[9:11]).max() < 1.5
+        and abs(after[:, [0, -1]]).mean() < 0.4
+    )
+    assert np.median(abs(without - before)) < 0.02
+    assert 0.6 < (abs(after) * 0.2 < fit.parameter_map("mean_err").value).mean() < 0.85
+    assert np.median(fit.table["neighbour_weight"]) > 0.3 and "share" in fit.summary()
+    assert "neighbour_weight" not in first.table.colnames + own.table.colnames
+
+
+def test_turbulence_down_to_the_pixel_survives():
+    shift = 2 * noise(*X.shape)
+    found = observed(20, 60 + shift).gpp.refit_spatial(**ALPHAS).parameter_map("mean_channel").value
+    assert np.polyfit(shift.ravel(), found.ravel(), 1)[0] == pytest.approx(1, abs=0.03)
+
+
+def test_unrelated_neighbours_get_no_weight():
+    cube = sd.simulate.paper_sample("B", side=12).cube
+    first = cube.gpp.decompose(**ALPHAS)
+    fit = cube.gpp.refit_spatial(first)
+    np.testing.assert_allclose(fit.table["mean_channel"], first.table["mean_channel"], atol=0.3)
+    assert not fit.table["neighbour_weight"].any() and "unrelated" in fit.summary()
+
+
+@pytest.mark.parametrize("fault", ["dropped", "doubled", "moved"])
+def test_flag_catches_planted_faults_and_little_else(fault):
+    cube = sd.simulate.clouds(side=24, seed=1).cube
+    fit = cube.gpp.refit_spatial(**ALPHAS)
+    contents, wrong = fit._contents, sd.Flag.NCOMPS | sd.Flag.CENTROID
+    found, owners, pixels = contents.components.copy(), contents.owners(), contents.pixels.copy()
+    bright = np.flatnonzero((found["snr"] > 6) & (owners % 4 == 0) & (owners // 24 % 4 == 0))
+    bright = bright[np.unique(owners[bright], return_index=True)[1]]
+    copies = np.ones(len(found), int)
+    copies[bright] = {"dropped": 0, "doubled": 2, "moved": 1}[fault]
+    found["mean"][bright] += 2.355 * found["sigma"][bright] * (fault == "moved")
+    found, new_owners = np.repeat(found, copies), np.repeat(owners, copies)
+    pixels["count"] = np.bincount(new_owners, minlength=pixels.size).reshape(pixels.shape)
+    planted = replace(contents, components=found[np.lexsort((found["mean"], new_owners))], pixels=pixels)
+    flags = cube.gpp.flag(sd.Decomposition(planted)).flags.value.ravel()
+    assert len(bright) > 20 and wrong.is_set(flags[owners[bright]]).mean() >= 0.8
+    assert wrong.is_set(fit.flags).mean() < 0.05

@@ -1,0 +1,99 @@
+"""Results that live in files give the same bits, and leave nothing behind."""
+
+import tempfile
+from pathlib import Path
+
+import astropy.units as u
+import dask
+import numpy as np
+import pytest
+from astropy.io.votable import parse_single_table
+from astropy.table import QTable
+from helpers import ALPHAS, assert_identical
+from regions import PixCoord, RectanglePixelRegion
+
+import spectral_decomp as sd
+from spectral_decomp import files
+from spectral_decomp.execution import store
+from spectral_decomp.pipeline import rounds
+from spectral_decomp.results import catalogue
+from spectral_decomp.results.contents import Contents
+
+
+@pytest.fixture
+def everything_in_files(monkeypatch, tmp_path):
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    monkeypatch.setattr(files, "IN_MEMORY_BYTES", 100)
+    monkeypatch.setattr(store, "_PIXELS_AT_ONCE", 7)
+    with dask.config.set({"spectral_decomp.tile_side": 3}):
+        yield folder
+
+
+@pytest.fixture(scope="module")
+def coherent(cube, fit):
+    return cube.gpp.refit_spatial(fit)
+
+
+@pytest.mark.parametrize("checkpoint", [None, "work"])
+def test_a_result_in_files_is_the_same_and_outlives_them(cube, coherent, everything_in_files, checkpoint):
+    fit = cube.gpp.refit_spatial(checkpoint=checkpoint, **ALPHAS)
+    assert isinstance(fit._contents.components.base, np.memmap)
+    fit.write("fit.fits")
+    stored = sd.Decomposition.read("fit.fits")
+    Path("fit.fits").unlink()
+    assert not list(everything_in_files.iterdir()) and not list(Path().glob("work/*scratch*"))
+    assert_identical(fit, coherent)
+    assert_identical(stored, coherent)
+
+
+@pytest.mark.parametrize("stage", ["_sample_tile", "_step_tile", "_finish_tile"])
+def test_an_interrupted_run_leaves_only_its_checkpoint(
+    cube, coherent, everything_in_files, monkeypatch, stage
+):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(rounds, stage, interrupt)
+        cube.gpp.refit_spatial(checkpoint="work", scheduler="synchronous", **ALPHAS)
+    assert not list(everything_in_files.iterdir()) and not list(Path().glob("work/*scratch*"))
+    assert_identical(cube.gpp.refit_spatial(checkpoint="work", **ALPHAS), coherent)
+
+
+def test_maps_and_a_cut_out_are_made_by_bands(coherent, monkeypatch):
+    table, bands = coherent.table, Contents.bands
+    monkeypatch.setattr(Contents, "bands", lambda self, size=0: bands(self, 20))
+    sums = np.zeros((6, 6))
+    np.add.at(sums, (table["y"], table["x"]), table["integral"].value)
+    np.testing.assert_allclose(coherent.moment(0).value, sums)
+    part = coherent.select(region=RectanglePixelRegion(PixCoord(2, 3), 3, 3))
+    inside = (abs(table["x"] - 2) <= 1) & (abs(table["y"] - 3) <= 1)
+    np.testing.assert_array_equal(part.table["mean"], table["mean"][inside])
+    assert np.isfinite(part.noise).sum() == 9
+
+
+@pytest.mark.parametrize("name", ["table.ecsv", "table.parquet"])
+def test_a_long_table_is_written_by_pieces_with_its_units(fit, monkeypatch, name):
+    monkeypatch.setattr(
+        catalogue, "row_batches", lambda contents, *_: [range(50), range(50, len(contents.components))]
+    )
+    fit.write_table(name)
+    table = QTable.read(name)
+    for column in ("integral", "mean_err", "flags"):
+        np.testing.assert_array_equal(table[column], fit.table[column])
+    with pytest.raises(FileExistsError):
+        fit.write_table(name)
+
+
+def test_parquet_describes_its_columns_as_the_ivoa_asks(fit):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    fit.write_table("table.parquet")
+    Path("header.xml").write_bytes(
+        parquet.read_schema("table.parquet").metadata[b"IVOA.VOTable-Parquet.content"]
+    )
+    header = parse_single_table("header.xml")
+    assert [field.name for field in header.fields] == parquet.read_schema("table.parquet").names
+    assert header.get_field_by_id("mean").unit == u.km / u.s
+    with pytest.raises(ValueError, match=r"\.parquet or \.ecsv"):
+        fit.write_table("table.csv")
