@@ -1,4 +1,4 @@
-"""How time and memory grow with spectra, channels, threads and workers. Needs Linux, and 4 GB of temporary disk."""
+"""How time and memory grow with spectra, channels and workers. Needs Linux, and 10 GB of temporary disk."""
 
 import argparse
 import json

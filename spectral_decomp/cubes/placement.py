@@ -71,17 +71,25 @@ def placement(settings: Settings, axis: SpectralAxis) -> Placement:
     )
 
 
-def _in_band(line: HyperfineLine, observed: SpectralAxis) -> bool:
-    """Whether the band holds a transition at a plausible velocity: one on its own axis, or a low one."""
-    ends, named = observed.values[[0, -1]], observed.rest_frequency
-    gas = LIGHT * (1 - ends / line._rest_frequency)
-    low, high = gas.min() - max(line._offsets), gas.max() - min(line._offsets)
-    own = LIGHT * (1 - ends / named) if named else np.array([-_NEARBY, _NEARBY])
-    return bool((low <= own.max() and high >= own.min()) or (low <= _GALACTIC and high >= -_GALACTIC))
+def _in_band(line: HyperfineLine, observed: SpectralAxis, speeds: np.ndarray) -> bool:
+    """Whether the band holds a transition of gas that moves within this range, in m/s."""
+    gas = LIGHT * (1 - observed.values[[0, -1]] / line._rest_frequency)
+    return bool(
+        gas.min() - max(line._offsets) <= speeds.max() and gas.max() - min(line._offsets) >= speeds.min()
+    )
+
+
+def _speeds(observed: SpectralAxis, unnamed: float) -> np.ndarray:
+    """Those of the cube's own axis, if it has a rest frequency."""
+    named = observed.rest_frequency
+    return LIGHT * (1 - observed.values[[0, -1]] / named) if named else np.array([-unnamed, unnamed])
 
 
 def _check_in_band(line: HyperfineLine, observed: SpectralAxis) -> None:
-    if not _in_band(line, observed):
+    if not any(
+        _in_band(line, observed, speeds)
+        for speeds in (_speeds(observed, _NEARBY), np.array([-_GALACTIC, _GALACTIC]))
+    ):
         low, high = np.sort(observed.values[[0, -1]]) / 1e9
         raise ValueError(
             f"{line.name}, at {line._rest_frequency / 1e9:.6f} GHz, lies outside the band of {low:.6f} "
@@ -96,7 +104,9 @@ def suggest_line(axis: SpectralAxis) -> None:
         observed = axis.converted(u.Hz)
     except ValueError:
         return
-    if names := [name for name in known_table() if _in_band(known_line(name), observed)]:
+    if names := [
+        name for name in known_table() if _in_band(known_line(name), observed, _speeds(observed, _GALACTIC))
+    ]:
         log.info(
             "The band holds %s, which has hyperfine structure. line=%r fits it as one line.",
             names[0],

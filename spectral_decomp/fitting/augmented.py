@@ -126,10 +126,11 @@ def _model_class(names: tuple[str, ...]) -> type:
     def evaluate(self: Any, _: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
         return self.terms_of(np.ravel(parameters))
 
+    unitless = {"input_units": None, "return_units": None}  # Or astropy takes the annotations for units.
     return type(
         "Terms1D",
         (Fittable1DModel,),
-        {"evaluate": evaluate, **{name: Parameter(default=1) for name in names}},
+        {"evaluate": evaluate, **unitless, **{name: Parameter(default=1) for name in names}},
     )
 
 

@@ -90,8 +90,9 @@ def _terms(
         index
     ]
     flux = found["integral"] * area
-    # What a fit took from its neighbours it shares with them, so that does not average away.
-    own_share = 1 - np.minimum(found.get("neighbour_weight", 0.0), 0.9)
+    # Neighbours only pass noise around, so a sum has the variance of fits to each pixel's own data.
+    weight = found.get("neighbour_weight", 0.0)
+    own_share = (1 - weight) ** 2 + weight / (1 + weight)
     # An error that the data leave open is taken to be as large as the component.
     flux_variance = (np.fmin(found["integral_err"], found["integral"]) * area) ** 2 / own_share
     reach = _BAND_MARGIN * found["fwhm_channels"] / FWHM_PER_SIGMA

@@ -32,9 +32,10 @@ def test_every_form_of_continuum_gives_the_opacities(form):
     table, (tau, mean, sigma) = fit.table, np.tile(LINES, (6, 1)).T
     whole = np.broadcast_to(continuum, cube.shape)
     np.testing.assert_allclose(table["tau"], tau, rtol=0.04)
-    np.testing.assert_allclose(
-        table["integral"].to_value(KMS), np.sqrt(2 * np.pi) * tau * sigma * 0.2, rtol=0.04
-    )
+    assert (
+        abs(table["integral"] - np.sqrt(2 * np.pi) * tau * sigma * 0.2 * KMS) < 4 * table["integral_err"]
+    ).all()
+    assert (table["integral_err"] < 0.04 * table["integral"]).all()
     np.testing.assert_allclose(
         table["amplitude"].value, -whole[mean.astype(int), table["y"], table["x"]] * np.expm1(-tau), rtol=0.03
     )

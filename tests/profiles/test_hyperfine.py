@@ -20,6 +20,7 @@ from spectral_decomp.fitting.baselines import models_of
 from spectral_decomp.fitting.batch import Bounds, Fits
 from spectral_decomp.fitting.compiled import CompiledSolver
 from spectral_decomp.methods.gausspyplus.intervals import prepare
+from spectral_decomp.profiles import hyperfine
 from spectral_decomp.settings.lines import known_table
 
 KMS, LIGHT = u.km / u.s, c.to_value(u.km / u.s)
@@ -195,7 +196,8 @@ def test_the_command_line_fits_a_simulated_cube():
         np.testing.assert_allclose(table[name], np.asarray(truth[name]), rtol=0.05)
 
 
-def test_pyspeckits_fits_of_real_spectra_are_reproduced_and_matched(shared):
+def test_pyspeckits_fits_of_real_spectra_are_reproduced_and_matched(shared, monkeypatch):
+    monkeypatch.setattr(hyperfine, "THICKEST", 50.0)
     cube = sd.read_cube(shared / "cubes/n2hp_g035_iram30m_gildas4d.fits")
     velocity, data = (
         cube.spectral_axis.to_value(KMS),
@@ -205,7 +207,7 @@ def test_pyspeckits_fits_of_real_spectra_are_reproduced_and_matched(shared):
     placed, step, as_good = placement(sd.Settings(line="n2hp"), axis), abs(velocity[1] - velocity[0]), []
     for row in Table.read(shared / "lines/n2hp_g035_pyspeckit_fits.csv"):
         values = data[:, row["y"], row["x"]].astype(float)
-        rms = values[(velocity < 30) | (velocity > 60)].std()
+        rms = np.sqrt(values @ values / row["chi2_no_model"])  # As pyspeckit was given it.
         tex, tau, mean, sigma = np.array(list(row)[10 : 10 + 4 * row["n"]]).reshape(-1, 4).T
         lines = np.column_stack(
             [

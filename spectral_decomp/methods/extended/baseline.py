@@ -8,19 +8,17 @@ runs straight from end to end.
 import math
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from ...fitting.baselines import combined, normal_equations
-from ...jit import helper, kernel
 from ...noise_model import FREE_BASELINE, NoiseModel
-from ...numerics import ZERO, cholesky, dot, middle_value, span, substitute
 from .correlation import LEAST_SPECTRA
-from .robust_noise import line_free
+from .first_estimate import CHANNELS_PER_TERM, SURE, free_of_lines, polynomials, weighted_data
+from .lone_baseline import lone_order
 from .waves import standing_waves
 
-MOST_TERMS, CHANNELS_PER_TERM = 12, 10  # More would follow lines as well as baselines.
+MOST_TERMS = 12  # More would follow lines as well as baselines.
 _MOST_SPECTRA = 400  # They give a mode's size to 4%.
-_SURE = 4.0  # Standard deviations, for every test here.
 _LEAST_EXCESS = 1.5  # Times the noise's share of deep dips. An rms that is 10% low gives that much.
 _LEAST_POWER = 0.5  # Of a mode over the noise in it: a weaker one barely changes any threshold.
 _RIDGE = 0.03  # Of a whole band's information. It keeps modes from growing where lines always hide them.
@@ -30,45 +28,6 @@ _MOSTLY, _BOW = 0.8, 0.1  # Of the spectra that are off zero at both ends; and o
 _BOTH_SIGNS = 0.1  # The share of the baselines' power that must lie on their weaker side of zero.
 _IN_TROUGHS = 0.1  # Of what waves take off chi-square. In simulations true ones have 0.2 to 0.5, lines none.
 _LEAST_OFFSET = 0.25  # Of the rms, as for the flag.
-_MOST_LONE_ORDER = 5
-# Of the first estimate: the running mean's length, and the deviations at which it is half a line.
-_RUN, _LINE_LIKE = 5, 3.0
-
-
-def polynomials(n_channels: int, count: int) -> np.ndarray:
-    """Legendre's, each with an rms of 1."""
-    band = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_channels), max(count - 1, 0))[:, :count]
-    return np.ascontiguousarray((band * np.sqrt(2 * np.arange(count) + 1)).T)
-
-
-def first_estimate(data: np.ndarray, weight: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """Coefficients from before any line is known: channels count for less, the more they stand out."""
-    found, n_modes = np.zeros((len(data), len(modes))), len(modes)
-    if n_modes:
-        _clip_lines(
-            data,
-            weight,
-            np.array(modes),
-            np.empty((4, data.shape[1] + _RUN)),
-            np.empty((n_modes, n_modes)),
-            found,
-        )
-    return found
-
-
-def _line_free(standard: np.ndarray, modes: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, np.ndarray]:
-    """The residual of the first estimate, and where that holds no line."""
-    residual = standard - combined(first_estimate(*_weighted(standard, model), modes), modes)
-    return residual, line_free(residual / model.channel_noise, model.channel_correlation)
-
-
-def _weighted(
-    standard: np.ndarray, model: NoiseModel, free: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Data and weights, under the variance that the noise has on long scales."""
-    slow = math.sqrt(max(2 * model.channel_correlation.sum() - 1, 0.5))
-    used = np.isfinite(standard) if free is None else free
-    return np.where(used, standard, 0.0), np.where(used, 1 / (slow * model.channel_noise), 0.0)
 
 
 def learned_modes(blocks: list[np.ndarray], model: NoiseModel) -> np.ndarray:
@@ -84,20 +43,22 @@ def learned_modes(blocks: list[np.ndarray], model: NoiseModel) -> np.ndarray:
         standard[known],
         polynomials(n_channels, max(min(MOST_TERMS, n_channels // CHANNELS_PER_TERM), 1)),
     )
-    residual, free = _line_free(standard, 3 * terms, model)
+    residual, free = free_of_lines(standard, 3 * terms, model)
     independent = len(standard) / max(1.0, model.stride**2 * len(known) / sum(b[..., 0].size for b in blocks))
     waves = standing_waves(
-        np.where(np.isfinite(residual), residual.clip(-_SURE, _SURE), 0) * free, len(terms), independent
+        np.where(np.isfinite(residual), residual.clip(-SURE, SURE), 0) * free, len(terms), independent
     )
     if len(waves):
-        residual, free = _line_free(standard, 3 * np.vstack([terms, waves]), model)
+        residual, free = free_of_lines(standard, 3 * np.vstack([terms, waves]), model)
     offsets = _straight_offsets(standard, free, model)
     if not _dips_below_noise(standard, free, model, independent):
         terms = terms[:0]
     if not len(offsets) and (standard[free] < 0).sum() < _FEW_NEGATIVES * free.sum():
         waves = waves[:0]  # They are a row of lines.
-    modes = _fitted_modes(*_weighted(standard, model, free), terms, waves, independent, bool(len(offsets)))
-    if not len(terms) and not len(offsets) and not _has_troughs(*_weighted(standard, model, free), modes):
+    modes = _fitted_modes(
+        *weighted_data(standard, model, free), terms, waves, independent, bool(len(offsets))
+    )
+    if not len(terms) and not len(offsets) and not _has_troughs(*weighted_data(standard, model, free), modes):
         modes = modes[:0]
     covered = len(offsets) and 4 * (modes.mean(axis=1) ** 2).sum() > offsets[0, 0] ** 2
     return modes if covered else np.vstack([modes, offsets])
@@ -107,7 +68,7 @@ def _box_means(
     standard: np.ndarray, free: np.ndarray, model: NoiseModel, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean of the free channels in each part of the band, NaN if they are under half, and its error."""
-    data, weight = _weighted(standard, model, free)
+    data, weight = weighted_data(standard, model, free)
     edges = np.linspace(0, data.shape[1], count + 1).astype(int)
     total, norm, number = (
         np.add.reduceat(part, edges[:-1], axis=1)
@@ -123,7 +84,7 @@ def _dips_below_noise(standard: np.ndarray, free: np.ndarray, model: NoiseModel,
         if standard.shape[1] >= 5 * count:
             scores = np.divide(*_box_means(standard, free, model, count))
             expected = special.ndtr(-2) * np.isfinite(scores).sum()
-            if (scores < -2).sum() > _LEAST_EXCESS * expected + _SURE * math.sqrt(
+            if (scores < -2).sum() > _LEAST_EXCESS * expected + SURE * math.sqrt(
                 (expected + 1) * len(standard) / independent
             ):
                 return True
@@ -142,12 +103,12 @@ def _straight_offsets(standard: np.ndarray, free: np.ndarray, model: NoiseModel)
     """Modes for baselines of one sign. They must run straight from end to end, as no line does."""
     means, errors = _box_means(standard, free, model, 5)
     ends = means[:, [0, -1]]
-    raised = (abs(ends) > np.maximum(_SURE * errors[:, [0, -1]], _LEAST_OFFSET)).all(axis=1) & (
+    raised = (abs(ends) > np.maximum(SURE * errors[:, [0, -1]], _LEAST_OFFSET)).all(axis=1) & (
         ends.prod(axis=1) > 0
     )
     ends, level = ends[raised], ends[raised].mean(axis=1)
     bow = (means[raised] - ends @ [np.linspace(1, 0, 5), np.linspace(0, 1, 5)])[:, 1:-1]
-    straight = ~(abs(bow) > _SURE * errors[raised, 1:-1] + _BOW * abs(level[:, None])).any(
+    straight = ~(abs(bow) > SURE * errors[raised, 1:-1] + _BOW * abs(level[:, None])).any(
         axis=1
     ) & np.isfinite(bow).any(axis=1)
     bowed = abs(np.nansum(bow[straight] * np.sign(level[straight, None]))) > _BOW * (
@@ -176,8 +137,8 @@ def _fitted_modes(
         scores = np.linalg.solve(np.linalg.cholesky(gram + np.eye(gram.shape[1])), pull[..., None])[
             :, len(waves) :, 0
         ]
-        needed = np.minimum(scores**2, _SURE**2).mean(axis=0) > 1 + max(
-            _LEAST_POWER, _SURE * math.sqrt(2 / independent)
+        needed = np.minimum(scores**2, SURE**2).mean(axis=0) > 1 + max(
+            _LEAST_POWER, SURE * math.sqrt(2 / independent)
         )
         terms = terms[: np.flatnonzero(needed).max(initial=0) + 1]
     basis = np.vstack([terms, waves])
@@ -210,96 +171,3 @@ def _fitted_modes(
     # Chance alone gives powers up to the edge of Marchenko and Pastur's distribution.
     kept = powers > max(_LEAST_POWER, (1 + math.sqrt(len(basis) / independent)) ** 2 - 1)
     return np.sqrt(powers[kept, None]) * shapes[kept]
-
-
-def lone_order(standard: np.ndarray, model: NoiseModel) -> int:
-    """The lowest order, or -1, that leaves free channels which call for no higher one."""
-    standard, n_valid = standard[None], np.isfinite(standard).sum()
-    terms = polynomials(
-        standard.shape[1], min(_MOST_LONE_ORDER + 1, max(n_valid // (2 * CHANNELS_PER_TERM), 1))
-    )
-    called_for = False
-    for count in range(len(terms) + 1):
-        residual, free = _line_free(standard, FREE_BASELINE * terms[:count], model)
-        # A long stretch below zero is no line, though it is masked like one.
-        smooth = ndimage.uniform_filter1d(np.nan_to_num(residual), max(n_valid // 8, 1))
-        free |= (
-            np.isfinite(residual)
-            & (smooth < 0)
-            & (abs(residual - smooth) < _SURE)
-            & (ndimage.maximum_filter1d(smooth, max(n_valid // 8, 1)) < 0)
-        )
-        if free.sum() < n_valid / 4:
-            if count > 1 and not called_for:
-                return -1
-            continue
-        gram, pull = normal_equations(*_weighted(standard, model, free), terms)
-        scores = np.linalg.solve(np.linalg.cholesky(gram[0] + 1e-6 * np.eye(len(terms))), pull[0])
-        if not (called_for := bool((abs(scores[count:]) > _SURE).any())):
-            return count - 1
-    return len(terms) - 1 if called_for else -1
-
-
-@helper
-def _fill_deviations(
-    data: np.ndarray,
-    weight: np.ndarray,
-    modes: np.ndarray,
-    found: np.ndarray,
-    padded: np.ndarray,
-    deviations: np.ndarray,
-) -> None:
-    """The running mean of the residual, in its own standard deviations."""
-    size, residual = len(data), padded[_RUN // 2 :]
-    for place in range(len(padded)):
-        padded[place] = 0.0
-    for channel in range(size):
-        residual[channel] = data[channel] * weight[channel]
-    for mode in range(len(modes)):
-        share, shape = found[mode], modes[mode]
-        for channel in range(size):
-            residual[channel] -= share * shape[channel] * weight[channel]
-    for channel in span(0, size):
-        total = 0.0
-        for step in span(0, _RUN):
-            total += padded[channel + step]
-        deviations[channel] = total / math.sqrt(_RUN)
-
-
-@kernel
-def _clip_lines(
-    datas: np.ndarray,
-    weights: np.ndarray,
-    modes: np.ndarray,
-    scratch: np.ndarray,
-    gram: np.ndarray,
-    founds: np.ndarray,
-) -> None:
-    size, deviations, trust, weighted = datas.shape[1], scratch[1], scratch[2], scratch[3]
-    for row in range(len(datas)):
-        data, weight, found, scale, settled = datas[row], weights[row], founds[row], np.inf, 0
-        while settled < 3:
-            _fill_deviations(data, weight, modes, found, scratch[0], deviations)
-            if scale == np.inf:  # Start wide enough to trust a third of the channels, and then narrow.
-                count = 0
-                for channel in range(size):
-                    weighted[count] = abs(deviations[channel])
-                    count += weight[channel] > 0
-                scale = min(6 * middle_value(weighted, max(count, 1), count // 3), 1e13)
-            scale = scale / 2 if scale > 2 * _LINE_LIKE else _LINE_LIKE
-            settled += scale == _LINE_LIKE
-            for channel in range(size):
-                excess = deviations[channel] / scale * (1.0 if deviations[channel] > 0 else 0.7)
-                trust[channel] = weight[channel] * weight[channel] / (1 + (excess * excess) ** 2)
-            for one in range(len(modes)):
-                shape = modes[one]
-                for channel in range(size):
-                    weighted[channel] = shape[channel] * trust[channel]
-                found[one] = dot(weighted, data, ZERO, size)
-                for other in range(one + 1):
-                    gram[one, other] = dot(weighted, modes[other], ZERO, size) + (one == other)
-            if not cholesky(gram, len(modes)):
-                for one in range(len(modes)):
-                    found[one] = 0.0
-                break
-            substitute(gram, found, len(modes))

@@ -10,9 +10,10 @@ from ...noise_model import FREE_BASELINE, NoiseModel, whitened_modes
 from ...settings import Settings
 from ..recipe import NoiseEstimator, Sample
 from . import correlation
-from .baseline import first_estimate, learned_modes, polynomials
+from .baseline import learned_modes
 from .crowded_band import too_few_negatives, with_quiet_channels
 from .filled_band import with_filled_band
+from .first_estimate import first_estimate, polynomials
 from .noisy_channels import noisy_channels
 from .robust_noise import noise_of, pool_with_neighbours, robust_noise
 from .tails import with_tails

@@ -24,7 +24,7 @@ def test_offsets_slopes_and_waves_are_learned_and_stored():
     assert fit.table["amplitude"].value.mean() == pytest.approx(0.8, rel=0.03)
     assert (data_of(fit.baseline_cube()) - baselines).std() < 0.025  # Four free terms would leave 0.014.
     assert data_of(cube.gpp.residual(fit)).std() == pytest.approx(0.1, rel=0.03)
-    assert len(cube.gpp.decompose(baseline=None, **ALPHAS).table) > 1.1 * len(fit.table)
+    assert (cube.gpp.decompose(baseline=None, **ALPHAS).n_components.value == 1).mean() < 0.9
     fit.write("fit.fits")
     np.testing.assert_array_equal(
         data_of(sd.Decomposition.read("fit.fits").baseline_cube()), data_of(fit.baseline_cube())
@@ -88,3 +88,9 @@ def test_the_estimate_of_false_components_is_within_a_factor_of_two():
     fit = uniform_cube([(1, 50, 8)], (30, 30), 200).gpp.decompose(false_alarm=0.05, **ALPHAS)
     false = (abs(fit.table["mean_channel"] - 50) > 16).sum()
     assert false >= 30 and false / 2 < int(fit.summary().split("about ")[1].split()[0]) < 2 * false
+
+
+@pytest.mark.parametrize("line", [(5, 100, 50), (3, 0, 60), (5, 10, 25)])
+def test_a_lone_broad_line_is_not_taken_for_a_baseline(line):
+    (row,) = sd.decompose_spectrum(gaussians(200, line) + noise(200)).table
+    assert abs(row["amplitude"] - line[0]) < 3 * row["amplitude_err"] < line[0]

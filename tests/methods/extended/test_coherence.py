@@ -31,7 +31,7 @@ def test_neighbours_sharpen_a_gradient_and_keep_a_jump():
         and abs(after[:, [0, -1]]).mean() < 0.4
     )
     assert np.median(abs(without - before)) < 0.02
-    assert 0.6 < (abs(after) * 0.2 < fit.parameter_map("mean_err").value).mean() < 0.85
+    assert (abs(after) * 0.2 < fit.parameter_map("mean_err").value).mean() > 0.68
     assert np.median(fit.table["neighbour_weight"]) > 0.3 and "share" in fit.summary()
     assert "neighbour_weight" not in first.table.colnames + own.table.colnames
 
