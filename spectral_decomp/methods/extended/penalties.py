@@ -19,6 +19,9 @@ _BLEND_OFFSET, _LEAST_LEVEL = 3.0, 4.0  # So that under 1% of single lines are s
 _SURE, _BARELY_SURE = 1.2, 2.5  # In units of the threshold.
 _TYPICAL_LINES = 7  # Past this many, only the share of weak lines tells anything new.
 _PER_SURE_LINE, _PER_BARELY_SURE_LINE = 0.5, 3.5
+# Under Student's t, a few outliers pass a fall of chi-square D with a chance of exp(-D nu / 2 (nu + 1)).
+# That asks for 1 / nu more; the rest was set on simulated noise with four degrees of freedom.
+_PER_TAIL, _FEW_CHANNELS = 1.6, 2.0
 _HOST_REACH, _PER_HOST_WIDTH, _SAME_WIDTH = 4.0, 4.0, 0.3
 
 
@@ -27,6 +30,7 @@ class Levels(NamedTuple):
 
     alone: float  # A line of `REFERENCE_SIGMA` channels, anywhere in the band.
     blended: float  # The second of two that would pass for one.
+    narrow: float  # The share that heavy tails add to the penalty of the narrowest lines.
 
 
 @functools.cache
@@ -56,7 +60,10 @@ def penalty_levels(problem: Problem) -> Levels:
     lenience = max(min(1.0, settings.snr / PAPER.snr, settings.significance / PAPER.significance), 0.5) ** 2
     # An estimated rms gives the response the wider tails of Student's t.
     freedom = max(problem.noise.freedom, 10.0)
-    return Levels(*(lenience * level * (1 + level / (2 * freedom)) for level in (alone, blended)))
+    return Levels(
+        *(lenience * level * (1 + level / (2 * freedom)) for level in (alone, blended)),
+        _PER_TAIL / problem.noise.tail_freedom,
+    )
 
 
 def strength(problem: Problem, components: np.ndarray) -> np.ndarray:
@@ -93,7 +100,12 @@ def own_penalties(fits: Fits, levels: Levels, discount: np.ndarray) -> np.ndarra
 
 @kernel
 def _penalise(
-    components: np.ndarray, alone: float, blended: float, discount: np.ndarray, penalties: np.ndarray
+    components: np.ndarray,
+    alone: float,
+    blended: float,
+    narrow: float,
+    discount: np.ndarray,
+    penalties: np.ndarray,
 ) -> None:
     for fit in range(len(components)):
         values = components[fit]
@@ -110,4 +122,4 @@ def _penalise(
                 ):
                     places = _PER_HOST_WIDTH * max(math.log(values[host, 2] / sigma) - _SAME_WIDTH, 0.0)
                     penalty = min(penalty, blended + places + 2 * max(distance * distance - 2, 0.0))
-            penalties[fit, slot] = penalty
+            penalties[fit, slot] = penalty * (1 + narrow / (1 + (sigma / _FEW_CHANNELS) ** 2))
