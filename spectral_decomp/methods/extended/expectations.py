@@ -18,8 +18,8 @@ from ...noise_model import NoiseModel
 from ...numerics import ZERO
 
 # Of a lone Gaussian in white noise, times sigma * amplitude**2, in the units of `Likeness`. From the
-# Fisher matrix: 3 / (2 sqrt(pi)) and 2 / sqrt(pi). A further parameter is taken as ten times as uncertain.
-_OWN_VARIANCE = (0.846, 1.128, 1.128, 100.0)
+# Fisher matrix: 3 / (2 sqrt(pi)) and 2 / sqrt(pi). An opacity is about six times as uncertain.
+_OWN_VARIANCE = (0.846, 1.128, 1.128, 40.0)
 # The share of the learned scatter that the prior allows. Fits to single spectra cut one blend in
 # different ways, which adds to it. Set with benchmarks/halves.py; the errors allow for all of it.
 STIFFENING = 0.56

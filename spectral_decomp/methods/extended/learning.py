@@ -19,6 +19,9 @@ from .neighbours import MAJORITY, expected_at
 
 _FREEDOM = 4.0  # Of the Student's t that is fitted, so that jumps and wrong blends do not set the scale.
 _GRID = np.geomspace(0.01, 1.0, 41)
+# Of amplitude and mean. Less scatter is the sky's curvature, whose pull on a pixel grows with each round.
+# Set so that errors cover the truth on smooth simulated skies.
+_LEAST_SCATTER = (0.055, 0.025)
 _LEAST_LINES = 20
 
 
@@ -78,4 +81,4 @@ def learn_scatter(residuals: np.ndarray, variances: np.ndarray, step: tuple[floa
         )
         # The largest that the data allow, within two standard deviations.
         scatter.append(float(_GRID[cost <= cost.min() + 4].max()) if known.sum() >= _LEAST_LINES else most)
-    return tuple(scatter)
+    return (*map(max, scatter, _LEAST_SCATTER), *scatter[len(_LEAST_SCATTER) :])
