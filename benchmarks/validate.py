@@ -2,10 +2,12 @@
 
 import argparse
 import itertools
+import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import matches, phspectra_table, report, score
+from common import PAPER_ALPHAS, distances, matches, phspectra_table, report, score, seconds
 
 from spectral_decomp import simulate
 
@@ -152,40 +154,65 @@ def smoothing(seed: int) -> list[list]:
     return rows
 
 
+def false_components(side: int, seed: int) -> list[list]:
+    """Components beyond the FWHM of any true line, and the estimate of ``summary()``."""
+    fields = {name: simulate.paper_sample(name, side=side, seed=seed) for name in "ABD"}
+    fields["Clouds"], rows = simulate.clouds(side=side, seed=seed), []
+    for name, (cube, truth, _) in fields.items():
+        cells, widths = [], np.asarray(truth["fwhm_channels"])
+        for chance in (1e-3, 1e-2):
+            fit = cube.gpp.refit_spatial(false_alarm=chance, **PAPER_ALPHAS)
+            table = fit.table
+            near = sum(
+                (distance < widths[true, None]).any(axis=0).sum()
+                for true, _, distance in distances(truth, table)
+            )
+            cells.append(f"{len(table) - near} / {re.findall(r'about ([0-9,]+) after', fit.summary())[-1]}")
+        rows.append([name, *cells])
+    return rows
+
+
+def total_variation(side: int, seed: int) -> list[list]:
+    """The paper's method on sample B, trained, with each way to take derivatives."""
+    (cube, truth, rms), rows = simulate.paper_sample("B", side=side // 2, seed=seed), []
+    for kind in ("gaussian", "total_variation"):
+        options = {"method": "gausspy+", "smoothing": kind, "workers": 1}
+        training = cube.gpp.train(**options)
+        work = partial(cube.gpp.decompose, alpha1=training.alpha1, alpha2=training.alpha2, **options)
+        rows.append([kind, score(truth, work().table, rms.size), f"{1e3 * seconds(work) / rms.size:.2f}"])
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=100, help="each sample has side**2 spectra")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--peer", type=int, default=200, help="spectra given to phspectra; 0 leaves it out")
     parser.add_argument("--write", type=Path, metavar="DIR", help="also write the tables there")
+    parser.add_argument("--only", nargs="*", metavar="TABLE", help="the tables to make, by their names")
     args = parser.parse_args()
-    published = ["GaussPy (paper)", "GaussPy+ (paper)"]
-    report(
-        "table-one",
-        ["Sample", *published, *METHODS, "phspectra"],
-        table_one(args.side, args.seed, args.peer),
-        args.write,
-    )
-    report(
-        "real-noise",
-        ["Field", *METHODS, "phspectra"],
-        real_noise(args.side, args.seed, args.peer),
-        args.write,
-    )
-    report(
-        "profiles",
-        ["Profile", "Correct / incorrect", "Mean", "Width", "Opacity"],
-        profiles(args.seed),
-        args.write,
-    )
-    report("smoothing", ["S/N", "0.1 sigma", "0.3 sigma", "1 sigma"], smoothing(args.seed), args.write)
-    report("blends", ["Separation (sigma)", *METHODS], blends(args.seed), args.write)
-    report(
-        "coverage",
-        ["Noise", "Method", "Amplitude", "Mean", "FWHM", "Integral"],
-        coverage(args.side, args.seed),
-        args.write,
-    )
+    side, seed, peers = args.side, args.seed, [*METHODS, "phspectra"]
+    tables = {
+        "table-one": (
+            ["Sample", "GaussPy (paper)", "GaussPy+ (paper)", *peers],
+            partial(table_one, side, seed, args.peer),
+        ),
+        "real-noise": (["Field", *peers], partial(real_noise, side, seed, args.peer)),
+        "profiles": (["Profile", "Correct / incorrect", "Mean", "Width", "Opacity"], partial(profiles, seed)),
+        "smoothing": (["S/N", "0.1 sigma", "0.3 sigma", "1 sigma"], partial(smoothing, seed)),
+        "false": (["Field", "false_alarm=0.001", "false_alarm=0.01"], partial(false_components, side, seed)),
+        "total-variation": (
+            ["Smoothing", "Correct / incorrect", "ms a spectrum"],
+            partial(total_variation, side, seed),
+        ),
+        "blends": (["Separation (sigma)", *METHODS], partial(blends, seed)),
+        "coverage": (
+            ["Noise", "Method", "Amplitude", "Mean", "FWHM", "Integral"],
+            partial(coverage, side, seed),
+        ),
+    }
+    for name in args.only or tables:
+        report(name, tables[name][0], tables[name][1](), args.write)
 
 
 if __name__ == "__main__":

@@ -11,10 +11,22 @@ from sphinx.util.docutils import SphinxDirective
 
 from spectral_decomp import flags, limits
 from spectral_decomp.cli.parser import build_parser
-from spectral_decomp.results import file
-from spectral_decomp.results.table import COLUMNS
+from spectral_decomp.methods.extended.recipe import EXTENDED
+from spectral_decomp.results import file, opacity, structure_file, structure_table
+from spectral_decomp.results.table import COHERENT_COLUMNS, COLUMNS
 from spectral_decomp.settings import ini
 from spectral_decomp.settings.keywords import KEYWORDS, Settings
+from spectral_decomp.settings.lines import known_table
+
+COLUMN_GROUPS = {
+    "always": COLUMNS,
+    "coherent": COHERENT_COLUMNS,
+    "line": opacity.LINE_COLUMNS | opacity.KELVIN_COLUMNS,
+    "absorption": opacity.ABSORBER_COLUMNS,
+    "structures": structure_table.COLUMNS,
+    "distance": structure_table.DISTANCE_COLUMNS,
+}
+EXTENSIONS = {"result": file.EXTENSIONS, "structures": structure_file.EXTENSIONS}
 
 
 def table(header: list[str], rows: Iterable[list[str]]) -> str:
@@ -47,9 +59,18 @@ def limit_table() -> str:
         ["Channels in a spectrum", f"{limits.MIN_CHANNELS} to {limits.MAX_CHANNELS:,}", "Refused"],
         ["Components in a spectrum", f"{limits.MAX_COMPONENTS}", "The search stops, and sets ``WORK_LIMIT``"],
         ["A settings file", f"{limits.MAX_SETTINGS_BYTES:,} bytes", "Refused"],
+        ["A text table or spectrum", f"{limits.MAX_TABLE_BYTES:,} bytes", "Refused"],
         ["A region file", f"{limits.MAX_REGION_BYTES:,} bytes", "Refused"],
     ]
     return table(["What", "Limit", "Beyond it"], rows)
+
+
+def line_table() -> str:
+    rows = (
+        [f"``{name}``", f"{entry['rest_frequency'] / 1e6:.4f}", entry["source"]]
+        for name, entry in known_table().items()
+    )
+    return table(["Line", "Reference frequency (MHz)", "Source"], rows)
 
 
 def command(name: str) -> str:
@@ -63,8 +84,10 @@ SOURCES = {
     "flags": flag_table,
     "command": command,
     "limits": limit_table,
-    "columns": lambda: pairs(["Column", "Meaning"], COLUMNS),
-    "extensions": lambda: pairs(["Extension", "Content"], file.EXTENSIONS),
+    "columns": lambda group: pairs(["Column", "Meaning"], COLUMN_GROUPS[group]),
+    "lines": line_table,
+    "unused": lambda: ", ".join(f"``{name}``" for name in EXTENDED.unused) + ".",
+    "extensions": lambda kind: pairs(["Extension", "Content"], EXTENSIONS[kind]),
     "ignored": lambda: pairs(["Keyword", "Here"], ini.WITHOUT_MEANING),
     "format": lambda: f"This release writes format version {file.FORMAT_VERSION}.",
 }
