@@ -60,10 +60,8 @@ def penalty_levels(problem: Problem) -> Levels:
     lenience = max(min(1.0, settings.snr / PAPER.snr, settings.significance / PAPER.significance), 0.5) ** 2
     # An estimated rms gives the response the wider tails of Student's t.
     freedom = max(problem.noise.freedom, 10.0)
-    return Levels(
-        *(lenience * level * (1 + level / (2 * freedom)) for level in (alone, blended)),
-        _PER_TAIL / problem.noise.tail_freedom,
-    )
+    alone, blended = (lenience * level * (1 + level / (2 * freedom)) for level in (alone, blended))
+    return Levels(alone, blended, _PER_TAIL / problem.noise.tail_freedom)
 
 
 def strength(problem: Problem, components: np.ndarray) -> np.ndarray:
