@@ -19,8 +19,8 @@ def span(start: int, stop: int) -> range:
 @helper
 def cholesky(matrix: np.ndarray, size: int) -> bool:
     """Factor the lower triangle in place, with reciprocals on the diagonal. False if singular."""
-    for row in range(size):
-        for column in range(row + 1):
+    for column in span(0, size):  # A column's elements do not wait for each other, as a row's would.
+        for row in range(column, np.uint64(size)):
             value = matrix[row, column]
             for inner in range(column):
                 value -= matrix[row, inner] * matrix[column, inner]

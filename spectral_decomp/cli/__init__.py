@@ -1,5 +1,7 @@
 """The ``spectral-decomp`` command."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -9,11 +11,15 @@ from collections.abc import Sequence
 from .parser import build_parser, with_flag_names
 
 FAILED, INTERRUPTED = 1, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and turn what users can put right into one line and an exit code."""
     arguments = build_parser().parse_args(argv)
+    if argv is None:  # The process is ours. Searching the libraries' objects for garbage would take seconds.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     from . import commands
 
     log = logging.getLogger("spectral_decomp")

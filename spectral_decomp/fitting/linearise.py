@@ -148,19 +148,30 @@ def _sum_products(profile: Profile, count: int, work: Work) -> None:
         work.gradient[row], work.gradient[row + 1], work.gradient[row + 2] = ar, mr, sr
         normal[row, row], normal[row + 1, row], normal[row + 1, row + 1] = aa, ma, mm
         normal[row + 2, row], normal[row + 2, row + 1], normal[row + 2, row + 2] = sa, sm, ss
-        for column in range(row):
-            other, along = column // each, basis[column]
-            ar = mr = sr = 0.0
+        for other in range(one):  # Nine sums in one pass load each value once.
+            column = each * other
+            b, n, t = basis[column], basis[column + 1], basis[column + 2]
+            ab = an = at = mb = mn = mt = sb = sn = st = 0.0
             for channel in span(
                 max(supports[one, 0], supports[other, 0]), min(supports[one, 1], supports[other, 1])
             ):
-                ar += a[channel] * along[channel]
-                mr += m[channel] * along[channel]
-                sr += s[channel] * along[channel]
-            normal[row, column], normal[row + 1, column], normal[row + 2, column] = ar, mr, sr
-        for extra in range(row + 3, row + each):
-            work.gradient[extra] = dot(basis[extra], residual, supports[one, 0], supports[one, 1])
-            for column in range(extra + 1):
-                other = supports[column // each]
-                low, high = max(supports[one, 0], other[0]), min(supports[one, 1], other[1])
-                normal[extra, column] = dot(basis[extra], basis[column], low, high)
+                ab += a[channel] * b[channel]
+                an += a[channel] * n[channel]
+                at += a[channel] * t[channel]
+                mb += m[channel] * b[channel]
+                mn += m[channel] * n[channel]
+                mt += m[channel] * t[channel]
+                sb += s[channel] * b[channel]
+                sn += s[channel] * n[channel]
+                st += s[channel] * t[channel]
+            normal[row, column], normal[row, column + 1], normal[row, column + 2] = ab, an, at
+            normal[row + 1, column], normal[row + 1, column + 1], normal[row + 1, column + 2] = mb, mn, mt
+            normal[row + 2, column], normal[row + 2, column + 1], normal[row + 2, column + 2] = sb, sn, st
+    for row in range(each * count if each > 3 else 0):  # The profile's further parameters.
+        own = supports[row // each]
+        if row % each >= 3:
+            work.gradient[row] = dot(basis[row], residual, own[0], own[1])
+        for column in range(row + 1):
+            if max(row % each, column % each) >= 3:
+                low, high = max(own[0], supports[column // each, 0]), min(own[1], supports[column // each, 1])
+                normal[row, column] = dot(basis[row], basis[column], low, high)

@@ -21,6 +21,7 @@ from .compiled import MAX_SWEEPS, TOLERANCE, CompiledSolver
 log = logging.getLogger(__name__)
 
 _SLSQP_ITERATIONS = 300  # Three times astropy's default, which blends of six lines exhaust.
+_REWEIGHTED_SWEEPS = 20  # Each weighs the priors anew, which converges only linearly.
 _WORK_OF_A_FIT = 2e4  # Per pair of components: about what the compiled solver would be charged.
 _SLSQP_ACCURACY = 1e-3  # In chi-square: 3% of a parameter's error.
 _CLOSE = 2e-3  # Of chi-square: ten times what is left to a fitter at all.
@@ -96,7 +97,9 @@ def _fit_groups(
     priors: np.ndarray | None,
 ) -> bool:
     """Fit in place until no group moves. False if the fitter failed."""
-    for _ in range(MAX_SWEEPS if len(values) else 0):
+    if not len(values):
+        return True
+    for _ in range(MAX_SWEEPS if priors is None else _REWEIGHTED_SWEEPS):
         moved = False
         for group in _groups(
             values, np.inf if len(spectrum.continuum) else np.ptp(spectrum.profile.extent())
@@ -120,7 +123,7 @@ def _fit_groups(
                 moved |= fall > 10 * TOLERANCE * chi2
         if not moved:
             return True
-    return not len(values)
+    return False
 
 
 def _promised_fall(spectrum: Terms, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:

@@ -20,9 +20,9 @@ def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
     axis = style.display_axis(frame.axis)[0]
     shape = np.clip(frame.shape[0] / frame.shape[1], 0.6, 1.2)
     figure = plt.figure(figsize=(14, 3.4 + 6.4 * shape))
-    # The layout underrates the colour bars of maps whose proportions are fixed.
-    figure.set_layout_engine("constrained", rect=(0.01, 0, 0.96, 1))
-    places = figure.add_gridspec(3, 3, height_ratios=[shape, shape, 0.85], hspace=0.06, wspace=0.12)
+    # Fixed margins: an automatic layout would compute every map's ticks several times, which takes seconds.
+    margins = {"left": 0.075, "right": 0.925, "bottom": 0.07, "top": 0.985, "wspace": 0.72, "hspace": 0.27}
+    places = figure.add_gridspec(3, 3, height_ratios=[shape, shape, 0.85], **margins)
     panels = [style.map_axes(figure, places[index], frame) for index in range(6)]
     unit = flux["sum"].unit  # The cube's spectral unit, which need not be the fit's.
     if unit.is_equivalent(frame.unit * axis.unit):

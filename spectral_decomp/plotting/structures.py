@@ -27,8 +27,8 @@ def plot_structures(structures: Structures) -> Figure:
         raise TypeError(f"structures={structures!r:.60} is not allowed: give the result of fit.structures().")
     contents, labels = structures._contents, structures.labels
     frame, (axis, axis_label) = contents.frame, style.display_axis(contents.frame.axis)
-    figure = plt.figure(figsize=(13, 6.5), layout="constrained")
-    places = figure.add_gridspec(2, 2, wspace=0.12)
+    figure = plt.figure(figsize=(13, 6.5))
+    places = figure.add_gridspec(2, 2, left=0.08, right=0.98, bottom=0.09, top=0.95, wspace=0.42, hspace=0.22)
     sky, image = (
         style.map_axes(figure, places[:, 0], frame),
         style.integral_shown(moment_map(contents, 0), frame),

@@ -11,15 +11,25 @@ from .base import Extra
 
 
 @helper
-def decay(exponent: float) -> float:
-    """exp(-exponent) to 1e-9, from zero up. Unlike `exp`, a polynomial vectorises."""
+def _root_of_decay(exponent: float) -> float:
+    """exp(-exponent / 32). Unlike `exp`, a polynomial vectorises."""
     x = (exponent if exponent < 24.5 else 24.5) * (-1 / 32)
-    value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+    return 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+
+
+@helper
+def _from_root(value: float) -> float:
     value *= value
     value *= value
     value *= value
     value *= value
     return value * value
+
+
+@helper
+def decay(exponent: float) -> float:
+    """exp(-exponent) to 1e-9, from zero up."""
+    return _from_root(_root_of_decay(exponent))
 
 
 @helper
@@ -64,8 +74,8 @@ class Gaussian(NamedTuple):
 
     def add(self, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
         height, mean, inverse = sign * line[0], line[1], 1 / line[2]
-        for channel in span(start, stop):
-            total[channel] += height * gaussian((channel - mean) * inverse)
+        for channel in span(start, stop):  # Only 32-bit integers become floats in one vector instruction.
+            total[channel] += height * gaussian((np.int32(channel) - mean) * inverse)
 
     def derivatives(
         self, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
@@ -73,9 +83,12 @@ class Gaussian(NamedTuple):
         shape, shift, stretch = rows[0], rows[1], rows[2]
         mean, inverse = line[1], 1 / line[2]
         slope = line[0] * inverse
+        # Two short chains of operations overlap better in the processor than one long one.
         for channel in span(start, stop):
-            offset = (channel - mean) * inverse
-            value = weight[channel] * gaussian(offset)
+            shift[channel] = offset = (np.int32(channel) - mean) * inverse
+            shape[channel] = _root_of_decay(0.5 * offset * offset)
+        for channel in span(start, stop):
+            offset, value = shift[channel], weight[channel] * _from_root(shape[channel])
             shape[channel] = value
             shift[channel] = slope * value * offset
             stretch[channel] = slope * value * offset * offset

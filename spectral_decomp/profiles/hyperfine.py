@@ -181,7 +181,7 @@ class Hyperfine(NamedTuple):
             for channel in span(
                 max(int(mean - REACH * sigma), start), min(int(mean + REACH * sigma) + 2, stop)
             ):
-                offset = (channel - mean) * inverse
+                offset = (np.int32(channel) - mean) * inverse
                 value = strength * gaussian(offset)
                 phi[channel] += value
                 shift[channel] += value * offset

@@ -151,6 +151,29 @@ def test_format_version_1_still_opens():
     assert sd.Settings.read(STORED / "format-1.ini").replace(baseline=None) == stored.settings
 
 
+def test_format_version_2_still_opens():
+    """8 x 8 spectra with an rms of 0.1 K, a slope of 1 K over the band, and a doublet at 6 km/s."""
+    clouds, stored = (
+        sd.Structures.read(STORED / "format-2.fits"),
+        sd.Decomposition.read(STORED / "format-2.fits"),
+    )
+    table, slope = stored.table, np.linspace(-0.5, 0.5, 64)
+    assert stored.settings.line.name == "doublet"
+    assert clouds.labels.tolist() == [1] * 64
+    assert clouds.table["distance"] == [250] * u.pc
+    np.testing.assert_allclose(table["mean"].to_value(u.km / u.s), 6, atol=0.05)
+    for name in ("amplitude", "tau", "neighbour_weight"):
+        np.testing.assert_allclose(table[name], QTable.read(STORED / "format-2.fits", hdu="COMPONENTS")[name])
+    np.testing.assert_allclose(stored.baseline_cube().mean(axis=(1, 2)).value, slope, atol=0.02)
+
+
+def test_format_version_2_still_opens_in_absorption():
+    """3 x 3 spectra with a continuum of 2 K, and an absorber of opacity 1 at 6 km/s."""
+    stored = sd.Decomposition.read(STORED / "format-2-absorption.fits")
+    np.testing.assert_allclose(stored.table["tau"], [1] * 9, atol=0.2)
+    np.testing.assert_allclose(stored.baseline_cube().unmasked_data[:].value, 2, atol=0.06)
+
+
 def test_writing_never_replaces_unasked_or_halfway(fit, monkeypatch):
     Path("fit.fits").write_text("precious")
     with pytest.raises(FileExistsError, match="overwrite=True"):
