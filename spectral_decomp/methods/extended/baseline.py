@@ -8,13 +8,14 @@ runs straight from end to end.
 import math
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from ...fitting.baselines import combined, normal_equations
 from ...noise_model import FREE_BASELINE, NoiseModel
 from .correlation import LEAST_SPECTRA
 from .first_estimate import CHANNELS_PER_TERM, SURE, free_of_lines, polynomials, weighted_data
 from .lone_baseline import lone_order
+from .robust_noise import line_free
 from .waves import standing_waves
 
 MOST_TERMS = 12  # More would follow lines as well as baselines.
@@ -28,6 +29,8 @@ _MOSTLY, _BOW = 0.8, 0.1  # Of the spectra that are off zero at both ends; and o
 _BOTH_SIGNS = 0.1  # The share of the baselines' power that must lie on their weaker side of zero.
 _IN_TROUGHS = 0.1  # Of what waves take off chi-square. In simulations true ones have 0.2 to 0.5, lines none.
 _LEAST_OFFSET = 0.25  # Of the rms, as for the flag.
+# Set so that a simulated disc with faint, broad wings yields only the baselines that were put in.
+_PASSES, _STRICTER, _WING = 3, 1.25, 0.025  # The last is a share of the band.
 
 
 def learned_modes(blocks: list[np.ndarray], model: NoiseModel) -> np.ndarray:
@@ -55,13 +58,43 @@ def learned_modes(blocks: list[np.ndarray], model: NoiseModel) -> np.ndarray:
         terms = terms[:0]
     if not len(offsets) and (standard[free] < 0).sum() < _FEW_NEGATIVES * free.sum():
         waves = waves[:0]  # They are a row of lines.
+
+    def fit(used: np.ndarray) -> np.ndarray:
+        return _fitted_modes(
+            *weighted_data(standard, model, used), terms, waves, independent, bool(len(offsets))
+        )
+
+    # Loose polynomials follow faint lines and wings, which then pass for baselines. Stiffer ones show them.
+    modes, clean = fit(free), free
+    for _ in range(_PASSES):
+        if len(modes):
+            clean = free & ~_emission(standard, clean, np.vstack([modes, offsets]), model)
+            modes = fit(clean)
+    # That mask cuts off high baselines too, so it gives only their shapes, and not their sizes.
+    shapes = modes / np.sqrt((modes**2).mean(axis=1, keepdims=True))
     modes = _fitted_modes(
-        *weighted_data(standard, model, free), terms, waves, independent, bool(len(offsets))
+        *weighted_data(standard, model, free), terms[:0], shapes, independent, bool(len(offsets))
     )
     if not len(terms) and not len(offsets) and not _has_troughs(*weighted_data(standard, model, free), modes):
         modes = modes[:0]
     covered = len(offsets) and 4 * (modes.mean(axis=1) ** 2).sum() > offsets[0, 0] ** 2
     return modes if covered else np.vstack([modes, offsets])
+
+
+def _emission(standard: np.ndarray, free: np.ndarray, modes: np.ndarray, model: NoiseModel) -> np.ndarray:
+    """Where even faint lines stand above these baselines, with their wings."""
+    residual = standard - _best_baselines(*weighted_data(standard, model, free), modes)
+    free = line_free(_STRICTER * residual / model.channel_noise, model.channel_correlation)
+    runs = ndimage.label(~free, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])[0]
+    emits = np.bincount(runs.ravel(), np.nan_to_num(residual).ravel()) > 0
+    return ndimage.maximum_filter1d(
+        emits[runs] & ~free & np.isfinite(standard), 2 * round(_WING * standard.shape[1]) + 1
+    )
+
+
+def _best_baselines(data: np.ndarray, weight: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    gram, pull = normal_equations(data, weight, modes)
+    return combined(np.linalg.solve(gram + np.eye(len(modes)), pull[..., None])[..., 0], modes)
 
 
 def _box_means(
@@ -93,8 +126,7 @@ def _dips_below_noise(standard: np.ndarray, free: np.ndarray, model: NoiseModel,
 
 def _has_troughs(data: np.ndarray, weight: np.ndarray, modes: np.ndarray) -> bool:
     """Whether waves explain the data below zero too. A chance row of faint lines has only crests."""
-    gram, pull = normal_equations(data, weight, modes)
-    waves = combined(np.linalg.solve(gram + np.eye(len(modes)), pull[..., None])[..., 0], modes)
+    waves = _best_baselines(data, weight, modes)
     gain = weight**2 * waves * (2 * data - waves)
     return bool(gain[waves < 0].sum() > _IN_TROUGHS * gain.sum())
 

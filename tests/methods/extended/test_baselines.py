@@ -31,6 +31,19 @@ def test_offsets_slopes_and_waves_are_learned_and_stored():
     )
 
 
+def test_faint_wings_are_not_learned_as_baselines():
+    y, x = np.mgrid[:24, :24].reshape(2, -1)
+    height, mean = 1.5 * np.exp(-np.hypot(x - 12, y - 12) / 7), 40 + 5 * x
+    layers = [(height, mean, 8), (height / 4, mean + 4, 18)]
+    lines = np.vstack([np.column_stack(np.broadcast_arrays(x, y, *layer)) for layer in layers])
+    cube = sd.simulate.from_components(lines, np.full((24, 24), 0.1), 200).cube
+    shapes = np.array([0.5 + 0 * BAND, 0.5 * BAND, 0.3 * np.sin(8 * BAND), 0.3 * np.cos(8 * BAND)])[..., 0, 0]
+    cube = with_data(cube, data_of(cube) + 0.1 * np.tensordot(shapes, noise(4, 24, 24, seed=5), (0, 0)))
+    modes = cube.gpp.decompose(**ALPHAS).noise_model.baseline_modes
+    assert len(modes) == len(shapes)
+    assert (modes**2).sum() == pytest.approx((shapes**2).sum(), rel=0.2)
+
+
 @pytest.mark.parametrize(("side", "seed"), [(5, 1), (6, 3), (8, 2), (12, 0)])
 def test_a_cube_without_baselines_gets_none(side, seed):
     cube = sd.simulate.clouds(side=side, seed=seed).cube
