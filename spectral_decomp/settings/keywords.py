@@ -71,8 +71,8 @@ class Settings:
     false_alarm: float = _keyword(
         1e-3,
         PROBABILITY,
-        "Chance that a spectrum of pure noise gets a component; beside real lines it is up to 15 times "
-        "this (extended).",
+        "Chance that a spectrum of pure noise gets a component; among several real lines, a false one is "
+        "about ten times as likely (extended).",
     )
     error_floor: float = _keyword(0.03, SHARE, "Share of the signal not to be taken literally (extended).")
 
