@@ -5,7 +5,9 @@ import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from common import PAPER_ALPHAS, hardware, phspectra_table, report, seconds
+from phspectra import fit_gaussians
 
 from spectral_decomp import read_cube, simulate
 
@@ -20,7 +22,9 @@ def real_cube(path: str, line: str | None = None) -> list[str]:
     row = [Path(path).stem, f"{cube[0].size:,}", f"{1e3 * cost:.1f}"]
     if line:
         return [*row, "", ""]
-    peer = seconds(partial(phspectra_table, cube.with_fill_value(0), 30)) / 30
+    spectra = np.asarray(cube.unitless_filled_data[:], float).reshape(len(cube), -1).T
+    sample = np.random.default_rng(1).choice(spectra[np.isfinite(spectra).all(axis=1)], 30, replace=False)
+    peer = seconds(lambda: [fit_gaussians(spectrum) for spectrum in sample]) / len(sample)
     return [*row, f"{peer / cost:.0f}", f"{seconds(partial(cube.gpp.train, **options), repeats=2):.1f}"]
 
 

@@ -86,6 +86,7 @@ class Engine(ExitStack):
         self.progress, self.folder = progress, folder  # The folder is that of the checkpoint.
         self.checkpoint: Checkpoint | None = None
         self._references: dict[Source, Reference | None] = {}
+        self._unchanged_maps: dict[str, bool] = {}
         self.client, self.kind = self._choose(scheduler)
         self.scratch = Scratch(folder, shared=self.kind not in ("threads", "synchronous"))
         self.callback(self.scratch.close)
@@ -133,12 +134,16 @@ class Engine(ExitStack):
             return source
         return source.spooled(self.scratch.array)
 
+    def refer_to(self, item: Any, source: Source) -> Reference | None:
+        """None if that would send a worker much of the source's size."""
+        return Reference.to(item, source.data.size // 2, self._unchanged_maps)
+
     def reader(self, source: Source, window: Window) -> Source | Reference:
         """What a worker needs in order to read a window: if at all possible, not the data."""
         if self.kind in ("threads", "synchronous"):
             return source
         if source not in self._references:
-            self._references[source] = Reference.to(source, source.data.size // 2)
+            self._references[source] = self.refer_to(source, source)
         return self._references[source] or source.cut(window)
 
     def run(

@@ -1,6 +1,5 @@
 """Send a worker process the way to the data, in place of the data."""
 
-import functools
 import io
 import mmap
 import pickle
@@ -29,11 +28,14 @@ class Reference:
     recipe: bytes
 
     @classmethod
-    def to(cls, item: Any, allowance: int) -> "Reference | None":
-        """None if over `allowance` bytes of its arrays exist only in this process's memory."""
+    def to(cls, item: Any, allowance: int, unchanged: dict[str, bool] | None = None) -> "Reference | None":
+        """None if over `allowance` bytes of its arrays exist only in this process's memory.
+
+        `unchanged` remembers, for one call, which maps still match their files: that is slow to find out.
+        """
         buffer = io.BytesIO()
         try:
-            _Pickler(buffer, min(_MOST_BYTES, allowance)).dump(item)
+            _Pickler(buffer, min(_MOST_BYTES, allowance), {} if unchanged is None else unchanged).dump(item)
         except (pickle.PicklingError, TypeError):
             return None
         return cls(buffer.getvalue())
@@ -47,14 +49,14 @@ class Reference:
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO, allowance: int) -> None:
+    def __init__(self, file: io.BytesIO, allowance: int, unchanged: dict[str, bool]) -> None:
         super().__init__(file)
-        self.allowance = allowance
+        self.allowance, self.unchanged = allowance, unchanged
 
     def reducer_override(self, item: Any) -> Any:
         if type(item) not in (np.ndarray, np.memmap):
             return super().reducer_override(item)
-        if place := _place_in_file(item):
+        if place := _place_in_file(item, self.unchanged):
             return _map_array, (*place, item.shape, item.strides, item.dtype)
         if item.size > 1 and any(
             stride == 0 and size > 1 for stride, size in zip(item.strides, item.shape, strict=True)
@@ -87,7 +89,7 @@ def _stamp(path: str) -> tuple[int, int, int]:
     return status.st_size, status.st_mtime_ns, checksum
 
 
-def _place_in_file(array: np.ndarray) -> tuple[str, tuple, int] | None:
+def _place_in_file(array: np.ndarray, unchanged: dict[str, bool]) -> tuple[str, tuple, int] | None:
     """The path, stamp and offset of the file that an array maps, if the two still agree.
 
     A memory map does not know its file, so this asks the kernel, which only Linux answers.
@@ -95,21 +97,22 @@ def _place_in_file(array: np.ndarray) -> tuple[str, tuple, int] | None:
     base: Any = array
     while isinstance(base, np.ndarray | memoryview):
         base = base.base if isinstance(base, np.ndarray) else base.obj
-    maps = Path("/proc/self/smaps")
-    if not isinstance(base, mmap.mmap) or not maps.exists():
+    if not isinstance(base, mmap.mmap) or not Path("/proc/self/smaps").exists():
         return None
     base.flush()  # So that other machines see what was written to it.
-    address = array.__array_interface__["data"][0]
-    for start, stop, offset, path, changed in _mapping().findall(maps.read_text(errors="surrogateescape")):
-        if int(start, 16) <= address < int(stop, 16) and int(changed) == 0 and Path(path).is_file():
-            return path, _stamp(path), int(offset, 16) + address - int(start, 16)
-    return None
+    first = np.frombuffer(base, np.uint8, 1).__array_interface__["data"][0]
+    mapping = re.search(rf"\n{first:08x}-\w+ ...(.) (\w+) \S+ \d+ +(/.*)", _kernel_says("maps"))
+    if not mapping or not Path(path := mapping[3]).is_file():
+        return None
+    if mapping[1] == "p" and mapping[0] not in unchanged:  # Its pages may have been changed in memory alone.
+        copied = re.search(re.escape(mapping[0]) + r"\n(?:.*\n)*?Anonymous: +(\d+)", _kernel_says("smaps"))
+        unchanged[mapping[0]] = copied is not None and int(copied[1]) == 0
+    offset = int(mapping[2], 16) + array.__array_interface__["data"][0] - first
+    return (path, _stamp(path), offset) if unchanged.get(mapping[0], True) else None
 
 
-@functools.cache
-def _mapping() -> re.Pattern:
-    # "Anonymous" counts the pages that were changed in memory and no longer match the file.
-    return re.compile(r"^(\w+)-(\w+) \S+ (\w+) \S+ \d+ +(/.*)\n(?:.*\n)*?Anonymous: +(\d+)", re.MULTILINE)
+def _kernel_says(name: str) -> str:
+    return "\n" + Path("/proc/self", name).read_text(errors="surrogateescape")
 
 
 def opened(reader: Item | Reference) -> Item:

@@ -86,7 +86,7 @@ class MapRounds:
         engine, unused = self.engine, np.zeros(0, bool)
         inputs = replace(self.inputs, wanted=unused, noise=replace(self.inputs.noise, rms=None))
         scene = Scene(self.store, inputs, self.plan, replace(self.noise, averaged=unused))
-        reference = Reference.to(scene, inputs.source.data.size // 2) if engine.scratch.shared else None
+        reference = engine.refer_to(scene, inputs.source) if engine.scratch.shared else None
 
         def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
             if reference and engine.scratch.shared:

@@ -1,10 +1,11 @@
 """Give each component of a result the label of its structure."""
 
-from collections.abc import Iterator
+import functools
 
 import numpy as np
 
 from ..execution.tiles import seeded_sample
+from ..files import release
 from ..fitting.patch import RING
 from ..likeness import Likeness
 from ..methods.pairs import USUAL_STEP, learn_steps
@@ -24,7 +25,11 @@ def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarr
     likeness = contents.likeness or _likeness_of(contents)
     # Without shared lines, what was learned is the distance between chance pairs.
     step = tolerance * np.array(likeness.step[:3] if likeness.share else USUAL_STEP)
-    groups = group(_bands(contents, step, likeness.stride), LEAST_PIXELS)
+    shared = step, likeness.stride, np.nanmax(contents.units)
+    bands = [
+        functools.partial(_band, contents, rows, part, *shared) for rows, part, _ in contents.bands(_BAND)
+    ]
+    groups = group(bands, LEAST_PIXELS)
     n_groups = groups.max() + 1
     n_pixels, flux = np.zeros((2, n_groups))
     for _, part, owners in contents.bands(_BAND):
@@ -39,22 +44,19 @@ def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarr
     return labels[groups]
 
 
-def _bands(contents: Contents, step: np.ndarray, stride: int) -> Iterator[tuple[np.ndarray, Links]]:
-    largest = np.nanmax(contents.units)
-    for rows, part, _ in contents.bands(_BAND):
-        wider = slice(rows.start, rows.stop + REACH)
-        counts = contents.pixels["count"][wider].clip(0)
-        found = contents.components[part.start : part.start + counts.sum()]
-        values, errors = (
-            np.array([found["snr"], found["mean"], found["sigma"]]),
-            found["errors"].T[:3].astype(float),
-        )
-        units = np.repeat(contents.units[wider] / largest, counts.ravel())
-        values[0], errors[0] = values[0] * units, errors[0] * units
-        yield (
-            values[0, : part.stop - part.start],
-            links_of(Components(counts, values, errors), rows.stop - rows.start, step, stride),
-        )
+def _band(
+    contents: Contents, rows: slice, part: slice, step: np.ndarray, stride: int, largest: float
+) -> tuple[np.ndarray, Links]:
+    wider = slice(rows.start, rows.stop + REACH)
+    counts = contents.pixels["count"][wider].clip(0)
+    found = contents.components[part.start : part.start + counts.sum()]
+    values = np.array([found["snr"], found["mean"], found["sigma"]])
+    errors = found["errors"].T[:3].astype(float)
+    units = np.repeat(contents.units[wider] / largest, counts.ravel())
+    values[0], errors[0] = values[0] * units, errors[0] * units
+    links = links_of(Components(counts, values, errors), rows.stop - rows.start, step, stride)
+    release(contents.components)
+    return values[0, : part.stop - part.start], links
 
 
 def _likeness_of(contents: Contents) -> Likeness:

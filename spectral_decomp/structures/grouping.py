@@ -5,7 +5,10 @@ pixel, save for a chance split. This is agglomerative clustering of a signed gra
 (Bailoni et al. 2022, arXiv:1906.11713), in rounds so that it needs only array operations.
 """
 
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -16,22 +19,27 @@ _NECK = 4.0  # Strength over the root of the size. A cut through a round cloud's
 _PER_SHARED_PIXEL = 1.5  # Strength. A component inside a cloud has links of about 12 in all.
 _LEVELS = (0.8, 0.65, 0.5, 0.35, 0.2, 0.0)  # Of a link's mean strength, net of shared pixels.
 _SURE_LEVELS = 3  # So many are run within each band of rows, which shrinks the graph tenfold or more.
+_MOST_THREADS = 4  # Each holds the links of one band.
+
+# Gives the amplitudes of some rows' components, and their links, counted from the first.
+Band = Callable[[], tuple[np.ndarray, Links]]
 
 
-def group(bands: Iterable[tuple[np.ndarray, Links]], least_size: int) -> np.ndarray:
-    """Each component's group. A band gives its components' amplitudes, and its links, counted from its first.
+def group(bands: Iterable[Band], least_size: int) -> np.ndarray:
+    """Each component's group. Groups of `least_size` or more never join through a single component."""
 
-    Groups of `least_size` or more never join through a single component.
-    """
-    groups, sizes, parts, first, n_groups = [], [], [], 0, 0
-    for amplitudes, links in bands:
+    def shrunk(band: Band) -> tuple[int, np.ndarray, np.ndarray, Links]:
+        amplitudes, links = band()
         size = len(amplitudes)
         n_nodes = max(size, int(links.other.max(initial=0)) + 1)
         totals = np.array([np.ones(n_nodes), np.pad(amplitudes, (0, n_nodes - size))])
-        labels, totals, links = _agglomerate(links, totals, size, _LEVELS[:_SURE_LEVELS], least_size)
+        return size, *_agglomerate(links, totals, size, _LEVELS[:_SURE_LEVELS], least_size)
+
+    groups, sizes, parts, first, n_groups = [], [], [], 0, 0
+    for size, labels, totals, links in _in_threads(shrunk, bands):
         # Until all bands are done, a group goes by the number of a component in it.
         names = np.empty(totals.shape[1], np.int64)
-        names[labels] = first + np.arange(n_nodes)
+        names[labels] = first + np.arange(len(labels))
         ends = np.where(links.ends < 0, links.ends, links.ends + first)
         parts.append(links._replace(one=names[links.one], other=names[links.other], ends=ends))
         groups.append(n_groups + labels[:size])
@@ -43,6 +51,11 @@ def group(bands: Iterable[tuple[np.ndarray, Links]], least_size: int) -> np.ndar
     )
     del parts
     return _agglomerate(links, np.hstack(sizes), n_groups, _LEVELS, least_size)[0][labels]
+
+
+def _in_threads(function: Callable[[Band], Any], bands: Iterable[Band]) -> Iterator[Any]:
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        yield from pool.map(function, bands)
 
 
 def _agglomerate(
@@ -108,14 +121,15 @@ def _contracted(links: Links, numbers: np.ndarray) -> Links:
     key = np.minimum(one, other) * len(numbers) + np.maximum(one, other)
     order = np.flatnonzero(one != other)
     order = order[np.argsort(key[order], kind="stable")]
-    key, ends = key[order], links.ends[:, order]
-    if not len(order):
-        return links.take(order)
-    ends, firsts = np.where((one > other)[order], ends[::-1], ends), np.flatnonzero(np.diff(key, prepend=-1))
-    most = np.maximum.reduceat(ends, firsts, axis=1)
-    least = np.minimum.reduceat(np.where(ends == NONE, np.iinfo(ends.dtype).max, ends), firsts, axis=1)
-    strength, height, count, shared = (
-        np.add.reduceat(array[order], firsts, dtype=array.dtype) for array in links[2:6]
+    key, ends = key[order], links.ends.take(order, axis=1)
+    ends, is_first = np.where((one > other)[order], ends[::-1], ends), np.diff(key, prepend=-1) != 0
+    merged, count = np.cumsum(is_first) - 1, np.count_nonzero(is_first)
+    most = np.full((2, count), NONE)
+    for side, own in zip(most, ends, strict=True):
+        np.maximum.at(side, merged, own)
+        side[merged[(own != NONE) & (own != side[merged])]] = SEVERAL
+    strength, height, number, shared = (
+        np.bincount(merged, array[order], count).astype(array.dtype) for array in links[2:6]
     )
-    one, other = np.divmod(key[firsts], len(numbers))
-    return Links(one, other, strength, height, count, shared, np.where(least < most, SEVERAL, most))
+    one, other = np.divmod(key[is_first], len(numbers))
+    return Links(one, other, strength, height, number, shared, most)

@@ -17,7 +17,7 @@ SOFTNESS = 3.0  # The number of parameters: a typical true pair then has a stren
 _SAME_LINE = 14.0  # A squared distance that three true pairs in a thousand exceed.
 _MOST_FOR_BRIGHTNESS = 4.0  # Of that distance: a cloud's edge may be steep.
 _MOST_ERROR = 0.5  # Of sigma or of the amplitude. A component that is barely known must not link to all.
-_CANDIDATES = np.arange(-2, 2)  # About the place of a mean among a neighbour's.
+_CANDIDATES = 2  # On each side of the place of a mean among a neighbour's.
 
 
 class Components(NamedTuple):
@@ -41,7 +41,7 @@ class Links(NamedTuple):
     ends: np.ndarray
 
     def take(self, index: np.ndarray) -> "Links":
-        return Links(*(array[..., index] for array in self))
+        return Links(*(array.take(index, axis=-1) for array in self))
 
 
 SEVERAL, NONE = -1, -2
@@ -58,13 +58,20 @@ def links_of(components: Components, n_rows: int, step: np.ndarray, stride: int)
     places, (y, x) = pixel * length + components.values[1], np.divmod(pixel[own], width)
     parts = []
     for dy, dx in OFFSETS:
-        one = own[(y + dy < n_y) & (x + dx >= 0) & (x + dx < width)]
-        target = pixel[one] + dy * width + dx
-        other = np.searchsorted(places, target * length + components.values[1, one])[:, None] + _CANDIDATES
-        rows, columns = np.nonzero((other >= starts[target, None]) & (other < stops[target, None]))
-        one, other = one[rows], other[rows, columns]
         # Turbulent velocities differ as the root of the distance.
         scale = (step * np.sqrt(max(np.hypot(dy, dx) / stride, 0.5))).astype(np.float32)
+        one = own[(y + dy < n_y) & (x + dx >= 0) & (x + dx < width)]
+        target = pixel[one] + dy * width + dx
+        place = np.searchsorted(places, target * length + components.values[1][one])
+        first = np.maximum(place - _CANDIDATES, starts[target])
+        number = np.minimum(place + _CANDIDATES, stops[target]) - first
+        one, other = np.repeat(one, number), ragged_index(first, number)
+        # Most candidates are other lines, which their means alone show.
+        unit = scale[1] * (values[2][one] + values[2][other]) / 2
+        close = (values[1][one] - values[1][other]) ** 2 < _SAME_LINE * (
+            unit**2 + variances[1][one] + variances[1][other]
+        )
+        one, other = one[close], other[close]
         distance = _squared_distance(values, variances, one, other, scale)
         near = distance < _SAME_LINE
         parts.append(_mutual(one[near], other[near], distance[near], len(pixel)))
@@ -74,7 +81,7 @@ def links_of(components: Components, n_rows: int, step: np.ndarray, stride: int)
     is_link = np.arange(len(one) + len(beside[0])) < len(one)
     pairs = np.array([np.append(one, beside[0]), np.append(other, beside[1])])
     strength = np.pad(np.exp(-distance / (2 * SOFTNESS)), (0, len(beside[0]))).astype(np.float32)
-    height = np.minimum(values[0, pairs[0]], values[0, pairs[1]]) * is_link
+    height = np.minimum(*values[0][pairs]) * is_link
     return Links(
         pairs[0],
         pairs[1],
@@ -89,9 +96,12 @@ def links_of(components: Components, n_rows: int, step: np.ndarray, stride: int)
 def _squared_distance(
     values: np.ndarray, variances: np.ndarray, one: np.ndarray, other: np.ndarray, step: np.ndarray
 ) -> np.ndarray:
-    first, second = values[:, one], values[:, other]
-    units = (first + second)[[0, 2, 2]] / 2
-    squares = (first - second) ** 2 / ((step[:, None] * units) ** 2 + variances[:, one] + variances[:, other])
+    first, second = values.take(one, axis=1), values.take(other, axis=1)
+    units, noise = (
+        (first + second)[[0, 2, 2]] / 2,
+        variances.take(one, axis=1) + variances.take(other, axis=1),
+    )
+    squares = (first - second) ** 2 / ((step[:, None] * units) ** 2 + noise)
     return np.minimum(squares[0], _MOST_FOR_BRIGHTNESS) + squares[1] + squares[2]
 
 
