@@ -118,7 +118,7 @@ def threads(folder: Path) -> list[list]:
 
 
 def cluster(folder: Path) -> list[list]:
-    """Two workers and their scheduler, each in a process of its own."""
+    """Shares of the CPU time, with two workers and their scheduler each in a process of its own."""
     import psutil
     from distributed import Client
 

@@ -1,6 +1,10 @@
 """CPU time per spectrum of each stage, beside phspectra and beside fitter="slsqp"."""
 
 import argparse
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -28,6 +32,15 @@ def real_cube(path: str, line: str | None = None) -> list[str]:
     return [*row, f"{peer / cost:.0f}", f"{seconds(partial(cube.gpp.train, **options), repeats=2):.1f}"]
 
 
+def first_runs() -> list[list[str]]:
+    """CPU seconds of the demo in a new process: with no compiled kernels, and then with them."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "spectral_decomp", "demo"]
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+        demo = partial(subprocess.run, command, cwd=folder, env=environment, check=True, capture_output=True)
+        return [[f"{seconds(demo, lambda: sum(os.times()[2:4]), repeats):.0f}" for repeats in (1, 3)]]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", type=Path, metavar="DIR", help="also write the table there")
@@ -36,6 +49,7 @@ def main() -> None:
     )
     args = parser.parse_args()
     print(hardware())
+    report("first-run", ["First run (s)", "Later runs (s)"], first_runs(), args.write)
     if args.real:
         header = ["Cube", "Spectra", "ms a spectrum", "Times phspectra", "Training (s)"]
         report("real-speed", header, [real_cube(*given) for given in args.real], args.write)

@@ -16,6 +16,8 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "blank"}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([ed][+-]?\d+)?|[+-]?inf", re.IGNORECASE)
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}([{0}]\d{{3}})+"
 _LABEL = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_COMMENT = re.compile(r'\s*"?(#(?!\w[\w/]*[!?]|N/A)|!|%|sep=)', re.IGNORECASE)  # Not a spreadsheet's #DIV/0!.
+_BRIGHTNESS = ("K", "mK", "Jy", "mJy", "Jy/beam", "mJy/beam")
 _LINES_TO_SNIFF = 200
 
 
@@ -65,9 +67,7 @@ class TextTable(NamedTuple):
 def parse_table(text: str, path: str | PathLike) -> TextTable:
     """Titles, comments and empty rows and columns are passed over."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
-    data = [
-        (number, line) for number, line in lines if not re.match(r"\s*\"?(#|!|%|sep=)", line, re.IGNORECASE)
-    ]
+    data = [(number, line) for number, line in lines if not _COMMENT.match(line)]
     separator = max(
         _SEPARATORS, key=lambda mark: _agreement([_cells(line, mark) for _, line in data[-_LINES_TO_SNIFF:]])
     )
@@ -132,10 +132,12 @@ def _header(above: list[list[str]], width: int) -> list[str]:
         for cells in above
         if len(cells) >= width and all(cells[1:width]) and not any(cells[width + 1 :])
     ]
-    if len(fitting) > 1 and all(
-        not cell or cell[0] in "([" or axis_unit(cell) or cell in ("K", "Jy/beam") for cell in fitting[-1]
-    ):
-        return [f"{name} [{unit.strip('()[]')}]" for name, unit in zip(*fitting[-2:], strict=False)]
+    units = ["" if cell.lower() in _MISSING else cell for cell in fitting[-1]] if len(fitting) > 1 else []
+    if units and all(not cell or cell[0] in "([" or axis_unit(cell) or cell in _BRIGHTNESS for cell in units):
+        return [
+            f"{name} [{unit.strip('()[]')}]" if unit else name
+            for name, unit in zip(fitting[-2], units, strict=False)
+        ]
     return fitting[-1] if fitting else []
 
 

@@ -10,7 +10,6 @@ from ..constants import SIGNIFICANCE_SCALE
 from ..flags import Flag
 from ..noise_model import whitened_modes
 from .contents import Contents
-from .rendering import lines_of
 
 BACKGROUND = 2.73  # K
 LINE_COLUMNS = {
@@ -38,24 +37,26 @@ def meanings(contents: Contents) -> dict[str, str]:
     return LINE_COLUMNS | (KELVIN_COLUMNS if all(_kelvin_scales(contents)) else {})
 
 
-def columns(contents: Contents, found: np.ndarray, gaussian: Columns, width: np.ndarray) -> Columns:
-    """Those that are added to a Gaussian's columns, or take their place."""
+def columns(contents: Contents, found: np.ndarray, gaussian: Columns, derived: np.ndarray) -> Columns:
+    """Those that are added to a Gaussian's columns, or take their place. `derived` is the profile's."""
     if not meanings(contents):
         return {}
-    own = (_of_absorbers if contents.continuum else _of_lines)(contents, found, gaussian, width)
+    own = (
+        _of_absorbers(contents, found, gaussian)
+        if contents.continuum
+        else _of_lines(contents, found, gaussian, derived)
+    )
     snr = own["amplitude"] / gaussian["rms"]
     return own | {"snr": snr, "significance": SIGNIFICANCE_SCALE * snr * np.sqrt(found["sigma"])}
 
 
-def _of_lines(contents: Contents, found: np.ndarray, gaussian: Columns, width: np.ndarray) -> Columns:
-    profile, rms, errors = contents.profile, gaussian["rms"], found["errors"].T.astype(float)
-    area, peak, source = profile.derived(lines_of(profile, found))[0].T * rms
+def _of_lines(contents: Contents, found: np.ndarray, gaussian: Columns, derived: np.ndarray) -> Columns:
+    rms, errors = gaussian["rms"], found["errors"].T.astype(float)
+    _, peak, source = derived * rms
     known = np.where(Flag.UNDETERMINED_TAU.is_set(found["flags"]), np.nan, 1.0)
     own = {
         "amplitude": peak,
         "amplitude_err": errors[-2] * rms,
-        "integral": math.sqrt(2 * math.pi) * area * width,
-        "tau": found["tau"],
         "tau_err": errors[3] * known,
     }
     kelvin, quantum = _kelvin_scales(contents)
@@ -74,7 +75,7 @@ def _kelvin_scales(contents: Contents) -> tuple[float, float]:
     return frame.kelvin_per(frame.unit, frequency), float((h / k_B).value) * frequency
 
 
-def _of_absorbers(contents: Contents, found: np.ndarray, gaussian: Columns, width: np.ndarray) -> Columns:
+def _of_absorbers(contents: Contents, found: np.ndarray, gaussian: Columns) -> Columns:
     assert contents.continuum is not None
     pixels, rms = (gaussian["y"], gaussian["x"]), gaussian["rms"]
     units, channels = (

@@ -11,6 +11,7 @@ from ..cubes.axis import SpectralAxis
 from ..flags import SPECTRUM_BITS
 from . import opacity
 from .contents import Contents
+from .rendering import lines_of
 
 _ROWS_AT_ONCE = 100_000
 
@@ -45,6 +46,8 @@ COHERENT_COLUMNS = {
 
 def column_meanings(contents: Contents) -> dict[str, str]:
     meanings = COLUMNS | (COHERENT_COLUMNS if contents.informed else {})
+    for name, meaning, *_ in contents.profile.extras:
+        meanings |= {name: meaning, f"{name}_err": f"One-sigma error of {name}"}
     return meanings | opacity.meanings(contents)
 
 
@@ -70,6 +73,8 @@ def bare_columns(
     pixels, errors = contents.pixels.ravel()[owners], found["errors"].T.astype(float)
     rms, width = contents.frame.calibrated(pixels["rms"]), axis.channel_width(found["mean"])
     area, mean = math.sqrt(2 * math.pi) * rms * width, contents.placement.reported(found["mean"])
+    profile = contents.profile
+    derived = profile.derived(lines_of(profile, found))[0].T
     y, x = np.divmod(owners, contents.frame.shape[1])
     columns = {
         "x": x.astype(np.int32),
@@ -83,8 +88,8 @@ def bare_columns(
         "stddev_err": errors[2] * width,
         "fwhm": FWHM_PER_SIGMA * found["sigma"] * width,
         "fwhm_err": FWHM_PER_SIGMA * errors[2] * width,
-        "integral": found["snr"] * found["sigma"] * area,
-        "integral_err": errors[contents.profile.size()] * area,
+        "integral": derived[0] * area,
+        "integral_err": errors[profile.size()] * area,
         "mean_channel": mean,
         "fwhm_channels": FWHM_PER_SIGMA * found["sigma"],
         "rms": rms,
@@ -97,7 +102,9 @@ def bare_columns(
             else {}
         ),
     }
-    return columns | opacity.columns(contents, found, columns, width)
+    for extra, error in zip(profile.extras, errors[3:], strict=False):
+        columns |= {extra.name: found[extra.name], f"{extra.name}_err": error}
+    return columns | opacity.columns(contents, found, columns, derived)
 
 
 def row_batches(contents: Contents, size: int = _ROWS_AT_ONCE) -> list[range]:

@@ -21,6 +21,9 @@ WAYS = {
     "wide": lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "continental": lambda text: ("Größe;;\n" + text.replace(",", ";").replace(".", ",")).encode("cp1252"),
     "titled": lambda text: f"My lines, 2024\n\n{text.upper()},,,,\n".replace("KM/S", "km/s").encode(),
+    "dashes": lambda text: text.replace(
+        "\n", "\n" + ",".join("-" * len(text.split("\n")[0].split(","))) + "\n", 1
+    ).encode(),
     "commented": lambda text: ("# " + text.replace(",", "   ")).encode(),
     "quoted": lambda text: "\n".join(
         '"' + line.replace(",", '","') + '",' for line in text.splitlines()
@@ -42,6 +45,7 @@ def test_guesses(way):
         (CSV.replace("8.25", "8.2x"), "line 2: '8.2x' is not a number"),
         ("x;y;amplitude;mean;stddev\n0;0;1;8,250;1", "decimals or thousands"),
         (CSV + "1,2,2,5,12,5,1", "line 4: it has 7 values"),
+        (CSV.replace("0,0,", "#DIV/0!,0,"), "line 2: '#DIV/0!' is not a number"),
         ("words only", "no row of numbers"),
     ],
 )
