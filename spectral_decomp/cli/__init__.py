@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from .parser import build_parser, with_flag_names
 
 FAILED, INTERRUPTED = 1, 130
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # Python's own is 700.
 
 
 def main(argv: Sequence[str] | None = None) -> int:

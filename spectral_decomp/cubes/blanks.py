@@ -4,7 +4,7 @@ import numpy as np
 
 from ..limits import MIN_CHANNELS
 
-_CHANCE_OF_ZERO_RUN = 1e-4
+_CHANCE_OF_ZERO_RUN = 1e-4  # In one spectrum: a tenth of the default false-alarm rate.
 
 
 def blank_fillers(values: np.ndarray) -> None:

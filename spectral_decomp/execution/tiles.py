@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ..cubes.window import Window
 
-TILE_VOXELS = 1_500_000
+TILE_VOXELS = 1_500_000  # 12 MB for each array of a batch.
 _WIDEST = 96
 
 

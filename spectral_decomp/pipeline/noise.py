@@ -22,7 +22,7 @@ from .given_noise import unit_factor
 from .resume import open_checkpoint
 
 _BLOCK_SIDE = 16
-_SAMPLE_VOXELS = 400_000
+_SAMPLE_VOXELS = 400_000  # They give a correlation to under 0.01.
 _TOO_LOW = 3.0  # A given noise this far below the data's is a mistake, not an estimate.
 _LEAST_SAMPLE = 64
 _REGION_MARGIN = 32  # Pixels around a region that help to measure its noise.

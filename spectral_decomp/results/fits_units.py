@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from ..files import release, scratch_array
 
-_BLOCK = 2880
+_BLOCK = 2880  # Bytes, by the FITS standard.
 _AT_ONCE = 100_000
 
 

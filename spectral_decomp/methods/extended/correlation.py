@@ -11,7 +11,7 @@ from .robust_noise import robust_noise
 
 _LOOSER_MASK = 1.25  # Masking peaks of the noise itself would bias its correlation.
 LEAST_SPECTRA = 24  # For any statistic taken across the sample.
-_LEAST_PIXEL_PAIRS = 2000
+_LEAST_PIXEL_PAIRS = 2000  # Signs then give a correlation to 0.035.
 _MOST_ATTEMPTS = 6
 
 

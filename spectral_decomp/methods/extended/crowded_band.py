@@ -9,7 +9,7 @@ from ...noise_model import NoiseModel
 from .correlation import LEAST_SPECTRA, sign_correlation
 from .robust_noise import noise_of
 
-_LEAST_PAIRS = 100
+_LEAST_PAIRS = 100  # Signs then give a correlation to 0.16.
 
 
 def with_quiet_channels(values: np.ndarray, model: NoiseModel) -> NoiseModel:

@@ -16,7 +16,7 @@ from .robust_noise import noise_of, roughness_of
 _FEW_NEGATIVES = 0.35  # Noise alone has a half.
 _ORDERS = (4, 6, 8, 10, 12, 14)  # The last leaves 1e-8 of a line of sigma 2.
 _SETTLED = 1.08  # About three errors of the ratio in a sample.
-_CLEARLY_LOWER = 0.8
+_CLEARLY_LOWER = 0.8  # Of the usual estimate: far beyond its error in a sample.
 _MOST_SPECTRA = 1000
 _LONE_SETTLED, _LONE_FALL = 1.3, 2.0  # For a few spectra, whose errors are larger.
 

@@ -14,7 +14,7 @@ from ...profiles.base import REACH, Profile, started
 from ...profiles.gaussian import gaussian
 
 _MARGIN = 2  # Zeros on each side of a level of the pyramid.
-_SINGLE_CHANNEL_SIGMA = 0.5
+_SINGLE_CHANNEL_SIGMA = 0.5  # About a FWHM of one channel.
 
 
 def matched_peaks(problem: Problem, fits: Fits, alone: np.ndarray, on_a_line: float) -> np.ndarray:

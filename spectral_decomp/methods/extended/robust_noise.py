@@ -10,10 +10,10 @@ from ...jit import helper, kernel
 from ...noise_model import NoiseModel
 from ...numerics import middle_value, span
 
-BOX_WIDTHS = (1, 3, 9, 27, 81)
+BOX_WIDTHS = (1, 3, 9, 27, 81)  # Steps of three miss little of a line's S/N.
 MASK_LIMIT = 3.3  # Deviations at which a running mean is taken for a line.
-LEAST_FREE_CHANNELS = 80
-_CLIP, _CLIPPED_VARIANCE = 3.5, 0.9939
+LEAST_FREE_CHANNELS = 80  # They give the rms to 8%.
+_CLIP, _CLIPPED_VARIANCE = 3.5, 0.9939  # That of a normal variable, cut there.
 _DIFFERENCE_COST = 2.3  # Third differences need this many times the channels for the same precision.
 
 

@@ -10,10 +10,10 @@ from .filters import matched_peaks
 from .objective import Objective
 from .pieces import cut, cut_alike, join
 
-MAX_PASSES = 20
+MAX_PASSES = 20  # This and the next two are bounds on work.
 MAX_MOVES = 60
 _MOST_IDLE = 2
-_LEAST_GAIN = 0.3
+_LEAST_GAIN = 0.3  # In chi-square: three times what a rough fit leaves.
 _UNCHANGED = 0.3  # Of amplitude and sigma.
 _HOPEFUL = 1.0  # Of the least penalty.
 # Shares of a penalty that a filter must promise for a fit to be tried.

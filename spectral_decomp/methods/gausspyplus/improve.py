@@ -11,7 +11,7 @@ from . import shapes
 from .peaks import residual_dips, residual_peaks
 from .quality import AICC_MARGIN, chi2_and_aicc, normality
 
-MAX_ROUNDS = 50
+MAX_ROUNDS = 50  # A bound on work, which the paper does not have.
 
 
 def improve(problem: Problem, fits: Fits) -> Fits:

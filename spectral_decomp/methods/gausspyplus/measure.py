@@ -15,7 +15,7 @@ from .offsets import baseline_offset
 from .peaks import residual_dips
 from .quality import assess
 
-_PAPER_CHI2_LIMIT = 1.5
+_PAPER_CHI2_LIMIT = 1.5  # The paper's limit for the training set.
 
 
 def measure(

@@ -13,8 +13,8 @@ from ...numerics import ZERO, span
 from ...profiles.base import Profile
 from .peaks import residual_dips
 
-AICC_MARGIN = 0.1
-LEAST_FOR_NORMALITY = 20
+AICC_MARGIN = 0.1  # As in GaussPy+.
+LEAST_FOR_NORMALITY = 20  # The kurtosis test needs so many channels.
 
 _TABLE_REACH, _TABLE_STEPS = 6, 256
 _NORMAL_CDF = special.ndtr(

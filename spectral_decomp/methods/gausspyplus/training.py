@@ -18,8 +18,8 @@ from ...settings import Settings
 from .checks import paper_limits
 from .guesses import first_phase, second_phase
 
-_STEPS_PER_OCTAVE = 16
-_COARSE_STEP = 8
+_STEPS_PER_OCTAVE = 16  # Each alpha is found to 4%.
+_COARSE_STEP = 8  # Half an octave.
 _LEAST_STEP = -16  # Half a channel.
 _MOST_PEAKS = 40  # The largest group that a solver fits at once.
 _GAUSSPY_START = (3.0, 6.0)
