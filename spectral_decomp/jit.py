@@ -28,7 +28,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "no_cfunc_wrapper": True,
-    "no_rewrites": True,
+    "no_rewrites": True,  # Kernels have no array expressions for those passes to fuse.
 }
 # numba has no public way to turn off reference counting, which would halve the solver's speed.
 # Unless a helper is inlined, a fresh kernel and a cached one call copies of it that round differently.

@@ -17,6 +17,7 @@ _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([ed][+-]?\d+)?|[+-]?inf", re.I
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}([{0}]\d{{3}})+"
 _LABEL = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _COMMENT = re.compile(r'\s*"?(#(?!\w[\w/]*[!?]|N/A)|!|%|sep=)', re.IGNORECASE)  # Not a spreadsheet's #DIV/0!.
+# Few, so that a row of names such as "T" is not taken for one of units.
 _BRIGHTNESS = ("K", "mK", "Jy", "mJy", "Jy/beam", "mJy/beam")
 _LINES_TO_SNIFF = 200
 

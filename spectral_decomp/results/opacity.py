@@ -57,7 +57,7 @@ def _of_lines(contents: Contents, found: np.ndarray, gaussian: Columns, derived:
     own = {
         "amplitude": peak,
         "amplitude_err": errors[-2] * rms,
-        "tau_err": errors[3] * known,
+        "tau_err": gaussian["tau_err"] * known,
     }
     kelvin, quantum = _kelvin_scales(contents)
     if kelvin and quantum:
