@@ -2,11 +2,16 @@
 
 import difflib
 import inspect
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+# Warning filters belong to the process: two threads that change them at once restore each other's.
+# astropy changes them whenever it parses a unit or makes a WCS, so readers hold this too.
+FILTERS_LOCK = threading.RLock()
 
 
 class SpectralDecompWarning(UserWarning):
@@ -25,7 +30,16 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SpectralDecompWarning, stacklevel=level)
+    with FILTERS_LOCK:  # Or another thread's `caught_warnings` would swallow it.
+        warnings.warn(message, SpectralDecompWarning, stacklevel=level)
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect the warnings of a block in place of showing them."""
+    with FILTERS_LOCK, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -6,8 +6,10 @@ import io
 import math
 import mmap
 import os
+import re
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -27,9 +29,13 @@ _MARKS = (
 _PLAIN = str.maketrans("\u00a0\u2018\u2019\u201c\u201d\u2212", " ''\"\"-", "\ufeff\u200b\x1a")
 
 
+class NoRoomError(OSError):
+    """A temporary file cannot be made. It is no fault of any file that is being read."""
+
+
 def read_text(path: str | PathLike, most_bytes: int, what: str) -> str:
     """The text of a small file in any usual encoding, with plain line ends, spaces and quotes."""
-    with Path(path).expanduser().open("rb") as file:
+    with open_maybe_gzipped(path) as file:
         raw = file.read(most_bytes + 1)
     if len(raw) > most_bytes:
         raise ValueError(
@@ -44,14 +50,18 @@ def read_text(path: str | PathLike, most_bytes: int, what: str) -> str:
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file, so it cannot be {what}.")
-    return "\n".join(text.translate(_PLAIN).splitlines())
+    return re.sub("\r\n?|[\v\f\x1c-\x1e\x85\u2028\u2029]", "\n", text.translate(_PLAIN))
 
 
 def open_maybe_gzipped(path: str | PathLike) -> IO[bytes]:
     path = Path(path).expanduser()
     with path.open("rb") as file:
-        gzipped = file.read(2) == b"\x1f\x8b"
-    return io.BytesIO(gzip.decompress(path.read_bytes())) if gzipped else path.open("rb")
+        if file.read(2) != b"\x1f\x8b":
+            return path.open("rb")
+    try:
+        return io.BytesIO(gzip.decompress(path.read_bytes()))
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
 
 
 def check_absent(path: str | PathLike, overwrite: bool) -> None:
@@ -93,7 +103,7 @@ def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) 
                 os.posix_fallocate(file.fileno(), 0, n_bytes)
             return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
     except OSError as error:
-        raise OSError(
+        raise NoRoomError(
             f"Cannot keep {n_bytes / 1e6:,.1f} MB in "
             f"{path.parent.parent if path else tempfile.gettempdir()}: {error.strerror}. "
             "Make room there, or name another folder in TMPDIR or checkpoint=."

@@ -37,6 +37,7 @@ class Flag(enum.IntFlag):
     UNDETERMINED_TAU = 16384
     THICK_AND_THIN = 32768
     SATURATED = 65536
+    PAST_BAND = 131072
 
     def is_set(self, flags: Any) -> np.ndarray:
         """Tell where any of these bits is set.
@@ -63,6 +64,7 @@ COMPONENT_FLAGS = {
     Flag.UNDETERMINED_TAU: "``tau`` is under twice its error or at a limit: ``tau_err`` and ``tex`` are NaN.",
     Flag.THICK_AND_THIN: "One of a blended pair with ``tau`` over 15 and under 0.3: probably a misfit.",
     Flag.SATURATED: "An absorber under which no light is detected, so that ``tau`` is a lower limit.",
+    Flag.PAST_BAND: "Over a tenth of its area lies outside the band, so ``integral`` is an extrapolation.",
 }
 
 SPECTRUM_FLAGS = {

@@ -1,12 +1,13 @@
 """How kernels are compiled and cached.
 
-numba's cache watches only a kernel's own file. Its key here also covers the files of `_SHARED` and
-the numbers that the kernel's module imports, so a kernel may use those, and nothing else of ours.
+numba's cache watches only a kernel's own file. Its key here covers every source that it can reach.
 """
 
 import functools
 import gc
+import inspect
 import logging
+import re
 import threading
 import zlib
 from collections.abc import Callable
@@ -33,16 +34,39 @@ _OPTIONS: dict[str, Any] = {
 # numba has no public way to turn off reference counting, which would halve the solver's speed.
 # Unless a helper is inlined, a fresh kernel and a cached one call copies of it that round differently.
 _HELPER_OPTIONS = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False, **_OPTIONS}
-_SHARED = ("jit.py", "numerics.py", "profiles/*.py", "fitting/model.py", "fitting/linearise.py")
-_SHARED_SOURCE = zlib.crc32(
-    b"".join(path.read_bytes() for name in _SHARED for path in sorted(Path(__file__).parent.glob(name)))
-)
+_PACKAGE = Path(__file__).parent
+_RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@functools.cache
+def _imported_by(path: Path) -> set[Path]:
+    """The package's files that a module imports."""
+    found = set()
+    for dots, module, names in _RELATIVE_IMPORT.findall(path.read_text(encoding="utf-8")):
+        origin = path.parents[len(dots) - 1].joinpath(*module.split("."))
+        found |= {origin.with_suffix(".py"), origin / "__init__.py"}
+        found |= {origin / f"{name}.py" for name in re.findall(r"\w+", names)}
+    return {file for file in found if file.is_file()}
+
+
+def sources_of(path: Path) -> list[Path]:
+    """All that a module's kernels can call: what it imports, and the profiles, which come as arguments."""
+    found = set()
+    waiting = {path, *_PACKAGE.glob("profiles/*.py")}
+    while waiting:
+        found |= waiting
+        waiting = {other for file in waiting for other in _imported_by(file)} - found
+    return sorted(found)
+
+
+@functools.cache
+def _cache_key(path: Path) -> str:
+    return f"{zlib.crc32(b''.join(file.read_bytes() for file in sources_of(path))):08x}"
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is cached wherever a cache can be written."""
-    numbers = [item for item in function.__globals__.items() if isinstance(item[1], int | float)]
-    function.__qualname__ += f"_{zlib.crc32(repr(numbers).encode(), _SHARED_SOURCE):08x}"
+    function.__qualname__ += f"_{_cache_key(Path(inspect.getfile(function)))}"
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

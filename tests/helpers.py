@@ -52,6 +52,18 @@ def with_data(cube, data, **cards):
     return SpectralCube.read(fits.PrimaryHDU(data, header))
 
 
+def cube_from(data, **cards):
+    """(channel, y, x) data through a file and `read_cube`. Channel n is at n km/s; a card of None goes."""
+    header = {"BUNIT": "K", "RESTFRQ": 110.201e9, "SPECSYS": "LSRK", "CUNIT3": "m/s"}
+    for axis, (kind, start, step) in enumerate(
+        [("RA---SIN", 150, -0.002), ("DEC--SIN", 20, 0.002), ("VRAD", 0, 1e3)], 1
+    ):
+        header |= {f"CTYPE{axis}": kind, f"CRVAL{axis}": start, f"CDELT{axis}": step, f"CRPIX{axis}": 1}
+    header = fits.Header({key: value for key, value in (header | cards).items() if value is not None})
+    fits.writeto("cube.fits", np.asarray(data, "f4"), header, overwrite=True)
+    return sd.read_cube("cube.fits")
+
+
 def assert_identical(one, other):
     first, second = one.table, other.table
     assert first.colnames == second.colnames

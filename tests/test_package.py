@@ -1,4 +1,5 @@
 import ast
+import importlib
 import inspect
 import os
 import re
@@ -13,6 +14,7 @@ from numba.core.cpu import CPUTargetOptions
 from spectral_cube import SpectralCube
 
 import spectral_decomp as sd
+from spectral_decomp import jit
 from spectral_decomp.accessor import options
 from spectral_decomp.cubes import private
 from spectral_decomp.cubes.source import Source
@@ -121,6 +123,38 @@ def test_the_private_names_that_we_use_are_still_there(cube):
     assert private.finite_mask_array(plain.mask) is not None, "LazyMask has renamed _function or _data"
     assert isinstance(Source.of(lazy).data, np.ndarray), "spectral-cube's dask wrapper has renamed _array"
     assert hasattr(CPUTargetOptions, "_nrt"), "numba has dropped _nrt"
+
+
+def compiled_files(function, seen):
+    """The files of a compiled function and of all that it names."""
+    function = getattr(function, "py_func", None) or inspect.unwrap(function)
+    seen.add(function)
+    files = {Path(inspect.getfile(function))}
+    for name in function.__code__.co_names:
+        other = function.__globals__.get(name)
+        if hasattr(other, "py_func") and other.py_func not in seen:
+            files |= compiled_files(other, seen)
+    return files
+
+
+@pytest.mark.slow
+def test_the_kernel_cache_is_keyed_on_every_source_that_a_kernel_can_call():
+    profiles = set((ROOT / "profiles").glob("*.py"))
+    for path in (path for path in ROOT.rglob("*.py") if "\n@kernel" in path.read_text(encoding="utf-8")):
+        module = importlib.import_module(".".join(path.relative_to(ROOT.parent).with_suffix("").parts))
+        for name in re.findall(r"@kernel\ndef (\w+)", path.read_text(encoding="utf-8")):
+            assert compiled_files(getattr(module, name), set()) | profiles <= set(jit.sources_of(path)), name
+
+
+def test_the_key_changes_with_a_helper_of_a_helper(tmp_path):
+    keys = []
+    for value in "12":
+        (folder := tmp_path / value).mkdir()
+        (folder / "outer.py").write_text("from . import middle\n")
+        (folder / "middle.py").write_text("from .inner import (\n    SCALE,\n)\n")
+        (folder / "inner.py").write_text(f"SCALE = {value}\n")
+        keys.append(jit._cache_key(folder / "outer.py"))
+    assert keys[0] != keys[1]
 
 
 def test_every_public_name_has_an_example():

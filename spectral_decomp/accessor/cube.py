@@ -412,7 +412,7 @@ class CubeAccessor(FigureMethods):
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
             See :ref:`options`.
         **keywords
-            Chiefly ``mask_out_ranges``.
+            Chiefly ``mask_out_ranges``; and ``baseline``, which is taken off first only if it is given.
 
         Returns
         -------
@@ -423,7 +423,8 @@ class CubeAccessor(FigureMethods):
         >>> emission = cube.with_mask(cube.gpp.moment_mask()).moment0()
         """
         options = given(locals(), "spatial_fwhm", "spectral_fwhm", "threshold", "grow")
-        from ..pipeline.moment_mask import MaskRecipe, moment_mask
+        from ..pipeline.mask_recipe import MaskRecipe
+        from ..pipeline.moment_mask import moment_mask
 
         return moment_mask(self._cube, MaskRecipe(spatial_fwhm, spectral_fwhm, threshold, grow), options)
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from spectral_cube.spectral_cube import BaseSpectralCube
 
+from ..exceptions import warn
 from ..results.decomposition import Decomposition
 from ..results.structures import Structures
 from ..results.training import Training
@@ -70,7 +71,12 @@ class FigureMethods:
         from ..plotting.spectra import block_of, chosen, plot_spectra
 
         inspection = Inspection.of(self._cube, fit)
-        if x is None and y is None:
+        choosing = {"region": region is not None, "which": which != "random", "n": n != 9, "seed": seed != 0}
+        is_chosen = x is None and y is None
+        unused = {"size": size != 1} if is_chosen else choosing
+        if names := ", ".join(name for name, is_given in unused.items() if is_given):
+            warn(f"These options have no effect {'without' if is_chosen else 'with'} x and y: {names}.")
+        if is_chosen:
             return plot_spectra(inspection, chosen(inspection.contents, region, which, n, seed))
         return plot_spectra(inspection, block_of(inspection.contents, x, y, size))
 

@@ -9,9 +9,19 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 
 from .. import simulate
+from ..exceptions import warn
 from ..files import atomic
 from ..results.decomposition import MAPS, Decomposition
 from . import inputs, outputs
+
+_FOR_EVERY_STAGE = (
+    "noise",
+    "region",
+    "workers",
+    "scheduler",
+    "checkpoint",
+    "progress",
+)  # Results hold the rest.
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -45,7 +55,7 @@ def _finish(
 ) -> None:
     """Refit, write everything, and summarise. The result goes first, so that no later failure loses it."""
     mpl.use("agg")
-    options = {name: value for name, value in options.items() if name not in ("settings", "continuum")}
+    options = {name: value for name, value in options.items() if name in _FOR_EVERY_STAGE}
     if fit._contents.given_noise != "cube":
         options.pop("noise", None)  # The result holds it.
     if spatial and data.ndim == 3:
@@ -125,11 +135,16 @@ def plot(arguments: argparse.Namespace) -> None:
 def _figure(data: Any, fit: Decomposition, arguments: argparse.Namespace) -> Any:
     x, y = arguments.pixel or (None, None)
     kind = arguments.kind or ("spectra" if arguments.pixel or arguments.region else "summary")
+    given = {"--pixel": arguments.pixel, "--size": arguments.size != 1, "-n": arguments.n != 9}
+    given |= {"--region": arguments.region, "--noise": arguments.noise}
+    used = {"summary": ["--noise"], "pv": ["--pixel"], "explore": []}.get(kind, list(given)[:4])
+    if names := [name for name, value in given.items() if value and (name not in used or data.ndim == 1)]:
+        warn(f"These options have no effect on this figure: {', '.join(names)}.")
     if data.ndim == 1:
         return data.gpp.plot_spectra(fit)
     if kind == "summary":
         return data.gpp.plot_summary(
-            fit, noise=inputs.values_of(arguments.noise, "noise"), progress=not arguments.quiet
+            fit, noise=inputs.values_of(arguments.noise, "noise", data), progress=not arguments.quiet
         )
     if kind == "pv":
         return data.gpp.plot_position_velocity(fit, y=y)

@@ -1,21 +1,18 @@
 """Open the files that a command names."""
 
 import argparse
-import warnings
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
-import numpy as np
 from astropy.wcs import WCS
 from radio_beam import Beam
-from spectral_cube import Projection
 
-from ..cubes import headers
-from ..cubes.conversion import mended
-from ..cubes.reading import choose_hdu, open_fits, read_data
-from ..cubes.text_spectrum import is_text, read_spectrum
-from ..cubes.units import brightness_unit
+from ..cubes.private import header_as_read
+from ..cubes.reading import check_overrides, read_beside, read_data
+from ..cubes.repaired import mended
+from ..cubes.text_spectrum import is_table, read_spectrum
+from ..exceptions import caught_warnings, warn
 from ..settings import Settings
 from .parser import keywords_of
 
@@ -34,18 +31,25 @@ def data_of(arguments: argparse.Namespace) -> Any:
                 f"--beam {arguments.beam} is not allowed: give an angle such as 46arcsec, or three."
             )
         overrides["beam"] = Beam(*angles)
-    if is_text(arguments.cube):
-        return read_spectrum(arguments.cube, overrides)
+    check_overrides(overrides)
+    if is_table(arguments.cube, arguments.hdu):
+        return read_spectrum(arguments.cube, overrides, arguments.columns, arguments.hdu)
+    if arguments.columns:
+        raise ValueError(f"--columns is for a table, and {arguments.cube} holds an image. Leave it out.")
     data = read_data(arguments.cube, arguments.hdu, overrides)
     parameters, unit = data.wcs.wcs, data.spectral_axis.unit
     convention = arguments.velocity_convention or ("radio" if unit.is_equivalent(u.Hz) else "optical")
     if unit.is_equivalent(_SPEED):
         convention = None
-    elif not (parameters.restfrq or parameters.restwav):
+    has_rest = convention is None or parameters.restfrq or parameters.restwav
+    is_logarithmic = parameters.ctype[parameters.spec].endswith("LOG")
+    if not has_rest or is_logarithmic or not unit.is_equivalent((u.Hz, u.m, _SPEED)):
+        if arguments.velocity_convention:
+            warn(
+                f"--velocity-convention has no effect: the axis stays in '{unit}'. It may need --rest-value."
+            )
         return data
-    if parameters.ctype[parameters.spec].endswith("LOG") or not unit.is_equivalent((u.Hz, u.m, _SPEED)):
-        return data
-    with warnings.catch_warnings(action="ignore"):
+    with caught_warnings():
         return mended(data.with_spectral_unit(_SPEED, velocity_convention=convention), data)
 
 
@@ -55,14 +59,17 @@ def options_of(arguments: argparse.Namespace, data: Any) -> dict[str, Any]:
         name: getattr(arguments, name) for name in ("fitter", "region", "workers", "scheduler", "checkpoint")
     }
     given["noise"] = (
-        getattr(data, "errors", None) if arguments.noise is None else values_of(arguments.noise, "noise")
+        getattr(data, "errors", None)
+        if arguments.noise is None
+        else values_of(arguments.noise, "noise", data)
     )
-    given["continuum"] = values_of(arguments.continuum, "continuum")
+    given["continuum"] = values_of(arguments.continuum, "continuum", data)
     options = {name: value for name, value in given.items() if value is not None}
-    return options | {"settings": settings.replace(**keywords_of(arguments)), "progress": not arguments.quiet}
+    keywords = keywords_of(arguments)  # Singly, so that one without effect is named.
+    return options | keywords | {"settings": settings.replace(**keywords), "progress": not arguments.quiet}
 
 
-def values_of(text: str | None, name: str) -> Any:
+def values_of(text: str | None, name: str, data: Any) -> Any:
     """A number, or the map or cube in a file."""
     if text is None:
         return None
@@ -72,21 +79,13 @@ def values_of(text: str | None, name: str) -> Any:
             return u.Quantity(text)
         except (ValueError, TypeError):
             raise ValueError(f"--{name} {text} is neither a number nor a file that exists.") from None
-    if path.is_dir():
-        return read_data(path, None, {})
-    with open_fits(path) as hdus:
-        hdu = choose_hdu(hdus, name.upper() if name.upper() in hdus else None)
-        header, values = headers.readable_copy(hdu.header)[0], hdu.data
-        written = str(header.get("BUNIT", ""))
-        if (unit := brightness_unit(written)) is None:
-            raise ValueError(f"the {name}'s unit {written!r} is not known. Set BUNIT to the cube's unit.")
-        if values.ndim == 1:
-            return values.astype(float) * unit
-        if np.prod(values.shape[:-2]) == 1:
-            image = values.reshape(values.shape[-2:]).astype(float)
-            wcs = WCS(headers.with_axes(header, [1, 2]))
-            return Projection(image, unit=unit, wcs=wcs) if wcs.has_celestial else image * unit
-    return read_data(path, None, {})
+    values = read_beside(path, name)
+    # A map with no WCS lies as the cube did in its file.
+    return values.T if type(values) is u.Quantity and values.ndim == 2 and _was_transposed(data) else values
+
+
+def _was_transposed(data: Any) -> bool:
+    return data.ndim == 3 and WCS(header_as_read(data)).wcs.lng == 1
 
 
 def _quantity(text: str, flag: str) -> u.Quantity:

@@ -122,13 +122,16 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "cube",
         type=_path,
-        help="a FITS cube, a CASA image, or one spectrum as FITS or as text (axis, value, error)",
+        help="a FITS cube, a CASA image, or one spectrum as a FITS image, a table or text",
     )
     group = parser.add_argument_group("what the header lacks or gets wrong")
     group.add_argument(
         "--hdu",
         type=lambda text: int(text) if text.isdigit() else text,
         help="the extension's number or name",
+    )
+    group.add_argument(
+        "--columns", metavar="AXIS,VALUE[,ERROR]", help="a spectrum's columns, by name or by number from 1"
     )
     group.add_argument("--unit", help="the unit of the data, such as K or Jy/beam")
     group.add_argument("--spectral-unit", metavar="UNIT", help="the unit that the spectral axis is in")

@@ -1,7 +1,7 @@
 """The spectral axis: between channels and the cube's own units, linear or not."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -19,6 +19,7 @@ class SpectralAxis:
     unit: u.UnitBase
     kind: str = ""  # The first four letters of CTYPE.
     rest_frequency: float = 0.0  # In Hz; 0 if unknown.
+    velocity_frame: str = ""  # SPECSYS.
 
     def __post_init__(self) -> None:
         steps = np.diff(self.values)
@@ -54,7 +55,7 @@ class SpectralAxis:
             values = (self.values * self.unit).to_value(unit, self._equivalencies())
         except u.UnitConversionError:
             raise ValueError(self._inconvertible(unit)) from None
-        return SpectralAxis(values, unit, self.kind, self.rest_frequency)
+        return replace(self, values=values, unit=unit)
 
     def width_in_channels(self, width: u.Quantity, name: str) -> float:
         """A width in channels of the middle of the band."""
@@ -93,8 +94,12 @@ class SpectralAxis:
         return np.maximum(np.round(steps / usual).astype(np.int64) - 1, 0)
 
     def _equivalencies(self) -> list:
-        doppler = _DOPPLER.get(self.kind, u.doppler_radio)
-        return [*u.spectral(), *(doppler(self.rest_frequency * u.Hz) if self.rest_frequency else [])]
+        rest = self.rest_frequency
+        if not rest:
+            return list(u.spectral())
+        if self.kind == "ZOPT":
+            return [*u.spectral(), (u.Hz, u.one, lambda nu: rest / nu - 1, lambda z: rest / (1 + z))]
+        return [*u.spectral(), *_DOPPLER.get(self.kind, u.doppler_radio)(rest * u.Hz)]
 
     def _inconvertible(self, unit: u.UnitBase) -> str:
         cause = "" if self.rest_frequency else ", which has no rest frequency"

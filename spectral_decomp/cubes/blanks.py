@@ -3,8 +3,10 @@
 import numpy as np
 
 from ..limits import MIN_CHANNELS
+from .continuum import quantile
 
 _CHANCE_OF_ZERO_RUN = 1e-4  # In one spectrum: a tenth of the default false-alarm rate.
+_AT_FLOOR = 0.15  # Of the values: a clip at one sigma below zero leaves 16% there.
 
 
 def blank_fillers(values: np.ndarray) -> None:
@@ -31,6 +33,25 @@ def dead_channels(sample: np.ndarray) -> np.ndarray:
         else 1
     )
     return dead & (sample == 0).any(axis=0) & (chance * sample.shape[1] < 100 * _CHANCE_OF_ZERO_RUN)
+
+
+def repeated_channels(sample: np.ndarray) -> tuple[np.ndarray, float]:
+    """The channels that pad a regridded band with copies of its end; and the share of other copies.
+
+    A copy equals the channel before it in a whole sample. Rounding gives some by chance, in one spectrum.
+    """
+    steps = abs(np.diff(sample))
+    known = np.count_nonzero(np.isfinite(steps), axis=0) > 0
+    copies = known & (np.count_nonzero(steps > 0, axis=0) == 0)
+    runs = _filled_runs(copies[None])[0]
+    padding = np.append(False, runs)
+    if runs[first := int(known.argmax())]:  # At the band's start, it is the last of a run that is real.
+        padding[first] = True
+        padding[first + np.append(runs[first:], False).argmin()] = False
+    rest = sample[:, ~padding]
+    far = np.roll(rest, rest.shape[1] // 2, axis=1)
+    by_chance = (~(abs(rest - far) > 0).any(axis=0) & np.isfinite(rest - far).any(axis=0)).mean()
+    return padding, max((copies & ~runs).sum() / max((known & ~runs).sum(), 1) - 3 * by_chance, 0.0)
 
 
 def _filled_runs(zero: np.ndarray) -> np.ndarray:
@@ -66,6 +87,12 @@ def lacks_noise(raw: np.ndarray, values: np.ndarray) -> str | None:
     if negative < 1e-3 and (smooth or has_wings):
         return "noiseless"
     inside = 1 - valid[:, valid.any(axis=0)].mean()  # Blanks other than whole channels.
-    if (negative < 1e-3 and blank > 0.15) or (negative < 0.2 and inside > 0.4):
+    if _has_floor(raw) or (negative < 1e-3 and blank > 0.15) or (negative < 0.2 and inside > 0.4):
         return "clipped"
     return None
+
+
+def _has_floor(raw: np.ndarray) -> bool:
+    """Whether many values equal their spectrum's least. Rounded noise has more that equal its median."""
+    least, median = ((raw == quantile(raw, share)[:, None]).sum() for share in (0, 0.5))
+    return bool(least >= median and least > max(_AT_FLOOR * np.isfinite(raw).sum(), 3 * len(raw)))

@@ -15,6 +15,7 @@ class Continuum:
     level: np.ndarray  # Each pixel's typical value.
     subtracted: np.ndarray  # Where the data have had it taken off.
     given: bool
+    seen: np.ndarray | None = None  # The level that the data show. It is not stored.
 
     def __getitem__(self, pixels: tuple) -> "Continuum":
         values = np.broadcast_to(self.values, (*self.level.shape, self.values.shape[-1]))

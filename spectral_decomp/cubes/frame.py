@@ -1,7 +1,6 @@
 """A cube's grid, units and beam. They come off the data here, and go back on results here."""
 
 import functools
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +13,10 @@ from radio_beam import Beam
 from spectral_cube import DaskSpectralCube, LazyMask, Projection
 from spectral_cube.utils import NoBeamError
 
-from ..exceptions import warn
+from ..exceptions import FILTERS_LOCK, caught_warnings, warn
 from ..limits import MAX_CHANNELS, MIN_CHANNELS
 from .axis import SpectralAxis
-from .conversion import check_undamaged
+from .damage import check_undamaged
 from .sky import lon_lat, sky_frame, unbounded
 from .units import unit_of
 
@@ -35,6 +34,7 @@ class Frame:
     header: str = ""  # Empty for a lone spectrum.
     beam_degrees: tuple[float, ...] = ()  # Major, minor and position angle.
     efficiency: float = 1.0  # Of the main beam.
+    beam_areas: np.ndarray | None = None  # Of each channel, if the data have a beam for each.
 
     def __post_init__(self) -> None:
         check_channel_count(len(self.axis))
@@ -49,19 +49,22 @@ class Frame:
         check_undamaged(cube)
         header = cube.wcs.to_header(relax=WCSHDO_all | WCSHDO_P17).tostring()
         axis = axis_of(cube.spectral_axis, cube.wcs)
-        return cls(tuple(cube.shape[1:]), axis, unit_of(cube), header, beam_of(cube))
+        return cls(
+            tuple(cube.shape[1:]), axis, unit_of(cube), header, beam_of(cube), beam_areas=beam_areas(cube)
+        )
 
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name not in ("wcs", "celestial")}
 
     @functools.cached_property
     def wcs(self) -> WCS:
-        with warnings.catch_warnings(action="ignore"):
+        with caught_warnings():
             return WCS(fits.Header.fromstring(self.header))
 
     @functools.cached_property
     def celestial(self) -> WCS | None:
-        return unbounded(self.wcs.celestial) if self.header and self.wcs.has_celestial else None
+        with FILTERS_LOCK:
+            return unbounded(self.wcs.celestial) if self.header and self.wcs.has_celestial else None
 
     @property
     def beam(self) -> Beam | None:
@@ -102,7 +105,8 @@ class Frame:
         return brightness / self.efficiency
 
     def map(self, values: np.ndarray, unit: u.UnitBase = u.one) -> Projection:
-        wcs = self.celestial.deepcopy() if self.celestial else WCS(naxis=2)
+        with FILTERS_LOCK:
+            wcs = self.celestial.deepcopy() if self.celestial else WCS(naxis=2)
         return Projection(values, unit=unit, wcs=wcs, beam=self.beam, meta={})
 
     def cube(self, data: Any) -> DaskSpectralCube:
@@ -184,9 +188,8 @@ def axis_of(values: u.Quantity, wcs: WCS) -> SpectralAxis:
     rest = parameters.restfrq or (
         parameters.restwav and (parameters.restwav * u.m).to_value(u.Hz, u.spectral())
     )
-    return SpectralAxis(
-        np.array(values.value, float), values.unit, parameters.ctype[parameters.spec][:4], float(rest)
-    )
+    kind = parameters.ctype[parameters.spec][:4]
+    return SpectralAxis(np.array(values.value, float), values.unit, kind, float(rest), parameters.specsys)
 
 
 def beam_of(data: Any) -> tuple[float, ...]:
@@ -196,11 +199,6 @@ def beam_of(data: Any) -> tuple[float, ...]:
         good = np.flatnonzero(areas > 0)
         if not len(good):
             return ()
-        if (spread := areas[good].max() / areas[good].min() - 1) > BEAM_TOLERANCE:
-            warn(
-                f"The beam's area varies by {spread:.0%} over the band, which distorts line shapes. "
-                "Use cube.convolve_to(cube.beams.common_beam()) first. The maps carry the median beam."
-            )
         beam = data.beams[int(good[np.argsort(areas[good])[len(good) // 2]])]
     else:
         try:
@@ -210,6 +208,10 @@ def beam_of(data: Any) -> tuple[float, ...]:
     if beam is None or not beam.minor.value > 0:
         return ()
     return degrees_of(beam)
+
+
+def beam_areas(data: Any) -> np.ndarray | None:
+    return data.unmasked_beams.sr.value if hasattr(type(data), "unmasked_beams") else None
 
 
 def degrees_of(beam: Beam) -> tuple[float, ...]:

@@ -40,7 +40,7 @@ _VELREF_FRAMES = {
     6: "SOURCE",
     7: "GALACTOC",
 }
-_CONVENTIONS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
+CONVENTIONS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
 _SI = {"FREQ": "Hz", "WAVE": "m", "AWAV": "m", "VRAD": "m/s", "VOPT": "m/s", "VELO": "m/s"}
 _AXIS_CARD = re.compile(
     r"(NAXIS|CTYPE|CUNIT|CRVAL|CDELT|CRPIX|CROTA|CNAME|CRDER|CSYER)(\d)|(PC|CD)0*(\d)_?0*(\d)|(PV|PS)(\d)_(\d+)"
@@ -152,8 +152,8 @@ def repair_sky(header: fits.Header) -> Iterator[str]:
 
 
 def repair_rest_frequency(header: fits.Header, rest_value: u.Quantity | None) -> Iterator[str]:
-    # FREQ0 is GIPSY's name, and FREQR that of Westerbork's older software.
-    cards = {key: header.pop(key) for key in ("RESTFRQ", "RESTFREQ", "FREQ0", "FREQR") if key in header}
+    # FREQ0 is GIPSY's name. Its FREQR is the frequency at the reference velocity, and not the line's.
+    cards = {key: header.pop(key) for key in ("RESTFRQ", "RESTFREQ", "FREQ0") if key in header}
     if rest_value is not None:
         header["RESTFRQ"] = float(rest_value.to_value(u.Hz, u.spectral()))
         header.remove("RESTWAV", ignore_missing=True)
@@ -192,8 +192,8 @@ def repair_spectral_type(header: fits.Header, axis: int, convention: str | None)
             stem = "VRAD"  # GILDAS's VELOCITY is always radio.
         elif suffix or velref or definition.startswith("OPTI"):
             stem = "VRAD" if "miriad" in str(header.get("ORIGIN", "")).lower() else "VOPT"
-    if convention is not None and stem in _CONVENTIONS.values():
-        stem, algorithm = _CONVENTIONS[convention], algorithm if stem == _CONVENTIONS[convention] else ""
+    if convention is not None and stem in CONVENTIONS.values():
+        stem, algorithm = CONVENTIONS[convention], algorithm if stem == CONVENTIONS[convention] else ""
     if algorithm == "-F2W" and stem == "VOPT" and not (header.get("RESTFRQ") or header.get("RESTWAV")):
         raise ValueError(
             "its optical velocities are spaced by frequency, but it has no rest frequency. "

@@ -37,7 +37,7 @@ def steps_of(header: fits.Header) -> np.ndarray:
     if has_pc.any() and stated and differ.any():
         warn("Its CD cards disagree with its PC and CDELT cards. The latter are used, as astropy does.")
         return by_pc
-    if not has_pc.any() and not has_cd.any() and len(axes) == 3:
+    if not has_pc.any() and not has_cd.any() and len(axes) > 1:
         latitude = 0 if re.match(r"DEC|.LAT|..LT", str(header.get("CTYPE1")).upper()) else 1
         angle, order = np.radians(header.get(f"CROTA{latitude + 1}", 0.0)), [1 - latitude, latitude]
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])

@@ -20,18 +20,27 @@ _GALACTIC, _NEARBY = 2e5, 1e6
 
 
 class Placement(NamedTuple):
-    """A profile, and how its mean, that of the strongest tooth, becomes the one that is reported."""
+    """A profile, and the one conversion between its mean and the velocity of the gas.
+
+    A fitted mean is the channel of the strongest group of transitions. The reported one is the channel at
+    which the axis reads the gas's velocity, which is outside the band if the header names another line.
+    """
 
     profile: Profile
     frequency: float = 0.0  # The line's, in Hz, if it is known.
     shift: float = 0.0  # Channels to add, at channel 0.
     stretch: float = 0.0  # And for each further channel.
+    origin: float = 0.0  # Channels from the line's reference frequency to its strongest group.
 
     def reported(self, channel: np.ndarray) -> np.ndarray:
         return channel + self.shift + self.stretch * channel if self.shift else channel
 
     def fitted(self, channel: np.ndarray) -> np.ndarray:
         return (channel - self.shift) / (1 + self.stretch)
+
+    def centre(self, channel: np.ndarray) -> np.ndarray:
+        """Where in the band the line's reference frequency falls, for a fitted mean."""
+        return channel - self.origin
 
 
 def placement(settings: Settings, axis: SpectralAxis) -> Placement:
@@ -66,9 +75,8 @@ def placement(settings: Settings, axis: SpectralAxis) -> Placement:
     strongest = observed.at(np.array(middle + origin)) / observed.at(np.array(middle))
     ratio = (axis.rest_frequency / rest if is_velocity else 1.0) / strongest
     first, final = float(moved(0, ratio)), float(moved(last, ratio))
-    return Placement(
-        Hyperfine(offsets - origin, strengths, float(totals.max())), known, first, (final - first) / last
-    )
+    profile = Hyperfine(offsets - origin, strengths, float(totals.max()))
+    return Placement(profile, known, first, (final - first) / last, float(origin))
 
 
 def _in_band(line: HyperfineLine, observed: SpectralAxis, speeds: np.ndarray) -> bool:

@@ -1,12 +1,7 @@
 """Open the files that people have."""
 
-import gzip
-import io
 import logging
-import warnings
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,17 +17,21 @@ from spectral_cube import (
     DaskVaryingResolutionSpectralCube,
     LazyMask,
     OneDSpectrum,
+    Projection,
     SpectralCube,
 )
 from spectral_cube.spectral_cube import BaseSpectralCube
 
-from ..exceptions import SpectralDecompWarning, check_choice, warn
+from ..exceptions import caught_warnings, check_choice, warn
 from . import headers
 from .beams import channel_beams, repair_beam
-from .conversion import RepairedCube, RepairedVaryingResolutionCube, check_written_undamaged
+from .damage import check_written_undamaged
+from .fits_file import open_fits
 from .frame import check_channel_count
 from .matrix import recentre_longitude, repair_matrix
 from .private import array_of
+from .repaired import RepairedCube, RepairedSpectrum, RepairedVaryingResolutionCube
+from .units import brightness_unit
 from .unpacking import values_of
 
 log = logging.getLogger(__name__)
@@ -74,7 +73,7 @@ def read_cube(
     -------
     SpectralCube
         Or another of spectral-cube's classes, for per-channel beams and CASA images. From a FITS
-        file it is a subclass, whose ``with_spectral_unit`` is exact on any type of axis.
+        file it is a subclass, whose slices and ``with_spectral_unit`` keep every voxel's coordinates.
 
     Examples
     --------
@@ -94,34 +93,27 @@ def read_cube(
         raise ValueError(
             f"{path} holds one spectrum, not a cube. Use sd.decompose_spectrum, or `spectral-decomp run`."
         )
+    if velocity_convention and not data.spectral_axis.unit.is_equivalent(u.km / u.s):
+        warn(
+            f"velocity_convention= has no effect: the axis of {path} is no velocity. "
+            "Give it to cube.with_spectral_unit."
+        )
     return data
 
 
 def read_data(path: str | PathLike, hdu: int | str | None, overrides: dict[str, Any]) -> Any:
     """A cube, or a `OneDSpectrum` from a file without sky axes."""
-    _check_overrides(overrides)
+    check_overrides(overrides)
     path = Path(path).expanduser()
     if path.is_dir():
         return _read_casa(path, overrides)
     with open_fits(path, scaled=False) as hdus:
         chosen = choose_hdu(hdus, hdu)
-        header, repairs = headers.readable_copy(chosen.header)
-        if chosen is not hdus[0]:
-            repairs.append(f"took the data from extension {hdus.index(chosen)}")
-            header.extend(
-                (
-                    card
-                    for card in headers.readable_copy(hdus[0].header)[0].cards
-                    if card.keyword in _INHERITED
-                ),
-                unique=True,
-            )
+        header, repairs = _header_of(hdus, chosen)
         axes = _spectral_then_sky(header)
         check_written_undamaged(chosen.header, axes[0])
         check_channel_count(header[f"NAXIS{axes[0]}"])
-        data = _on_axes(
-            values_of(chosen, header, hdus.fileinfo(0)["file"].compression is not None), header, axes, repairs
-        )
+        data = _on_axes(_values(hdus, chosen, header), header, axes, repairs)
         header = headers.with_axes(header, [*sorted(axes[1:]), axes[0]])
         repairs += _repair(header, chosen.header, overrides)
         result = _build(
@@ -132,7 +124,58 @@ def read_data(path: str | PathLike, hdu: int | str | None, overrides: dict[str, 
     return result
 
 
-def _check_overrides(overrides: dict[str, Any]) -> None:
+def read_beside(path: Path, name: str) -> Any:
+    """What is given beside a cube: a map, a value for each channel, or a cube. Bare if it has no WCS.
+
+    An extension called `name` is taken before any other.
+    """
+    if path.is_dir():
+        return _read_casa(path, {})
+    with open_fits(path, scaled=False) as hdus:
+        extension = name.upper() if name.upper() in hdus else None
+        chosen = choose_hdu(hdus, extension)
+        header, repairs = _header_of(hdus, chosen)
+        written = str(header.get("BUNIT", ""))
+        if (unit := brightness_unit(written)) is None:
+            raise ValueError(f"the {name}'s unit {written!r} is not known. Set BUNIT to the cube's unit.")
+        kinds = {axis: headers.axis_kind(header, axis) for axis in range(1, header["NAXIS"] + 1)}
+        sky = [axis for axis, kind in kinds.items() if kind == "sky"]
+        has_band = any(kind == "spectral" and header[f"NAXIS{axis}"] > 1 for axis, kind in kinds.items())
+        if not has_band:
+            values = _values(hdus, chosen, header)
+            if len(sky) != 2:
+                return (values if values.ndim == 2 else values.squeeze()).astype(float) * unit
+            return _map_of(_on_axes(values, header, sky[::-1], repairs), header, chosen.header, sky)
+    return read_data(path, extension, {})
+
+
+def _map_of(values: np.ndarray, header: fits.Header, original: fits.Header, sky: list[int]) -> Projection:
+    header = headers.with_axes(header, sky)
+    for repair in (
+        *headers.repair_brightness(header, None),
+        *repair_beam(header, original, None),
+        *headers.repair_sky(header),
+        *recentre_longitude(header),
+    ):
+        log.debug("A map beside the cube: %s.", repair)
+    beam = Beam.from_fits_header(header) if "BMAJ" in header else None
+    return Projection(values.astype(float), unit=u.Unit(header.get("BUNIT", "")), wcs=WCS(header), beam=beam)
+
+
+def _header_of(hdus: fits.HDUList, chosen: Any) -> tuple[fits.Header, list[str]]:
+    header, repairs = headers.readable_copy(chosen.header)
+    if chosen is not hdus[0]:
+        repairs.append(f"took the data from extension {hdus.index(chosen)}")
+        primary = headers.readable_copy(hdus[0].header)[0]
+        header.extend((card for card in primary.cards if card.keyword in _INHERITED), unique=True)
+    return header, repairs
+
+
+def _values(hdus: fits.HDUList, chosen: Any, header: fits.Header) -> np.ndarray:
+    return values_of(chosen, header, zipped=hdus.fileinfo(0)["file"].compression is not None)
+
+
+def check_overrides(overrides: dict[str, Any]) -> None:
     if overrides.get("velocity_convention") is not None:
         check_choice(
             "velocity_convention", overrides["velocity_convention"], ("radio", "optical", "relativistic")
@@ -147,40 +190,6 @@ def _check_overrides(overrides: dict[str, Any]) -> None:
         )
     if beam is not None and not isinstance(beam, Beam):
         raise TypeError(f"beam={beam!r} is not allowed: give a radio_beam.Beam.")
-
-
-@contextmanager
-def open_fits(path: Path, scaled: bool = True) -> Iterator[fits.HDUList]:
-    """Open a file, so that whatever is wrong with it becomes one error that names it."""
-    path.stat()
-    caught: Any
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            with fits.open(path, mode="readonly", do_not_scale_image_data=not scaled) as hdus:
-                yield hdus
-        except (OSError, EOFError, TypeError, KeyError, IndexError, zlib.error, fits.VerifyError) as error:
-            if isinstance(error, PermissionError):
-                raise
-            _check_whole(path, caught)
-            raise ValueError(f"{path} is not a readable FITS file ({str(error).split('. ')[0]}).") from None
-        except ValueError as error:
-            _check_whole(path, caught)
-            raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
-    for item in caught:
-        if issubclass(item.category, SpectralDecompWarning):
-            warn(f"{path.name}: {item.message}")
-
-
-def _check_whole(path: Path, caught: list[warnings.WarningMessage]) -> None:
-    """Raise if a file that failed did so because it is cut short, which astropy may not say."""
-    cut_short = any("truncated" in str(item.message) for item in caught)
-    with suppress(gzip.BadGzipFile, zlib.error), gzip.open(path) as file:
-        try:
-            file.seek(0, io.SEEK_END)
-        except EOFError:
-            cut_short = True
-    if cut_short:
-        raise ValueError(f"{path} is truncated. Copy it again.") from None
 
 
 def choose_hdu(hdus: fits.HDUList, wanted: int | str | None) -> Any:
@@ -273,7 +282,7 @@ def _build(data: np.ndarray, header: fits.Header, beams: Beams | None) -> Any:
     spectral_unit = u.Unit(header.get(f"CUNIT{data.ndim}", ""))
     if data.ndim == 1:
         beam = Beam.from_fits_header(header) if "BMAJ" in header else None
-        return OneDSpectrum(
+        return RepairedSpectrum(
             np.array(data, float),
             unit=u.Unit(header.get("BUNIT", "")),
             wcs=wcs,
@@ -300,7 +309,7 @@ def _read_casa(path: Path, overrides: dict[str, Any]) -> BaseSpectralCube:
                 "Use cube.with_spectral_unit."
             )
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with caught_warnings():
             cube = SpectralCube.read(str(path), format="casa_image")
     except Exception as error:  # The reader raises whatever a damaged table happens to break.
         raise ValueError(

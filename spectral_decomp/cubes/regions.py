@@ -1,7 +1,6 @@
 """Turn regions into a mask on the cube's own pixel grid."""
 
 import re
-import warnings
 from os import PathLike
 from typing import Any
 
@@ -9,7 +8,7 @@ import astropy.units as u
 import numpy as np
 from regions import CompoundSkyRegion, PixCoord, PixelRegion, PointPixelRegion, Region, Regions
 
-from ..exceptions import warn
+from ..exceptions import caught_warnings, warn
 from ..files import read_text
 from ..limits import MAX_REGION_BYTES
 from . import crtf
@@ -68,14 +67,14 @@ def _crtf_mask(text: str, frame: Frame, name: str) -> np.ndarray:
 
 def _read_ds9(text: str, name: str) -> list[Region]:
     try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with caught_warnings() as caught:
             regions = list(Regions.parse(text, format="ds9"))
     except Exception as error:  # The parser raises whatever its input happens to break.
         raise ValueError(f"{name} is not a valid DS9 region file: {error}") from None
     # The parser skips a line that it does not understand, which would silently change the area.
     skipped = [
         str(item.message)
-        for item in caught or []
+        for item in caught
         if re.search("skip|unable|not a valid|not supported", str(item.message))
     ]
     if skipped or not regions:

@@ -1,4 +1,4 @@
-"""One spectrum from a text file of two or three columns: axis, value and error."""
+"""One spectrum from a table of its axis, its values and perhaps their errors."""
 
 import re
 from dataclasses import dataclass
@@ -8,15 +8,19 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..files import read_text
-from ..limits import MAX_TABLE_BYTES
+from ..exceptions import warn
+from ..limits import MAX_CHANNELS
 from .axis import SpectralAxis, spread, without_gaps
+from .columns import Column, Columns
+from .fits_file import open_fits
 from .frame import Frame, check_channel_count, degrees_of
-from .text_table import TextTable, parse_table
+from .headers import CONVENTIONS
+from .spectrum_columns import choose_columns, named_columns
+from .tables import read_columns
 
-_KINDS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
-_AXIS_NAME = re.compile(r"v|v_?(lsr.?|rad|opt|hel)|vel.*|freq.*|wave.*|chan.*|axis|x")
-_ERROR_NAME = re.compile(r"e_.*|(.*_)?(err|error|sigma|rms|noise|unc|uncertainty)(_.*)?")
+_SPEED = u.km / u.s
+_NAMED_KINDS = {"VOPT": r"opt|felo|\bcz\b", "VELO": "relativ", "VRAD": r"rad(?!ial)"}
+_NAMED_FRAMES = {"LSRD": "lsrd", "LSRK": "lsr", "BARYCENT": "bary|hel", "TOPOCENT": "topo"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,83 +33,118 @@ class TextSpectrum:
     ndim = 1
 
 
-def is_text(path: Path) -> bool:
-    """Whether a file is something other than FITS, going by its name and then by its first bytes."""
-    if path.is_dir() or (
-        re.search(r"\.(fits?|fts|fz)(\.\w+)?$", path.name.lower())
-        and path.suffix.lower() not in (".csv", ".txt", ".dat")
-    ):
+def is_table(path: Path, hdu: int | str | None) -> bool:
+    """Whether a file holds something other than an image, going by its first bytes and then by its name."""
+    if path.is_dir():
         return False
     with path.open("rb") as file:
-        return not file.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b", b"BZh", b"PK", b"\xfd7z"))
+        start = file.read(9)
+    name = re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name.lower())
+    if not start.startswith(b"SIMPLE  =") and not name.endswith((".fits", ".fit", ".fts", ".fz")):
+        is_packed = start.startswith((b"\x1f\x8b", b"BZh", b"PK", b"\xfd7z"))
+        return not is_packed or name.endswith((".csv", ".ecsv", ".txt", ".dat", ".tsv", ".xml", ".vot"))
+    with open_fits(path) as hdus:
+        chosen = [
+            item for number, item in enumerate(hdus) if hdu in (None, number, item.name, item.name.lower())
+        ]
+        filled = [item for item in chosen if not item.is_image or item.shape]
+        return bool(filled) and not any(item.is_image for item in filled)
 
 
-def read_spectrum(path: Path, overrides: dict[str, Any]) -> TextSpectrum:
-    """Units come from `overrides`, or from a header such as ``velocity [km/s]``."""
-    table = parse_table(read_text(path, MAX_TABLE_BYTES, "a spectrum"), path)
-    columns = _column_order(table)
-    positions, values, *errors = map(table.numbers, columns)
-    if np.isnan(positions).any():
-        raise ValueError(
-            f"{path}, line {table.rows[np.isnan(positions).argmax()][0]}: its place on the axis is missing."
+def read_spectrum(
+    path: Path, overrides: dict[str, Any], columns: str | None = None, hdu: int | str | None = None
+) -> TextSpectrum:
+    """Units come from `overrides`, or else from the file."""
+    table = read_columns(path, "a spectrum", hdu, _check_not_too_long)
+    chosen = choose_columns(table) if columns is None else named_columns(table, columns)
+    positions = chosen.axis.numbers()
+    values = chosen.values.numbers()
+    order = _order_along_axis(table, positions, values)
+    places, axis = _axis(table, chosen.axis, positions[order], overrides)
+    unit = u.Unit(overrides.get("unit") or table.unit(chosen.values) or "")
+    beam = overrides.get("beam")
+    frame = Frame((1, 1), axis, unit, beam_degrees=() if beam is None else degrees_of(beam))
+    errors = None
+    if chosen.errors is not None:
+        is_alike = chosen.errors.unit_text in ("", chosen.values.unit_text)
+        errors = spread(chosen.errors.numbers()[order], places) * (
+            unit if is_alike else table.unit(chosen.errors)
         )
-    order = np.argsort(positions, kind="stable")[:: -1 if positions[0] > positions[-1] else 1]
+    return TextSpectrum(frame, spread(values[order], places), errors)
+
+
+def _check_not_too_long(n_rows: int) -> None:
+    if n_rows > MAX_CHANNELS:
+        check_channel_count(n_rows)
+
+
+def _order_along_axis(table: Columns, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of the rows, less those that hold nothing: a column may be padded to the length of another."""
+    if len(positions) != len(values):
+        raise ValueError(
+            f"{table.path}: its axis and its values differ in length. Name others with --columns."
+        )
+    if (lost := ~np.isfinite(positions) & np.isfinite(values)).any():
+        raise ValueError(f"{table.place_of(int(lost.argmax()))}: its place on the axis is missing.")
+    rows = np.flatnonzero(np.isfinite(positions))
+    check_channel_count(len(rows))
+    order = rows[np.argsort(positions[rows], kind="stable")]
     if (twice := np.flatnonzero(np.diff(positions[order]) == 0)).size:
         raise ValueError(
-            f"{path}, line {table.rows[order[twice[0] + 1]][0]}: "
-            f"the axis has {positions[order][twice[0]]:g} twice. Delete one row, or save more digits."
+            f"{table.place_of(order[twice[0] + 1])}: the axis has {positions[order][twice[0]]:g} twice. "
+            "Delete one row, or save more digits."
         )
-    check_channel_count(len(order))
-    axis_unit = u.Unit(overrides.get("spectral_unit") or table.unit(columns[0]) or "")
-    unit = u.Unit(overrides.get("unit") or table.unit(columns[1]) or "")
-    places, positions = without_gaps(SpectralAxis(positions[order], axis_unit))
-    rest, beam = overrides.get("rest_value"), overrides.get("beam")
-    kind = _KINDS[overrides.get("velocity_convention") or "radio"]
-    axis = SpectralAxis(
-        _unrounded(positions, places),
-        axis_unit,
-        kind,
-        0.0 if rest is None else rest.to_value(u.Hz, u.spectral()),
-    )
-    if axis_unit.is_equivalent(u.km / u.s) or (
-        rest is not None and axis_unit.is_equivalent(u.Hz, u.spectral())
-    ):
-        axis = axis.converted(u.km / u.s)
-    frame = Frame((1, 1), axis, unit, beam_degrees=() if beam is None else degrees_of(beam))
-    if not errors:
-        return TextSpectrum(frame, spread(values[order], places), None)
-    error_unit = unit if table.units[columns[2]] in ("", table.units[columns[1]]) else table.unit(columns[2])
-    return TextSpectrum(frame, spread(values[order], places), spread(errors[0][order], places) * error_unit)
+    return order[::-1] if positions[rows[0]] > positions[rows[-1]] else order
 
 
-def _column_order(table: TextTable) -> list[int]:
-    """As they stand, unless their names say otherwise."""
-    if len(table.names) not in (2, 3):
-        raise ValueError(
-            f"{table.path} has {len(table.names)} columns. Give two or three: axis, value and error."
-        )
+def _axis(
+    table: Columns, column: Column, positions: np.ndarray, overrides: dict[str, Any]
+) -> tuple[np.ndarray, SpectralAxis]:
+    """Each row's channel once the gaps are filled, and the axis: in km/s if it can be."""
+    unit = u.Unit(overrides.get("spectral_unit") or table.unit(column) or "")
+    places, filled = without_gaps(SpectralAxis(positions, unit))
+    rest = u.Quantity(table.meta.get("RESTFRQ", table.meta.get("RESTFREQ", 0)), u.Hz)
+    if overrides.get("rest_value") is not None:
+        rest = overrides["rest_value"]
+    rest_frequency = float(rest.to_value(u.Hz, u.spectral()))
+    convention = overrides.get("velocity_convention")
+    is_velocity = unit.is_equivalent(_SPEED)
+    becomes_velocity = is_velocity or (rest_frequency > 0 and unit.is_equivalent(u.Hz, u.spectral()))
+    if convention and not becomes_velocity:
+        warn("--velocity-convention has no effect: the axis is no velocity, and there is no --rest-value.")
+    kind = "WAVE" if unit.is_equivalent(u.m) else "FREQ" if unit.is_equivalent(u.Hz) else ""
+    if becomes_velocity:
+        usual = _named(_NAMED_KINDS, column) if is_velocity else "VOPT" if kind == "WAVE" else ""
+        kind = CONVENTIONS[convention] if convention else usual or "VRAD"
+    frame = str(table.meta.get("SPECSYS") or _named(_NAMED_FRAMES, column))
+    axis = SpectralAxis(_unrounded(filled, places), unit, kind, rest_frequency, frame)
+    return places, axis.converted(_SPEED) if becomes_velocity else axis
 
-    def rank(column: int) -> int:
-        name = table.names[column]
-        return 0 if _AXIS_NAME.fullmatch(name) else 2 if _ERROR_NAME.fullmatch(name) else 1
 
-    ranks = [rank(column) for column in range(len(table.names))]
-    if ranks.count(0) > 1:
-        raise ValueError(f"{table.path} has two axes, among {', '.join(table.names)}. Delete one.")
-    return sorted(
-        range(len(ranks)), key=lambda column: ranks[column] if 0 in ranks or ranks[column] == 2 else 0
-    )
+def _named(patterns: dict[str, str], column: Column) -> str:
+    label = f"{column.name} {column.unit_text}".lower()
+    return next((code for code, pattern in patterns.items() if re.search(pattern, label)), "")
 
 
 def _unrounded(positions: np.ndarray, places: np.ndarray) -> np.ndarray:
     """A smooth axis, if it is one to within its digits: their rounding would show in every width."""
+    rounding = _last_digit(positions[places])
     for degree in (1, 2, 3):
         smooth = np.polynomial.Polynomial.fit(places, positions[places], degree)(np.arange(len(positions)))
-        if abs(smooth - positions)[places].max() < 0.3 * abs(np.diff(smooth)).min() and (
-            degree > 1 or _is_jitter((smooth - positions)[places])
-        ):
+        errors = (smooth - positions)[places]
+        if abs(errors).max() < min(0.3 * abs(np.diff(smooth)).min(), rounding) and _is_jitter(errors):
             return smooth
     return positions
+
+
+def _last_digit(positions: np.ndarray) -> float:
+    """What it is worth in the largest of some numbers, or in single precision if that is more."""
+    largest = abs(positions).max()
+    leading = positions[abs(positions) >= 10 ** np.floor(np.log10(largest))]
+    for digit in 10 ** (np.floor(np.log10(largest)) - np.arange(8)):
+        if np.allclose(leading / digit, np.round(leading / digit), rtol=0, atol=1e-6):
+            return float(digit)
+    return float(np.spacing(np.float32(largest)))
 
 
 def _is_jitter(errors: np.ndarray) -> bool:

@@ -10,7 +10,6 @@ import signal
 import sys
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
@@ -26,7 +25,7 @@ from dask.system import CPU_COUNT
 
 from ..cubes.source import Source
 from ..cubes.window import Window
-from ..exceptions import check_choice
+from ..exceptions import caught_warnings, check_choice, warn
 from .checkpoint import Checkpoint, Result
 from .portable import Reference, UnreachableError
 from .progress import progress_bar
@@ -88,6 +87,8 @@ class Engine(ExitStack):
         self._references: dict[Source, Reference | None] = {}
         self._unchanged_maps: dict[str, bool] = {}
         self.client, self.kind = self._choose(scheduler)
+        if workers not in (None, 1) and self.kind in ("distributed", "synchronous"):
+            warn(f"workers={workers} has no effect under the {self.kind} scheduler.")
         self.scratch = Scratch(folder, shared=self.kind not in ("threads", "synchronous"))
         self.callback(self.scratch.close)
 
@@ -203,8 +204,7 @@ class Engine(ExitStack):
                     room, counted = 3 * max(sum(self.client.nthreads().values()), 2), time.monotonic()
                 while waiting and len(running) < room:
                     task = waiting.popleft()
-                    with warnings.catch_warnings():
-                        warnings.filterwarnings("ignore", "Sending large graph")
+                    with caught_warnings():  # dask warns of a large graph if a tile holds data.
                         future = self.client.submit(
                             functools.partial(_if_reachable, function, task.arguments()), pure=False
                         )

@@ -2,8 +2,6 @@
 
 import logging
 import operator
-import threading
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -13,6 +11,7 @@ import numpy as np
 from astropy.modeling import Model
 from astropy.modeling.fitting import SLSQPLSQFitter
 
+from ..exceptions import caught_warnings
 from ..profiles.base import Profile
 from .augmented import Terms, model_of_terms
 from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Solver, Spectra, tidy
@@ -26,7 +25,6 @@ _WORK_OF_A_FIT = 2e4  # Per pair of components: about what the compiled solver w
 _SLSQP_ACCURACY = 1e-3  # In chi-square: 3% of a parameter's error.
 _CLOSE = 2e-3  # Of chi-square: ten times what is left to a fitter at all.
 _CURVATURE = 2.6  # Of chi-square for a Gaussian of unit height and width. SLSQP starts by assuming 1.
-_ONE_AT_A_TIME = threading.Lock()  # Neither fitters nor warning filters can be shared between threads.
 _MODELS: dict[tuple[type, int, bool], Model] = {}
 
 
@@ -74,7 +72,7 @@ class ModelingSolver:
             values = components[fit, :count]
             np.clip(values, lower, upper, out=values)
             spectra.work[row] += _WORK_OF_A_FIT * count * min(count, MAX_GROUP)
-            with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
+            with caught_warnings():  # It also keeps other threads from the fitter and the models.
                 stalled[fit] = spectra.work[row] > MAX_WORK or not _fit_groups(
                     self.fitter, spectrum, values, lower, upper, None if priors is None else priors[fit]
                 )

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from ..constants import FWHM_PER_SIGMA
 
 _CUT = 1e-3  # Kernels end where they fall to this share of their peak.
+_PLANES_AT_ONCE = 64  # Their padded transforms then take less memory than a tile.
 
 
 class Kernels(NamedTuple):
@@ -37,14 +38,19 @@ class Kernels(NamedTuple):
 def _on_sky(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """As scipy.signal.fftconvolve, whose import takes longer than a small cube's fit."""
     lengths = [
-        fft.next_fast_len(size + reach, real=True)
+        fft.next_fast_len(size + reach // 2, real=True)
         for size, reach in zip(image.shape[:2], kernel.shape, strict=True)
     ]
-    (height, width), kernel = kernel.shape, kernel.reshape(kernel.shape + (1,) * (image.ndim - 2))
-    whole = fft.irfft2(
-        fft.rfft2(image, lengths, (0, 1)) * fft.rfft2(kernel, lengths, (0, 1)), lengths, (0, 1)
-    )
-    return whole[height // 2 :, width // 2 :][: image.shape[0], : image.shape[1]]
+    lengths = np.maximum(lengths, kernel.shape).tolist()
+    transform = fft.rfft2(kernel, lengths)[..., None]
+    planes = image.reshape(*image.shape[:2], -1)
+    result = np.empty(planes.shape, transform.real.dtype)
+    top, left = np.array(kernel.shape) // 2
+    for start in range(0, planes.shape[2], _PLANES_AT_ONCE):
+        part = slice(start, start + _PLANES_AT_ONCE)
+        whole = fft.irfft2(fft.rfft2(planes[..., part], lengths, (0, 1)) * transform, lengths, (0, 1))
+        result[..., part] = whole[top : top + image.shape[0], left : left + image.shape[1]]
+    return result.reshape(image.shape)
 
 
 def smooth_on_sky(values: np.ndarray, rms: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,6 +39,7 @@ class NoiseEstimator:
     # From those two maps and the cube's average rms, where that must stand in.
     fall_back: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
     measures_correlation: bool
+    unused: tuple[str, ...] = ()  # Settings of the noise that it ignores.
 
 
 Survey = Callable[[Patch, np.ndarray, Loader, Settings], dict[str, np.ndarray]]

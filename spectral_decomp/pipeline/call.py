@@ -1,6 +1,6 @@
 """A call's options, checked at once and sorted into what is read, what is done, and how it runs."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,12 +19,14 @@ from ..fitting.modeling import ModelingSolver
 from ..methods.choice import recipe_for
 from ..methods.recipe import Recipe
 from ..profiles.base import Profile
+from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..settings import Settings
-from ..settings.keywords import KEYWORDS, in_channels
+from ..settings.keywords import KEYWORDS, are_gaussians, in_channels
 from .continuum import continuum_for
 from .fitters import solvers_for
 from .given_noise import GivenNoise
+from .ignored import WITH_ALPHA_GIVEN, WITH_NOISE_GIVEN, WITHOUT_GUESSES
 
 _TRAINED = ("alpha1", "alpha2", "two_phase_decomposition", "smoothing")
 COMMON_OPTIONS = ("settings", "fitter", "noise", "region", "workers", "scheduler", "checkpoint", "progress")
@@ -70,11 +72,17 @@ class Plan:
 
 
 @contextmanager
-def begin(data: Any, options: dict[str, Any], earlier: Any = None) -> Iterator[tuple[Engine, Inputs, Plan]]:
-    """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done."""
+def begin(
+    data: Any, options: dict[str, Any], earlier: Any = None, ignored: Collection[str] = ()
+) -> Iterator[tuple[Engine, Inputs, Plan]]:
+    """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done.
+
+    `ignored` names the options that this call cannot use.
+    """
     frame, source = data if isinstance(data, tuple) else (Frame.of(data), Source.of(data))
     contents = earlier._contents if isinstance(earlier, Decomposition) else None
     given = _settings_of(options, contents.settings if contents else None)
+    _warn_of_ignored(options, given, contents, ignored)
     if options.get("continuum") is not None and not given.absorption:
         raise ValueError("continuum= is for absorption lines. Give absorption=True too, or leave it out.")
     frame = replace(frame, efficiency=given.main_beam_efficiency or 1.0)
@@ -123,21 +131,46 @@ def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Setting
     if inherited and base.alpha1 is None:  # They were trained, so no settings of the user's hold them.
         base = base.replace(**{name: getattr(inherited, name) for name in _TRAINED})
     settings = base.replace(**{name: value for name, value in options.items() if name in KEYWORDS})
-    usual = Settings(preset=settings.preset), (inherited or settings).replace(preset=settings.preset)
     if inherited and "baseline" not in options and settings.baseline == "auto":
         settings = settings.replace(baseline=inherited.baseline)  # Other settings need not name it.
-    settings = _with_checked_profile(settings, inherited, options)
-    changed = [
+    return _with_checked_profile(settings, inherited, options)
+
+
+def _warn_of_ignored(
+    options: dict[str, Any], settings: Settings, earlier: Contents | None, ignored: Collection[str]
+) -> None:
+    """Of those that differ from the default, or from the earlier result's."""
+    default = Settings(preset=settings.preset)
+    before = earlier.settings.replace(preset=settings.preset) if earlier else default
+    changed = {name for name in KEYWORDS if getattr(settings, name) != getattr(before, name)}
+    of_method = [
         name
         for name in recipe_for(settings).unused
-        if all(getattr(settings, name) != getattr(one, name) for one in usual[: 1 + bool(inherited)])
+        if name in changed and getattr(settings, name) != getattr(default, name)
     ]
-    if changed:
+    if of_method:
         warn(
             f"Under method={settings.method!r}, these settings have no effect on the fit: "
-            f"{', '.join(changed)}."
+            f"{', '.join(of_method)}."
         )
-    return settings
+    if settings.preset != (earlier.settings if earlier else Settings()).preset:
+        changed.add("preset")
+    if options.get("fitter", "auto") not in ("auto", earlier and earlier.fitter):
+        changed.add("fitter")
+    changed |= {name for name in ("region", "checkpoint") if options.get(name) is not None}
+    causes = {
+        "in this call": ignored,
+        # The masks and the fits pad their intervals, whatever the estimator.
+        "on this method's noise": recipe_for(settings).noise.unused if "min_channels" in ignored else (),
+        "with noise= given": WITH_NOISE_GIVEN if options.get("noise") is not None else (),
+        "with line= or absorption=True": () if are_gaussians(settings) else WITHOUT_GUESSES,
+        "with alpha1 given": WITH_ALPHA_GIVEN if options.get("alpha1") and "alpha1" not in ignored else (),
+    }
+    changed -= set(of_method)
+    for cause, names in causes.items():
+        if found := [name for name in options if name in changed and name in names]:
+            warn(f"These options have no effect {cause}: {', '.join(found)}.")
+            changed -= set(found)
 
 
 def _with_checked_profile(

@@ -29,13 +29,15 @@ def continuum_for(
             )
         return earlier
     level, subtracted = np.zeros(frame.shape), np.zeros(frame.shape, bool)
+    seen = np.zeros(frame.shape)
     continuum = Continuum(
-        level[..., None] if values is None else values, level, subtracted, values is not None
+        level[..., None] if values is None else values, level, subtracted, values is not None, seen
     )
 
     def keep(_: Task, result: Result) -> None:
         pixels, own = (result["y"], result["x"]), result["level"]
         level[pixels] = quantile(continuum[pixels].values, 0.5) if continuum.given else own
+        seen[pixels] = own
         subtracted[pixels] = abs(own) < abs(own - level[pixels])
 
     tasks = tile_tasks(

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from ..cubes.placement import suggest_line
-from ..exceptions import warn
 from ..execution.checkpoint import Result
 from ..execution.engine import Engine, tile_tasks
 from ..methods.gausspyplus.measure import measure
-from ..profiles.absorption import LEAST_CONTINUUM
 from ..results.decomposition import Decomposition
 from ..settings.keywords import are_gaussians
 from .call import Inputs, Plan, begin
+from .checks import check_continuum
 from .collect import Collector, finished
 from .false_count import false_counts, sample_for_counting
 from .feed import Feed
@@ -30,21 +29,18 @@ def decompose(cube: Any, guesses: Any, options: dict[str, Any]) -> Decomposition
 
 
 def decompose_in(engine: Engine, inputs: Inputs, plan: Plan, guesses: Any) -> Decomposition:
-    table = None if guesses is None else starting_table(guesses, inputs.frame, plan.settings.vel_unit)
+    table = None
+    if guesses is not None:
+        table = starting_table(guesses, inputs.frame, plan.placement, plan.settings.vel_unit)
     if are_gaussians(plan.settings):
         suggest_line(inputs.frame.axis)
-    if table:
-        table.components[:, 1] = plan.placement.fitted(table.components[:, 1])
     open_checkpoint(
         engine, inputs, plan, "decompose", guesses=[table.flat_pixels, table.components] if table else []
     )
     noise = measure_noise(engine, inputs, plan)
     usable = np.isfinite(noise.rms)
-    if inputs.continuum and usable.any() and not (inputs.continuum.level > LEAST_CONTINUUM * noise.rms).any():
-        warn(
-            "No spectrum has a continuum above its noise, so nothing can absorb. If it was subtracted, "
-            "give continuum=."
-        )
+    if inputs.continuum:
+        check_continuum(inputs.continuum, noise.rms)
     unguessed = usable.sum() - (usable.ravel()[np.unique(table.flat_pixels)].sum() if table else 0)
     plan, notes = with_alphas(engine, inputs, plan, noise, needed=unguessed >= _LEAST_TO_TRAIN)
     chosen = sample_for_counting(usable, plan)

@@ -1,6 +1,5 @@
 """Compare the model's flux with that of the data (Sect. 5.1)."""
 
-import functools
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -11,18 +10,20 @@ from spectral_cube import Projection
 
 from ..cubes.window import Window
 from ..execution.checkpoint import Result
-from ..execution.engine import Task
+from ..execution.engine import Task, tile_tasks
 from ..methods.choice import recipe_for
 from ..noise_model import whitened_modes
 from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..settings import Settings
+from . import ignored
 from .call import begin
 from .collect import contents_for
 from .feed import Feed
 from .given_noise import unit_factor
 from .inherit import inherited_noise
-from .moment_mask import MaskRecipe, run_masked
+from .mask_recipe import MaskRecipe
+from .moment_mask import find_emission, unpacked
 from .noise import measure_noise
 from .resume import arrays_of, open_checkpoint
 
@@ -31,16 +32,10 @@ ESTIMATES = ("sum", "clip_3sigma", "clip_5sigma", "moment_mask", "model", "model
 
 def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[str, Projection]:
     recipe = MaskRecipe(**{name: options.pop(name) for name in vars(MaskRecipe()) if name in options})
-    with begin(cube, options, fit) as (engine, inputs, plan):
+    with begin(cube, options, fit, ignored.BY_FLUX) as (engine, inputs, plan):
         contents, frame = contents_for(fit, inputs.frame, inputs.source), inputs.frame
-        open_checkpoint(
-            engine,
-            inputs,
-            plan,
-            "flux",
-            fit=arrays_of(contents),
-            kernels=[*recipe.kernels(frame), np.array([recipe.threshold, recipe.grow])],
-        )
+        plan = plan.changed(method=contents.settings.method, baseline=contents.settings.baseline)
+        open_checkpoint(engine, inputs, plan, "flux", fit=arrays_of(contents), kernels=recipe.arrays(frame))
         inputs = replace(inputs, wanted=inputs.wanted & contents.fitted)
         # Every method is compared with the same mask, which needs the noise's correlation.
         if recipe_for(contents.settings).noise.measures_correlation or contents.given_noise:
@@ -68,17 +63,24 @@ def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[st
                 *((model * mask).sum(axis=1) for mask in masks),
             ]
 
-        run_masked(engine, inputs, plan, noise, recipe, functools.partial(_integrate, widths), keep)
+        emission = find_emission(engine, inputs, plan, noise, recipe)
+
+        def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
+            return Feed.of(engine, inputs, plan, noise, y, x), emission.at(y, x), widths
+
+        engine.run("flux", _integrate, tile_tasks(np.isfinite(noise.rms), inputs.side, arguments), keep)
     named = dict(zip(ESTIMATES, np.where(inputs.wanted, maps, np.nan), strict=True))
     named["residual"] = named["moment_mask"] - named["model_in_mask"]
     return {name: frame.map(values, frame.unit * frame.axis.unit) for name, values in named.items()}
 
 
-def _integrate(widths: np.ndarray, feed: Feed, values: np.ndarray, mask: np.ndarray) -> Result:
+def _integrate(feed: Feed, bits: np.ndarray, widths: np.ndarray) -> Result:
+    values = feed.values()
+    mask = unpacked(bits, values)
     given, valid = feed.given_noise(), np.isfinite(values)
     snr = values / (feed.rms[:, None] * feed.model.channel_noise if given is None else given)
     sums = [np.where(kept, values * widths, 0).sum(axis=1) for kept in (valid, snr > 3, snr > 5, mask)]
-    return {"sums": np.array(sums), "masks": np.packbits([valid, mask], axis=-1)}
+    return {"y": feed.y, "x": feed.x, "sums": np.array(sums), "masks": np.packbits([valid, mask], axis=-1)}
 
 
 def flux_table(maps: dict[str, Projection], contour: Any = None) -> QTable:

@@ -1,15 +1,21 @@
 """The forms that ``noise=`` and ``continuum=`` take."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from spectral_cube import Projection
+from spectral_cube.lower_dimensional_structures import LowerDimensionalObject
+from spectral_cube.masks import MaskBase
 from spectral_cube.spectral_cube import BaseSpectralCube
 
 from ..cubes.axis import SpectralAxis
-from ..cubes.frame import SAME_PIXEL, Frame, axis_of
+from ..cubes.frame import BEAM_TOLERANCE, SAME_PIXEL, Frame, axis_of, beam_of
 from ..cubes.source import Source
+from ..cubes.window import Window
+from ..exceptions import warn
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,14 @@ class GivenNoise:
 
     def __bool__(self) -> bool:
         return bool(self.kind)
+
+    def within(self, window: Window) -> np.ndarray:
+        """The noise of a window's (y, x, channel) voxels."""
+        if self.cube is not None:
+            values = self.cube_scale * np.moveaxis(self.cube.block((slice(None), *window)), 0, 2)
+            return np.where(values > 0, values, np.nan)
+        assert self.rms is not None
+        return self.rms[window][..., None] * (1.0 if self.channels is None else self.channels)
 
     @classmethod
     def parse(cls, noise: Any, frame: Frame) -> "GivenNoise":
@@ -50,7 +64,9 @@ class GivenNoise:
 
 def on_grid(given: Any, frame: Frame, name: str) -> tuple[Source | np.ndarray, float]:
     """A cube, or else a number, a map or a value for each channel; and what brings it to the cube's unit."""
-    shape, scale = (len(frame.axis), *frame.shape), unit_factor(given, frame.unit, name)
+    shape = (len(frame.axis), *frame.shape)
+    scale = unit_factor(given, frame.unit, name) * _beam_factor(given, frame, name)
+    given = _as_map(given)
     wcs = getattr(given, "wcs", None)
     if wcs and wcs.has_celestial and given.shape[-2:] == frame.shape and not frame.covers(wcs.celestial):
         raise ValueError(f"The {name}'s sky coordinates differ from the cube's. Reproject it onto that grid.")
@@ -69,6 +85,32 @@ def on_grid(given: Any, frame: Frame, name: str) -> tuple[Source | np.ndarray, f
         raise TypeError(
             f"{name}={given!r:.60} is not allowed: give a number, a Quantity, an array, a map or a cube."
         ) from None
+
+
+def _as_map(given: Any) -> Any:
+    """A map with longitude along its rows, as a cube has. A continuum image is often a cube of one plane."""
+    if isinstance(given, BaseSpectralCube) and len(given) == 1:
+        return Projection(np.asarray(given.unitless_filled_data[0]), wcs=given.wcs.celestial)
+    if isinstance(given, Projection) and given.wcs is not None and given.wcs.wcs.lng == 1:
+        return Projection(_bare(given).T, wcs=given.wcs.sub([2, 1]))
+    return given
+
+
+def _beam_factor(given: Any, frame: Frame, name: str) -> float:
+    """What brings a continuum per beam to the cube's beam. Noise follows no such rule, and stays."""
+    has_beam = isinstance(given, BaseSpectralCube | LowerDimensionalObject)
+    theirs = beam_of(given) if has_beam else ()
+    if not theirs or not frame.beam_degrees:
+        return 1.0
+    ratio = math.prod(theirs[:2]) / math.prod(frame.beam_degrees[:2])
+    if abs(ratio - 1) <= BEAM_TOLERANCE:
+        return 1.0
+    differs = f"The {name}'s beam has {ratio:.3g} times the area of the cube's"
+    if name == "continuum" and u.beam in given.unit.bases:
+        warn(f"{differs}. It was divided by that, which is right only for extended emission.")
+        return 1 / ratio
+    warn(f"{differs}. It is used as it is, so check that it holds for the cube's beam.")
+    return 1.0
 
 
 def _check_channels(theirs: SpectralAxis, ours: SpectralAxis, name: str) -> None:
@@ -101,5 +143,7 @@ def unit_factor(value: Any, unit: u.UnitBase, name: str) -> float:
 
 
 def _bare(noise: Any) -> Any:
+    if isinstance(noise, LowerDimensionalObject) and isinstance(noise.mask, MaskBase):
+        return np.where(noise.mask.include(), noise.value, np.nan)
     values = getattr(noise, "value", noise)
     return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values

@@ -1,6 +1,5 @@
 """Turn the table of ``guesses=`` into components in channels."""
 
-import codecs
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -12,11 +11,12 @@ from astropy.table import Column, Table
 
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
-from ..cubes.text_table import parse_table
+from ..cubes.placement import Placement
+from ..cubes.tables import read_columns
 from ..exceptions import warn
-from ..files import open_maybe_gzipped, read_text
+from ..files import open_maybe_gzipped
 from ..fitting.batch import pack
-from ..limits import MAX_COMPONENTS, MAX_TABLE_BYTES
+from ..limits import MAX_COMPONENTS
 from ..ragged import ragged_index
 from ..results.decomposition import Decomposition
 
@@ -42,7 +42,7 @@ class StartingTable:
         )
 
 
-def starting_table(guesses: Any, frame: Frame, velocity_unit: str) -> StartingTable:
+def starting_table(guesses: Any, frame: Frame, placement: Placement, velocity_unit: str) -> StartingTable:
     table = _as_table(guesses)
     table = Table(
         {name.lower(): table[name] for name in table.colnames if name.lower() in _NAMES}, copy=False
@@ -62,7 +62,9 @@ def starting_table(guesses: Any, frame: Frame, velocity_unit: str) -> StartingTa
         [_column(table, "amplitude", "amp").value, *_in_channels(table, frame, velocity_unit)]
     )
     usable = (components[:, 0] > 0) & (components[:, 2] > 0) & np.isfinite(components).all(axis=1)
-    usable &= (components[:, 1] >= -0.5) & (components[:, 1] <= len(frame.axis) - 0.5)
+    components[:, 1] = means = placement.fitted(components[:, 1])
+    before, after = placement.profile.extent()
+    usable &= (means + after >= -0.5) & (means + before <= len(frame.axis) - 0.5)
     if len(table) and not usable.any():
         raise ValueError(
             "No row of guesses is a positive component inside the cube's band. "
@@ -97,30 +99,14 @@ def _read(path: Path) -> Table:
         start = file.read(2880)
     if start.startswith(b"SIMPLE  =") and b"SDFORMAT" in start:
         return Decomposition.read(path).table
-    known = {
-        b"SIMPLE  =": "fits",
-        b"<?xml": "votable",
-        b"<VOTABLE": "votable",
-        b"# %ECSV": "ascii.ecsv",
-        b"PAR1": "parquet",
-    }
-    if kind := next(
-        (kind for mark, kind in known.items() if start.removeprefix(codecs.BOM_UTF8).startswith(mark)), None
-    ):
-        try:
-            return Table.read(
-                read_text(path, MAX_TABLE_BYTES, "a table") if kind == "ascii.ecsv" else path, format=kind
-            )
-        except (ValueError, OSError, KeyError) as error:
-            raise ValueError(f"{path} is not a readable table ({str(error).splitlines()[0]}).") from None
-    text, table = parse_table(read_text(path, MAX_TABLE_BYTES, "a table of guesses"), path), Table()
-    for column, name in enumerate(text.names):
-        if name in table.colnames:
-            raise ValueError(f"{path} has two columns named {name!r}. Delete one.")
-        if name in _NAMES:
-            table[name] = Column(
-                text.numbers(column), unit=text.unit(column) if name not in ("x", "y") else None
-            )
+    columns = read_columns(path, "a table of guesses")
+    table = Table()
+    for column in columns.columns:
+        if column.key in table.colnames:
+            raise ValueError(f"{path} has two columns named {column.key!r}. Delete one.")
+        if column.key in _NAMES:
+            unit = None if column.key in ("x", "y") else columns.unit(column)
+            table[column.key] = Column(column.numbers(), unit=unit)
     if not table.colnames:
         raise ValueError(
             f"{path} names none of the columns x, y, amplitude, mean and stddev. Give it such a header."

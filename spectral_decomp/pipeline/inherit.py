@@ -14,7 +14,15 @@ from .feed import Noise
 from .given_noise import GivenNoise
 from .noise import measure_noise, spectra_with_data
 
-_NOISE_KEYWORDS = ("p_limit", "pad_channels", "mask_out_ranges", "average_rms", "rms_from_data", "baseline")
+_NOISE_KEYWORDS = (
+    "p_limit",
+    "pad_channels",
+    "mask_out_ranges",
+    "average_rms",
+    "rms_from_data",
+    "n_spectra_rms",
+    "baseline",
+)
 
 
 def inherited_noise(engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> Noise:

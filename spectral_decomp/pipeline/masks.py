@@ -8,6 +8,7 @@ from spectral_cube import BooleanArrayMask
 from ..execution.checkpoint import Result
 from ..execution.engine import Task, tile_tasks
 from ..results.lazy import empty_mask
+from . import ignored
 from .call import begin
 from .feed import Feed
 from .noise import measure_noise
@@ -16,7 +17,7 @@ from .resume import open_checkpoint
 
 def channel_mask(cube: Any, which: str, options: dict[str, Any]) -> BooleanArrayMask:
     """`which` is "signal" or "spikes"."""
-    with begin(cube, options) as (engine, inputs, plan):
+    with begin(cube, options, ignored=ignored.BY_MASK[which]) as (engine, inputs, plan):
         open_checkpoint(engine, inputs, plan, which)
         noise, mask = measure_noise(engine, inputs, plan), empty_mask(inputs.frame)
 

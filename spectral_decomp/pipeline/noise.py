@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 from spectral_cube import Projection
 
-from ..constants import MAD_PER_SIGMA
-from ..cubes.blanks import dead_channels, has_data, lacks_noise
+from ..cubes.blanks import dead_channels, has_data, lacks_noise, repeated_channels
 from ..cubes.window import Window
-from ..exceptions import warn
 from ..execution.checkpoint import Result
 from ..execution.engine import Engine, Task, tile_tasks
 from ..execution.tiles import grown, tiles
 from ..limits import MIN_CHANNELS
 from ..methods.recipe import Sample
 from ..noise_model import NoiseModel, with_free_level
+from . import checks, ignored
 from .call import Inputs, Plan, begin
 from .feed import Feed, Noise, cleaned
 from .given_noise import unit_factor
@@ -23,7 +22,6 @@ from .resume import open_checkpoint
 
 _BLOCK_SIDE = 16
 _SAMPLE_VOXELS = 400_000  # They give a correlation to under 0.01.
-_TOO_LOW = 3.0  # A given noise this far below the data's is a mistake, not an estimate.
 _LEAST_SAMPLE = 64
 _REGION_MARGIN = 32  # Pixels around a region that help to measure its noise.
 _NO_NOISE = {
@@ -33,7 +31,7 @@ _NO_NOISE = {
 
 
 def noise_map(cube: Any, options: dict[str, Any]) -> Projection:
-    with begin(cube, options) as (engine, inputs, plan):
+    with begin(cube, options, ignored=ignored.BY_NOISE) as (engine, inputs, plan):
         open_checkpoint(engine, inputs, plan, "noise")
         rms = measure_noise(engine, inputs, plan).rms
     return inputs.frame.map(inputs.frame.calibrated(rms), inputs.frame.unit)
@@ -125,38 +123,34 @@ def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel
             inputs.continuum[window].in_data - block for window, block in zip(windows, blocks, strict=True)
         ]
         raw = sample = np.concatenate([block[kept] for block, kept in zip(blocks, usable, strict=True)])
-    lack = lacks_noise(raw, sample)
+    padding, repeated = repeated_channels(sample)
+    used = np.isfinite(channel_noise) & ~padding
+    lack = lacks_noise(raw[:, used], sample[:, used])
     if lack and not given:
         raise ValueError(
             f"{_NO_NOISE[lack]}. Give the noise level with noise= (--noise on the command line)."
         )
     if lack == "noiseless":
         return NoiseModel(channel_noise, noiseless=True)
+    if lack:
+        checks.warn_of_clipping()
+    else:
+        checks.check_repeats(padding, repeated)
+        model = NoiseModel(np.where(padding, np.nan, model.channel_noise))
+        for values in (sample, *blocks):
+            values[..., padding] = np.nan
     sample = sample[has_data(sample)]
     if not len(sample):
         return model
-    if given.rms is not None and not lack:
-        _check_level(sample / model.channel_noise, float(np.nanmedian(given.rms)))
+    checks.check_beams(inputs.frame, np.isfinite(sample).any(axis=0))
+    if given and not lack:
+        checks.check_given_noise(given, windows, blocks)
     beam = inputs.frame.beam_covariance()
     beam_fwhm = None if beam is None else np.linalg.eigvalsh(beam)[-1] ** 0.5
     channels_given = given.channels is not None or given.cube is not None
     return plan.recipe.noise.describe(
         Sample(sample, blocks, beam_fwhm, bool(lack), bool(given), channels_given), model, plan.settings
     )
-
-
-def _check_level(sample: np.ndarray, rms: float) -> None:
-    """Lines roughen a spectrum and absorption deepens it, but only noise does both."""
-    depths, steps = -sample[sample < 0], abs(np.diff(sample)[np.isfinite(np.diff(sample))]) / math.sqrt(2)
-    if (
-        len(depths) > MIN_CHANNELS
-        and len(steps)
-        and (ratio := min(np.median(depths), np.median(steps)) / MAD_PER_SIGMA / rms) > _TOO_LOW
-    ):
-        warn(
-            f"The given noise is {ratio:.0f} times lower than the data's, so noise will be fitted as lines. "
-            "Check its unit."
-        )
 
 
 def _usable(block: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..exceptions import warn
 from ..results.decomposition import Decomposition
+from . import ignored
 from .call import begin
 from .collect import contents_for
 from .decompose import decompose
@@ -31,7 +32,7 @@ def refit_spatial(
         log.info("No fit was given, so the cube is decomposed first.")
         fit = decompose(cube, options.pop("guesses", None), options)
         options = {name: value for name, value in options.items() if name != "settings"}
-    with _continuing(cube, fit, options) as (engine, inputs, plan):
+    with _continuing(cube, fit, options, ignored.BY_REFIT) as (engine, inputs, plan):
         contents = contents_for(fit, inputs.frame, inputs.source)
         arrays = {"fit": arrays_of(contents), "phases": [np.array(phases)]}
         open_checkpoint(engine, inputs, plan, "refit_spatial", **arrays)
@@ -48,13 +49,13 @@ def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decompositio
                 "flag refits nothing, so the fit keeps its own."
             )
         options = options | own
-    with _continuing(cube, fit, options) as (engine, inputs, plan):
+    with _continuing(cube, fit, options, ignored.BY_FLAG) as (engine, inputs, plan):
         contents = contents_for(fit, inputs.frame, inputs.source)
         open_checkpoint(engine, inputs, plan, "flag", fit=arrays_of(contents))
         return MapRounds(engine, inputs, plan, contents).finish(["flag"], refitted=False)
 
 
-def _continuing(cube: Any, fit: Any, options: dict[str, Any]) -> Any:
+def _continuing(cube: Any, fit: Any, options: dict[str, Any], unused: set[str]) -> Any:
     if not isinstance(fit, Decomposition):
         return begin(cube, options)  # `contents_for` will refuse it.
-    return begin(cube, {"fitter": fitter_named(fit._contents.fitter), **options}, fit)
+    return begin(cube, {"fitter": fitter_named(fit._contents.fitter), **options}, fit, unused)

@@ -9,26 +9,30 @@ from spectral_cube import OneDSpectrum
 from spectral_cube.lower_dimensional_structures import BaseOneDSpectrum
 
 from ..cubes.axis import SpectralAxis, spread, without_gaps
-from ..cubes.frame import Frame, axis_of, beam_of, check_channel_count
+from ..cubes.frame import Frame, axis_of, beam_areas, beam_of, check_channel_count
 from ..cubes.source import Source
 from ..cubes.text_spectrum import TextSpectrum
 from ..cubes.units import unit_of
 from ..exceptions import warn
 from ..profiles.base import REACH
 from ..results.decomposition import Decomposition
+from . import ignored
 from .call import begin
 from .decompose import decompose_in
 from .noise import measure_noise
 
+_UNEVEN = 0.2  # Of a channel. A smaller jump moves a line by under a tenth of one.
+
 
 def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
     frame, source = as_cube(values, axis)
-    with begin((frame, source), options) as (engine, inputs, plan):
+    with begin((frame, source), options, ignored=ignored.BY_SPECTRUM) as (engine, inputs, plan):
         fit = decompose_in(engine, inputs, plan, guesses)
     found, gaps = fit._contents.components, np.flatnonzero(frame.axis.missing_channels())
     if not (
         abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1 + np.ptp(plan.profile.extent())
     ).any():
+        _check_even(frame.axis, found)
         return fit
     warn(
         f"A line lies by the gap in the axis after {frame.axis.values[gaps[0]] * frame.axis.unit:g}, so the "
@@ -43,15 +47,27 @@ def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, 
         (places[int(low)], places[int(high) - 1] + 1) for low, high in plan.settings.mask_out_ranges
     ]
     filled = (
-        replace(frame, axis=replace(frame.axis, values=positions)),
+        replace(frame, axis=replace(frame.axis, values=positions), beam_areas=None),
         Source(spread(source.data.ravel(), places)[:, None, None]),
     )
     with begin(filled, options | {"checkpoint": None}) as (engine, inputs, plan):
         return decompose_in(engine, inputs, plan, guesses)
 
 
+def _check_even(axis: SpectralAxis, found: np.ndarray) -> None:
+    """Lines are Gaussian in channels, so a joint between two windows distorts one that lies on it."""
+    steps = abs(np.diff(axis.values))
+    joints = np.flatnonzero(abs(np.diff(steps)) > _UNEVEN * steps[1:]) + 1
+    hit = (abs(found["mean"] - joints[:, None]) < 2 * found["sigma"] + 1).any(axis=1)
+    if hit.any():
+        warn(
+            f"The axis is unevenly spaced under the line at {axis.values[joints[hit][0]] * axis.unit:g}, "
+            "which distorts it. Put the spectrum on even channels."
+        )
+
+
 def spectrum_noise(spectrum: OneDSpectrum, options: dict[str, Any]) -> u.Quantity:
-    with begin(as_cube(spectrum, None), options) as (engine, inputs, plan):
+    with begin(as_cube(spectrum, None), options, ignored=ignored.BY_NOISE) as (engine, inputs, plan):
         return inputs.frame.calibrated(measure_noise(engine, inputs, plan).rms[0, 0]) * inputs.frame.unit
 
 
@@ -76,9 +92,10 @@ def as_cube(values: Any, axis: Any) -> tuple[Frame, Source]:
             )
         spectral = SpectralAxis(np.array(positions.value), positions.unit)
     unit = unit_of(values) if is_spectrum else getattr(values, "unit", None) or u.one
-    return Frame((1, 1), spectral, unit, beam_degrees=beam_of(values) if is_spectrum else ()), Source(
-        data[:, None, None]
-    )
+    frame = Frame((1, 1), spectral, unit)
+    if is_spectrum:
+        frame = replace(frame, beam_degrees=beam_of(values), beam_areas=beam_areas(values))
+    return frame, Source(data[:, None, None])
 
 
 def _with_blanks(values: Any) -> np.ndarray:

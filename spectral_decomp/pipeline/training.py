@@ -16,6 +16,7 @@ from ..results.decomposition import Decomposition
 from ..results.training import Training
 from ..settings import Settings
 from ..settings.keywords import are_gaussians
+from . import ignored
 from .call import Inputs, Plan, begin
 from .collect import Collector, contents_for, finished
 from .feed import Feed, Noise
@@ -32,13 +33,14 @@ _MOST_DRAWS = 20  # Times `n_spectra`, for cubes that are mostly empty.
 
 
 def training_set(cube: Any, options: dict[str, Any]) -> Decomposition:
-    with begin(cube, options) as (engine, inputs, plan):
+    with begin(cube, options, ignored=ignored.BY_TRAINING_SET) as (engine, inputs, plan):
         open_checkpoint(engine, inputs, plan, "training_set")
         return _training_set(engine, inputs, plan, measure_noise(engine, inputs, plan))
 
 
 def train(cube: Any, given: Decomposition | None, options: dict[str, Any]) -> Training:
-    with begin(cube, options, given) as (engine, inputs, plan):
+    unused = ignored.BY_TRAIN if given is None else ignored.BY_TRAIN_ON_A_SET
+    with begin(cube, options, given, unused) as (engine, inputs, plan):
         if given is None:
             open_checkpoint(engine, inputs, plan, "train")
             noise = measure_noise(engine, inputs, plan)

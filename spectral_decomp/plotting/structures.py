@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from ..results.maps import moment_map
-from ..results.structure_maps import outlines
+from ..results.outlines import outlines
 from ..results.structures import Structures
 from ..results.table import bare_columns
 from . import style

@@ -7,7 +7,10 @@ continuum, and turn the sum into a depth (`fitting.model.absorb`).
 from typing import Any
 
 import numpy as np
-from astropy.modeling import Fittable1DModel, Parameter
+from astropy.modeling import CompoundModel, Fittable1DModel, Model, Parameter
+from astropy.modeling.models import Const1D
+
+from .places import Places
 
 DEEPEST = 50.0  # The greatest peak opacity. No spectrum tells it from more.
 LEAST_CONTINUUM = 1.0  # Times the rms. Under a fainter one, even a black absorber is lost in the noise.
@@ -35,3 +38,38 @@ class Transmission1D(Fittable1DModel):
 
     def _parameter_units_for_data_units(self, inputs: dict, outputs: dict) -> dict[str, Any]:
         return {"mean": inputs[self.inputs[0]], "stddev": inputs[self.inputs[0]]}
+
+
+def absorbed(continuum: Model, transmission: Model) -> Model:
+    """continuum * (transmission - 1), in a form that astropy's fitters can take the units off."""
+    return continuum * _Unitless("-", transmission, _One1D(1, fixed={"amplitude": True}))
+
+
+class _Unitless(CompoundModel):
+    @property
+    def return_units(self) -> None:
+        """astropy's own fails on a compound of compounds."""
+
+
+class _One1D(Const1D):
+    """A fitter would give a plain constant the unit of the data."""
+
+    def _parameter_units_for_data_units(self, inputs: dict, outputs: dict) -> dict[str, Any]:
+        return {}
+
+
+class Continuum1D(Fittable1DModel):
+    """A continuum that varies over the band: ``amplitude`` times a tabulated ``shape``."""
+
+    amplitude = Parameter(default=1)
+    axis = Places((0.0, 1.0))  # Rising.
+    shape: Any = (1.0, 1.0)
+    input_units = None  # Or astropy would take the annotations of `evaluate` for units.
+    return_units = None
+
+    def evaluate(self, x: Any, amplitude: Any) -> Any:
+        return amplitude * np.interp(x, self.axis.beside(x), self.shape)
+
+    def _parameter_units_for_data_units(self, inputs: dict, outputs: dict) -> dict[str, Any]:
+        self.axis.bare_unit = inputs[self.inputs[0]]
+        return {"amplitude": outputs[self.outputs[0]]}

@@ -54,6 +54,9 @@ class Profile(Protocol):
         Also returns their derivatives, along a further axis of parameters.
         """
 
+    def share_within(self, lines: np.ndarray, low: float, high: float) -> np.ndarray:
+        """The share of each line's area that lies between two fractional channels."""
+
     # Compiled.
 
     def size(self) -> int:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.modeling.models import Gaussian1D
+from scipy import special
 
 from ..jit import helper
 from ..numerics import span
@@ -65,6 +66,11 @@ class Gaussian(NamedTuple):
     def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lines = lines[..., None, :]
         return lines[..., 0] * lines[..., 2], np.ascontiguousarray(lines[..., ::-1] * [1.0, 0.0, 1.0])
+
+    def share_within(self, lines: np.ndarray, low: float, high: float) -> np.ndarray:
+        mean = lines[..., 1]
+        sigma = lines[..., 2]
+        return special.ndtr((high - mean) / sigma) - special.ndtr((low - mean) / sigma)
 
     def size(self) -> int:
         return 3

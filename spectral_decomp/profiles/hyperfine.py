@@ -18,6 +18,7 @@ from ..jit import helper, kernel
 from ..numerics import span
 from .base import REACH, Extra
 from .gaussian import decay, gaussian
+from .places import Places
 
 THINNEST, THICKEST = 0.01, 100.0  # Total opacities past which the shape no longer changes.
 _START = 0.5  # The strongest tooth's opacity.
@@ -51,13 +52,21 @@ class Hyperfine1D(Fittable1DModel):
     mean = Parameter(default=0)
     stddev = Parameter(default=1)
     tau = Parameter(default=1)
-    offsets: Any = (0.0,)
+    _offsets = Places((0.0,))
     strengths: Any = (1.0,)
     main = 1.0
 
+    @property
+    def offsets(self) -> Any:
+        """Of the transitions, from the mean."""
+        return self._offsets.places
+
+    @offsets.setter
+    def offsets(self, places: Any) -> None:
+        self._offsets = Places(places)
+
     def evaluate(self, x: Any, amplitude: Any, mean: Any, stddev: Any, tau: Any) -> Any:
-        # A fitter takes the units off the parameters, after putting the data in theirs.
-        offsets = self.offsets if hasattr(stddev, "unit") else getattr(self.offsets, "value", self.offsets)
+        offsets = self._offsets.beside(stddev)
         return (
             amplitude
             * np.expm1(-tau * _opacity(offsets, self.strengths, x - mean, stddev))
@@ -73,8 +82,7 @@ class Hyperfine1D(Fittable1DModel):
         return None if self.mean.unit is None else {self.inputs[0]: self.mean.unit}
 
     def _parameter_units_for_data_units(self, inputs: dict, outputs: dict) -> dict[str, Any]:
-        if hasattr(self.offsets, "unit"):
-            self.offsets = self.offsets.to(inputs[self.inputs[0]])
+        self._offsets.bare_unit = inputs[self.inputs[0]]
         return {
             "amplitude": outputs[self.outputs[0]],
             "mean": inputs[self.inputs[0]],
@@ -156,6 +164,12 @@ class Hyperfine(NamedTuple):
         found = found.reshape(*lines.shape[:-1], 3, 5)
         return found[..., 0], np.ascontiguousarray(found[..., 1:])
 
+    def share_within(self, lines: np.ndarray, low: float, high: float) -> np.ndarray:
+        flat = np.array(lines, float).reshape(-1, 4)
+        shares = np.ones(len(flat))
+        _share_within(self.offsets.copy(), self.strengths.copy(), flat, float(low), float(high), shares)
+        return shares.reshape(lines.shape[:-1])
+
     def size(self) -> int:
         return 4
 
@@ -228,3 +242,28 @@ def _derive(
                     peak[1], peak[3], peak[4] = shape, by_sigma, by_tau
         full[1], full[4] = scale, -amplitude * scale * main * (scale - 1)
         area[0], peak[0], full[0] = amplitude * area[1], amplitude * peak[1], amplitude * scale
+
+
+@kernel
+def _share_within(
+    offsets: np.ndarray, strengths: np.ndarray, lines: np.ndarray, low: float, high: float, shares: np.ndarray
+) -> None:
+    """Set the shares of the lines that reach past either end."""
+    for index in range(len(lines)):
+        mean = lines[index, 1]
+        sigma = lines[index, 2]
+        start = offsets[0] - REACH * sigma
+        stop = offsets[-1] + REACH * sigma
+        if not (mean + start < low or mean + stop > high):
+            continue
+        step = sigma / _SAMPLES
+        first = 0
+        whole = inside = 0.0
+        for sample in range(int(start / step), int(stop / step) + 1):
+            first, phi, _, _ = _opacity_at(offsets, strengths, first, sample * step, sigma)
+            brightness = -math.expm1(-lines[index, 3] * phi)
+            place = mean + sample * step
+            overlap = min(place + step / 2, high) - max(place - step / 2, low)
+            whole += brightness * step
+            inside += brightness * max(overlap, 0.0)
+        shares[index] = inside / whole

@@ -5,17 +5,14 @@ import itertools
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
 from astropy.table import Table, meta
 
-from ..cubes.frame import Frame
-from ..cubes.sky import sky_frame
 from ..files import atomic, release
 from .contents import Contents
+from .frames import describe_frames
 from .table import bare_columns, column_meanings, column_units, component_table, row_batches
 
 _POSITIONS = {"lon": "Longitude, in the frame COORDSYS", "lat": "Latitude, in the frame COORDSYS"}
@@ -47,20 +44,6 @@ def units_of(contents: Contents) -> dict[str, u.UnitBase]:
     return column_units(contents) | dict.fromkeys(_POSITIONS, u.deg)
 
 
-def frame_cards(frame: Frame) -> dict[str, Any]:
-    """What names the frames of a table's ``lon``, ``lat`` and ``mean``."""
-    if frame.celestial is None:
-        return {}
-    system, header = sky_frame(frame.celestial), fits.Header.fromstring(frame.header)
-    cards = {
-        key: header[key] for key in ("RADESYS", "EQUINOX", "SPECSYS", "RESTFRQ", "RESTWAV") if key in header
-    }
-    return cards | {
-        "COORDSYS": system.name if system is not None else "",
-        "SPECTYPE": header.get("CTYPE3", ""),
-    }
-
-
 def _write_ecsv(contents: Contents, path: Path) -> None:
     with path.open("w", encoding="utf-8") as file:
         for batch in row_batches(contents, 20_000):
@@ -82,12 +65,15 @@ def _write_parquet(contents: Contents, path: Path) -> None:
 
     first = next(rest := batches(contents))
     empty, meanings = (
-        Table(first[:0], meta=frame_cards(contents.frame)),
+        Table(first[:0], meta=contents.frame_cards),
         column_meanings(contents) | _POSITIONS,
     )
     for name in empty.colnames:
         empty[name].unit, empty[name].description = units_of(contents).get(name), meanings[name]
-    from_table(empty).to_xml(xml := io.BytesIO())
+    votable = from_table(empty)
+    votable.version = "1.5"  # The first with the IVOA's names of frames.
+    describe_frames(votable, contents.frame, contents.frame_cards)
+    votable.to_xml(xml := io.BytesIO())
     described = {
         "table_meta_yaml": "\n".join(meta.get_yaml_from_table(empty)),
         "IVOA.VOTable-Parquet.version": "1.0",

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..flags import Flag
 from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..settings import Settings
+from .frames import frame_cards
 
 if TYPE_CHECKING:
     from ..cubes.placement import Placement
@@ -99,6 +100,10 @@ class Contents:
         from ..cubes.placement import placement
 
         return placement(self.settings, self.frame.axis)
+
+    @property
+    def frame_cards(self) -> dict[str, Any]:
+        return frame_cards(self.frame, self.placement.frequency)
 
     @property
     def profile(self) -> "Profile":

@@ -97,13 +97,15 @@ class Decomposition:
         """Map of the `Flag` bits of each spectrum and its components. Test it with `Flag.is_set`."""
         return maps.pixel_map(self._contents, maps.flag_bits(self._contents))
 
-    def moment(self, order: int = 0) -> Projection:
-        """Map a moment of the model.
+    def moment(self, order: int = 0, *, extrapolate: bool = False) -> Projection:
+        """Map a moment of the model within the band, to stand beside that of the data.
 
         Parameters
         ----------
         order : {0, 1, 2}
             The integral, the mean, or the variance, as in spectral-cube.
+        extrapolate : bool
+            Count whole lines, as the column ``integral`` does, with their parts outside the band.
 
         Returns
         -------
@@ -114,7 +116,7 @@ class Decomposition:
         >>> fit.moment(0).unit
         Unit("K km / s")
         """
-        return maps.moment_map(self._contents, order)
+        return maps.moment_map(self._contents, order, extrapolate)
 
     def parameter_map(self, name: str, component: int | str = "brightest") -> Projection:
         """Map a column of the table, for one component of each pixel.
@@ -235,7 +237,8 @@ class Decomposition:
         tolerance : float
             A factor on the differences that are allowed: below 1 is stricter, and above it looser.
         distance : Quantity, optional
-            One for all, or one for each structure. It adds physical sizes and luminosities.
+            The luminosity distance: one for all, or one for each structure. It adds physical sizes
+            and luminosities.
 
         Returns
         -------

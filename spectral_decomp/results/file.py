@@ -1,9 +1,7 @@
 """The FITS file of a decomposition. Its first extensions are for people, and the rest restore it."""
 
-import gzip
 import json
-import warnings
-import zlib
+import re
 from collections.abc import Callable, Iterable
 from os import PathLike
 from typing import Any, BinaryIO
@@ -16,6 +14,7 @@ from numpy.lib.recfunctions import require_fields
 from ..cubes.axis import SpectralAxis
 from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
+from ..exceptions import FILTERS_LOCK
 from ..files import atomic, open_maybe_gzipped
 from ..likeness import Likeness
 from ..noise_model import NoiseModel
@@ -88,7 +87,7 @@ def write(
             len(contents.components),
             catalogue.batches(contents),
             units,
-            catalogue.frame_cards(contents.frame),
+            contents.frame_cards,
         )
         for name, image in maps:
             header = fits.ImageHDU(image.value, map_header(image), name=name.upper()).header
@@ -124,6 +123,7 @@ def metadata_of(contents: Contents) -> dict[str, Any]:
         "wcs": frame.header,
         "beam": frame.beam_degrees,
         "axis": [frame.axis.unit.to_string(), frame.axis.kind, frame.axis.rest_frequency],
+        "velocity_frame": frame.axis.velocity_frame,
         "noise": {
             name: np.asarray(value).tolist() for name, value in vars(model).items() if name != "channel_noise"
         },
@@ -152,54 +152,46 @@ def _unit(text: str, meta: dict[str, Any]) -> u.UnitBase:
 
 def read(path: str | PathLike, restoring: Callable[[Reader], Any] | None = None) -> Any:
     """The contents, or whatever `restoring` makes of the file."""
-    try:
-        file = open_maybe_gzipped(path)
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
-    with file, warnings.catch_warnings(action="ignore"):
+    with open_maybe_gzipped(path) as file, FILTERS_LOCK:
+        _check_version(path, file.read(2880))
         try:
-            hdus = fits.open(file, memmap=False)
-            version = hdus[0].header.get("SDFORMAT")
-        except (OSError, ValueError, fits.VerifyError):
-            version = None
-        if not isinstance(version, int):
-            raise ValueError(
-                f"{path} is not a spectral_decomp result. Give a file that Decomposition.write made."
-            )
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}. "
-                "Upgrade spectral-decomp."
-            )
-        try:
-            return (restoring or restore)(Reader(hdus, file))
+            return (restoring or restore)(Reader(file))
         except _NewerError as error:
             raise ValueError(f"{path} was made by {error}. Upgrade spectral-decomp.") from None
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            TypeError,
-            IndexError,
-            AttributeError,
-            fits.VerifyError,
-        ) as error:
+        except (ValueError, KeyError, TypeError, IndexError, AttributeError, fits.VerifyError) as error:
             raise ValueError(
                 f"{path} is damaged or cut short ({error}). Copy it again, or repeat the run."
             ) from None
 
 
+def _check_version(path: str | PathLike, start: bytes) -> None:
+    if len(start) < 2880 and b"SIMPLE  =".startswith(start[:9]):
+        raise ValueError(f"{path} is cut short, at {len(start)} bytes. Copy it again, or repeat the run.")
+    if not (found := re.match(rb"SIMPLE  =.*?SDFORMAT= *(\d+)", start, re.DOTALL)):
+        raise ValueError(
+            f"{path} is not a spectral_decomp result. Give a file that Decomposition.write made."
+        )
+    if (version := int(found[1])) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}. "
+            "Upgrade spectral-decomp."
+        )
+
+
 def restore(reader: Reader) -> Contents:
-    hdus, records = reader.hdus, reader.records
+    records = reader.records
     meta, channels = json.loads(records("METADATA", _BYTE).tobytes()), records("CHANNELS", _CHANNEL)
-    if is_first := hdus[0].header["SDFORMAT"] == 1:
+    if is_first := reader.primary["SDFORMAT"] == 1:
         meta = _from_version_1(meta)
     if unknown := sorted(meta["settings"].keys() - KEYWORDS.keys()):
         raise _NewerError(
             f"spectral_decomp {meta['versions'].get('spectral_decomp')}, a newer release, with "
             f"{', '.join(unknown)}"
         )
-    axis = SpectralAxis(channels["value"].copy(), _unit(meta["axis"][0], meta), *meta["axis"][1:])
+    axis_unit, kind, rest_frequency = meta["axis"]
+    axis = SpectralAxis(
+        channels["value"].copy(), _unit(axis_unit, meta), kind, rest_frequency, meta.get("velocity_frame", "")
+    )
     noise: dict[str, Any] = {
         name: np.array(value) if isinstance(value, list) else value for name, value in meta["noise"].items()
     }

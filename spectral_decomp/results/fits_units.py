@@ -1,6 +1,9 @@
 """FITS extensions, written and read by pieces, with a checksum."""
 
+import io
 import itertools
+import math
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import IO, Any, BinaryIO, NamedTuple
@@ -20,6 +23,15 @@ def unit_text(unit: u.UnitBase) -> str:
         return unit.to_string("fits")
     except ValueError:
         return unit.to_string()
+
+
+def parsed_unit(text: str, own: list[u.UnitBase]) -> u.UnitBase:
+    """The inverse of `unit_text`, given the units that the user may have defined."""
+    unit = u.Unit(text, parse_strict="silent")
+    if not isinstance(unit, u.UnrecognizedUnit):
+        return unit
+    with u.add_enabled_units(own):
+        return u.Unit(text, parse_strict="silent")
 
 
 def write_table(
@@ -66,24 +78,57 @@ def write_records(
     write_table(file, name, len(records), batches(), {}, cards)
 
 
-class Reader(NamedTuple):
-    hdus: fits.HDUList
-    file: IO[bytes]
+class Extension(NamedTuple):
+    header: fits.Header
+    start: int  # Of its data in the file.
+    size: int
+
+
+class Reader:
+    """Finds a file's extensions itself: astropy only warns of one that is cut short, and leaves it out."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+        self.extensions: dict[str, Extension] = {}
+        end = file.seek(0, io.SEEK_END)
+        file.seek(0)
+        self.primary = _next_header(file)
+        while file.tell() < end:
+            header = _next_header(file)
+            n_values = math.prod(header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"]))
+            size = abs(header["BITPIX"]) // 8 * n_values * bool(header["NAXIS"]) + header.get("PCOUNT", 0)
+            if size < 0 or file.tell() + size > end:
+                raise ValueError(f"it ends within {header.get('EXTNAME', 'an extension')}")
+            self.extensions.setdefault(header.get("EXTNAME", ""), Extension(header, file.tell(), size))
+            file.seek(size + -size % _BLOCK, io.SEEK_CUR)
 
     def records(self, name: str, dtype: np.dtype) -> np.ndarray:
         """A copy, so that the file may be replaced or deleted afterwards."""
-        hdu, checksum = self.hdus[name], 0
-        count = hdu.size // dtype.itemsize
+        if name not in self.extensions:
+            raise ValueError(f"it has no extension {name}")
+        header, first, size = self.extensions[name]
+        checksum = 0
+        count = size // dtype.itemsize
         records = scratch_array((count,), dtype)
-        self.file.seek(hdu.fileinfo()["datLoc"])
+        self.file.seek(first)
         for start in range(0, count, _AT_ONCE):
             data = self.file.read(min(_AT_ONCE, count - start) * dtype.itemsize)
             checksum = zlib.crc32(data, checksum)
             records[start : start + _AT_ONCE] = np.frombuffer(data, dtype.newbyteorder(">"))
             release(records)
-        if checksum != hdu.header["SDCRC32"]:
+        if checksum != header["SDCRC32"]:
             raise ValueError(f"{name} fails its checksum")
         return records
+
+
+def _next_header(file: IO[bytes]) -> fits.Header:
+    text = b""
+    while not re.search(rb"\A(.{80})*?END {77}", text[-_BLOCK:], re.DOTALL):
+        block = file.read(_BLOCK)
+        if len(block) < _BLOCK or not block.isascii():
+            raise ValueError("a header is incomplete")
+        text += block
+    return fits.Header.fromstring(text.decode())
 
 
 def _as_stored(batch: np.ndarray) -> np.ndarray:

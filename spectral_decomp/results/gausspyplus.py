@@ -31,10 +31,15 @@ def gausspyplus_table(contents: Contents) -> Table:
             f"frequency. {remedy}"
         ) from None
     ours, owners = whole_columns(contents, axis=axis), contents.owners()
-    table = Table({"x_pos": ours["x"], "y_pos": ours["y"]})
+    table = Table({"x_pos": ours["x"], "y_pos": ours["y"]}, meta=contents.frame_cards)
+    if not frame.axis.unit.is_equivalent(velocity):
+        table.meta["SPECTYPE"] = "VRAD"
     if (sky := frame.sky(ours["x"], ours["y"])) is not None:
         names = ("GLON", "GLAT") if sky.frame.name == "galactic" else ("RA", "DEC")
-        sky = sky if sky.frame.name in ("galactic", "icrs", "fk5", "fk4") else sky.icrs
+        if sky.frame.name not in ("galactic", "icrs", "fk5", "fk4"):
+            sky = sky.icrs
+            table.meta.pop("EQUINOX", None)
+            table.meta.update(COORDSYS="icrs", RADESYS="ICRS")
         table[names[0]], table[names[1]] = sky.spherical.lon.deg * u.deg, sky.spherical.lat.deg * u.deg
     for (theirs, name), unit in zip(
         _PARAMETERS.items(), (frame.unit, velocity, velocity, frame.unit * velocity), strict=True

@@ -19,7 +19,7 @@ _SAMPLE = 600  # Pixels, as for the coherent fit.
 
 
 def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarray:
-    """In the order of the table: from 1 by falling flux, and 0 for none."""
+    """In the order of the table: from 1, and 0 for none."""
     if not len(contents.components):
         return np.zeros(0, np.int32)
     likeness = contents.likeness or _likeness_of(contents)
@@ -31,14 +31,11 @@ def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarr
     ]
     groups = group(bands, LEAST_PIXELS)
     n_groups = groups.max() + 1
-    n_pixels, flux = np.zeros((2, n_groups))
+    n_pixels = np.zeros(n_groups)
     for _, part, owners in contents.bands(_BAND):
-        found, own = contents.components[part], groups[part]
-        np.add.at(n_pixels, np.unique(owners * n_groups + own) % n_groups, 1)
-        np.add.at(flux, own, found["snr"] * found["sigma"] * contents.units.ravel()[owners])
-    kept = np.flatnonzero(n_pixels >= min_pixels)
-    labels = np.zeros(n_groups, np.int32)
-    labels[kept[np.argsort(-flux[kept], kind="stable")]] = 1 + np.arange(len(kept))
+        np.add.at(n_pixels, np.unique(owners * n_groups + groups[part]) % n_groups, 1)
+    kept = n_pixels >= min_pixels
+    labels = (kept * np.cumsum(kept)).astype(np.int32)
     for _, part, _ in contents.bands(_BAND):
         groups[part] = groups[contents.table_order(np.arange(part.start, part.stop))]
     return labels[groups]

@@ -10,6 +10,7 @@ from spectral_cube import Projection
 
 from ..exceptions import check_choice
 from .contents import Contents
+from .in_band import in_band
 from .table import bare_columns, column_meanings, column_units
 
 _PICKS = {
@@ -33,38 +34,41 @@ def flag_bits(contents: Contents) -> np.ndarray:
 
 
 def _reduced(
-    contents: Contents, reduce: Callable[[dict[str, np.ndarray], np.ndarray, np.ndarray], np.ndarray]
+    contents: Contents, reduce: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """A map made by bands of rows, from their columns, each row's pixel among them, and their counts."""
+    """A map made by bands, from their rows of the table, each row's pixel among theirs, and their counts."""
     image = np.full(contents.frame.shape, np.nan)
     for rows, part, owners in contents.bands():
-        columns, counts = (
-            bare_columns(contents, np.arange(part.start, part.stop)),
-            contents.pixels["count"][rows].clip(0),
+        counts = contents.pixels["count"][rows].clip(0)
+        values = reduce(
+            np.arange(part.start, part.stop), owners - rows.start * image.shape[1], counts.ravel()
         )
-        image[rows] = reduce(columns, owners - rows.start * image.shape[1], counts.ravel()).reshape(
-            counts.shape
-        )
+        image[rows] = values.reshape(counts.shape)
     return image
 
 
-def moment_map(contents: Contents, order: int) -> Projection:
+def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Projection:
     if order not in (0, 1, 2):
         raise ValueError(f"order={order!r} is not allowed: give 0, 1 or 2.")
 
     @np.errstate(invalid="ignore")
-    def moment(columns: dict[str, np.ndarray], owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        def summed(values: Any) -> np.ndarray:
-            return np.bincount(owners, columns["integral"] * values, len(counts))
-
+    def moment(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        columns = bare_columns(contents, rows)
+        weight = columns["integral"]
+        mean = columns["mean"]
+        variance = columns["stddev"] ** 2
+        if not extrapolate:
+            band = in_band(contents, rows)
+            weight = weight * band.share
+            mean = mean + band.shift * columns["stddev"]
+            variance = variance * band.variance
+        total = np.bincount(owners, weight, len(counts))
         if order == 0:
-            return summed(1.0)
-        centre = summed(columns["mean"]) / summed(1.0)
-        return (
-            centre
-            if order == 1
-            else summed(columns["stddev"] ** 2 + (columns["mean"] - centre[owners]) ** 2) / summed(1.0)
-        )
+            return total
+        centre = np.bincount(owners, weight * mean, len(counts)) / total
+        if order == 1:
+            return centre
+        return np.bincount(owners, weight * (variance + (mean - centre[owners]) ** 2), len(counts)) / total
 
     units = column_units(contents)
     return pixel_map(
@@ -77,7 +81,8 @@ def parameter_map(contents: Contents, name: str, component: int | str) -> Projec
     if not isinstance(component, Integral):
         check_choice("component", component, _PICKS)
 
-    def picked(columns: dict[str, np.ndarray], owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def picked(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        columns = bare_columns(contents, rows)
         starts, values = counts.cumsum() - counts, np.full(len(counts), np.nan)
         if isinstance(component, Integral):
             place = np.where(int(component) < 0, counts + component, component)

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 from astropy.modeling import Model
-from astropy.modeling.models import Const1D, Tabular1D
+from astropy.modeling.models import Const1D
 
 from ..cubes.window import Window
 from ..noise_model import whitened_modes
+from ..profiles.places import Places
 from ..ragged import ragged_index
 from .contents import Contents
 from .maps import pixel_columns
@@ -70,13 +71,13 @@ def astropy_model(contents: Contents, x: int, y: int) -> Model:
         return Const1D((0 if contents.fitted[y, x] else np.nan) * frame.unit)
     means, widths = (columns[name] * column_units(contents)[name] for name in ("mean", "stddev"))
     if contents.continuum:
-        from ..profiles.absorption import Transmission1D
+        from ..profiles.absorption import Transmission1D, absorbed
 
         light = _joined(
             [Transmission1D(*values) for values in zip(columns["tau"], means, widths, strict=True)],
             operator.mul,
         )
-        return _continuum_model(contents, x, y) * (light - Const1D(1, fixed={"amplitude": True}))
+        return absorbed(_continuum_model(contents, x, y), light)
     direction = np.sign(frame.axis.values[1] - frame.axis.values[0])
     models = [
         contents.profile.model(
@@ -98,13 +99,14 @@ def _continuum_model(contents: Contents, x: int, y: int) -> Model:
     values, axis = baseline_block(contents, slice(None), pixel_window(x, y)).ravel(), contents.frame.axis
     if np.ptp(values) <= 1e-12 * abs(values[0]):
         return Const1D(values[0] * contents.frame.unit)
+    from ..profiles.absorption import Continuum1D
+
     order = np.argsort(axis.values)
-    return Tabular1D(
-        axis.values[order] * axis.unit,
-        values[order] * contents.frame.unit,
-        bounds_error=False,
-        fill_value=None,
-    )
+    level = abs(values).max()
+    model = Continuum1D(level * contents.frame.unit)
+    model.axis = Places(axis.values[order] * axis.unit)
+    model.shape = values[order] / level
+    return model
 
 
 def _joined(models: list[Model], join: Callable[[Model, Model], Model]) -> Model:

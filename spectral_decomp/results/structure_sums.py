@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..constants import FWHM_PER_SIGMA
 from ..cubes.sky import unit_vectors
 from .contents import Contents
+from .in_band import in_band
 from .table import bare_columns
 
 _AT_ONCE = 100_000
@@ -15,7 +15,7 @@ _BAND_MARGIN = 2.0  # Sigmas: a line nearer to the band's end has lost over 2% o
 
 
 class Sums(NamedTuple):
-    """Means are weighted by flux, which is a component's integral times its pixel's solid angle."""
+    """Means are weighted by flux, which is a component's integral in the band times its pixel's area."""
 
     n_components: np.ndarray
     n_pixels: np.ndarray
@@ -31,6 +31,10 @@ class Sums(NamedTuple):
     at_map_edge: np.ndarray
     at_band_edge: np.ndarray
 
+    def take(self, order: np.ndarray) -> "Sums":
+        """Those of some structures, in a new order."""
+        return Sums(*(sums[:, order] if sums is self.centre else sums[order] for sums in self))
+
 
 def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
     """`labels` are in the table's order."""
@@ -39,7 +43,12 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
     peak, origin = np.zeros(size), np.full((3, size), np.nan)
     edge = ~ndimage.binary_erosion(contents.fitted)
     for _, part, owners in contents.bands(_AT_ONCE):
-        found, own = bare_columns(contents, np.arange(part.start, part.stop)), labels[part]
+        rows = np.arange(part.start, part.stop)
+        found = bare_columns(contents, rows)
+        band = in_band(contents, rows)
+        found["integral"] = found["integral"] * band.share
+        found["integral_err"] = found["integral_err"] * band.share
+        own = labels[part]
         place = np.array([found["x"], found["y"], found["mean"]])
         # Moments about a member keep their digits, even on an axis in Hz.
         new = np.isnan(origin[0, own])
@@ -48,7 +57,8 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
         is_first = np.zeros(len(own), bool)
         is_first[np.unique(owners * size + own, return_index=True)[1]] = True
         terms = _terms(contents, found, owners, place - origin[:, own], is_first) | {
-            "map_edge": edge.ravel()[owners]
+            "map_edge": edge.ravel()[owners],
+            "band_edge": band.margin < _BAND_MARGIN,
         }
         for name, values in terms.items():
             totals[name] = (
@@ -95,7 +105,6 @@ def _terms(
     own_share = (1 - weight) ** 2 + weight / (1 + weight)
     # An error that the data leave open is taken to be as large as the component.
     flux_variance = (np.fmin(found["integral_err"], found["integral"]) * area) ** 2 / own_share
-    reach = _BAND_MARGIN * found["fwhm_channels"] / FWHM_PER_SIGMA
     return {
         "components": np.ones(len(flux)),
         "pixels": is_first,
@@ -107,8 +116,6 @@ def _terms(
         "line_variance": flux * found["stddev"] ** 2,
         "flux_variance": flux_variance * offset[2] ** np.arange(3)[:, None],
         "mean_variance": (flux * np.fmin(found["mean_err"], found["stddev"])) ** 2 / own_share,
-        "band_edge": (found["mean_channel"] < reach)
-        | (found["mean_channel"] + reach > len(contents.frame.axis) - 1),
     }
 
 

@@ -11,6 +11,7 @@ from radio_beam.utils import deconvolve_optimized
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
 from .contents import Contents
+from .luminosity import physical_columns
 from .structure_sums import Sums, sky_jacobian, structure_sums
 from .table import column_units
 
@@ -28,7 +29,7 @@ COLUMNS = {
     "stddev_lines": "Flux-weighted rms of the components' own standard deviations",
     "stddev_centroids": "Flux-weighted dispersion of their means",
     "peak": "Greatest amplitude of a component",
-    "flux": "Integral over the line and the sky (astrodendro's flux times the channel width)",
+    "flux": "Integral over the band and the sky (astrodendro's flux times the channel width)",
     "flux_err": "One-sigma error of the flux, allowing for correlated pixels",
     "area": "Solid angle of its pixels (astrodendro's area_exact)",
     "major_sigma": "Flux-weighted rms size along the major axis (as in astrodendro and CPROPS)",
@@ -44,18 +45,28 @@ COLUMNS = {
     "touches_band_edge": "Whether a component lies within two sigmas of the band's end",
 }
 DISTANCE_COLUMNS = {
-    "distance": "As given",
-    "physical_major_sigma": "major_sigma times the distance",
-    "physical_minor_sigma": "minor_sigma times the distance",
-    "physical_radius": "radius times the distance",
-    "physical_area": "area times the distance squared",
-    "luminosity": "Flux times the distance squared (as in CPROPS), in kelvin if the cube can be put in it",
+    "distance": "The luminosity distance, as given",
+    "physical_major_sigma": "major_sigma times distance / (1 + z)^2, with z from the observed frequency",
+    "physical_minor_sigma": "The same for minor_sigma",
+    "physical_radius": "The same for radius",
+    "physical_area": "area times the square of distance / (1 + z)^2",
+    "luminosity": "L' (Solomon & Vanden Bout 2005), in kelvin if the cube can be put in it",
     "luminosity_err": "One-sigma error of the luminosity, from that of the flux alone",
 }
 
 
-def structure_table(contents: Contents, labels: np.ndarray, distance: u.Quantity | None) -> QTable:
-    sums, frame, units = structure_sums(contents, labels), contents.frame, column_units(contents)
+def by_falling_flux(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray, Sums]:
+    """New labels for the same structures, and their sums."""
+    sums = structure_sums(contents, labels)
+    flux = _flux(contents.frame, sums, column_units(contents)["integral"])
+    order = np.argsort(-flux.value, kind="stable")
+    renamed = np.append(0, 1 + np.argsort(order)).astype(np.int32)
+    return renamed[labels], sums.take(order)
+
+
+def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None) -> QTable:
+    frame = contents.frame
+    units = column_units(contents)
     (x, y, mean), between = sums.centre, np.maximum(sums.covariance[:, 2, 2], 0)
     flux = _flux(frame, sums, units["integral"])
     columns = {
@@ -79,8 +90,13 @@ def structure_table(contents: Contents, labels: np.ndarray, distance: u.Quantity
         "touches_band_edge": sums.at_band_edge,
     }
     if distance is not None:
-        columns |= _physical(frame, columns, sums, distance)
-    table = QTable({name: values for name, values in columns.items() if values is not None})
+        columns |= physical_columns(contents, columns, distance)
+    return described_table(contents, columns)
+
+
+def described_table(contents: Contents, columns: dict[str, Any]) -> QTable:
+    known = {name: values for name, values in columns.items() if values is not None}
+    table = QTable(known, meta=contents.frame_cards)
     for name in table.colnames:
         table[name].info.description = (COLUMNS | DISTANCE_COLUMNS)[name]
     return table
@@ -135,23 +151,3 @@ def _deconvolved(frame: Frame, major: float, minor: float, angle: float) -> tupl
         if minor > 1e-6
         else (math.nan, math.nan, math.nan)
     )
-
-
-def _physical(
-    frame: Frame, columns: dict[str, Any], sums: Sums, distance: u.Quantity
-) -> dict[str, u.Quantity]:
-    far, flux = distance.to(u.pc), columns["flux"]
-    if flux.unit.is_equivalent(u.Jy * frame.axis.unit) and (per_jansky := frame.kelvin_per(u.Jy / u.sr)):
-        flux = flux.to_value(u.Jy * frame.axis.unit) * per_jansky * u.K * frame.axis.unit
-    elif u.arcsec in flux.unit.bases:
-        flux = (flux / u.sr).to(flux.unit / u.arcsec**2)
-    return {
-        "distance": distance,
-        **{
-            f"physical_{name}": columns[name].to_value(u.rad) * far
-            for name in ("major_sigma", "minor_sigma", "radius")
-        },
-        "physical_area": sums.area * far**2,
-        "luminosity": flux * far**2,
-        "luminosity_err": flux * far**2 * sums.flux_error,
-    }

@@ -14,7 +14,7 @@ from ..execution.tiles import tile_side, tiles
 from . import maps, structure_file
 from .contents import Contents
 from .lazy import empty_mask, lazy_cube
-from .structure_table import structure_table
+from .structure_table import by_falling_flux, structure_table
 
 if TYPE_CHECKING:
     from regions import Regions
@@ -31,15 +31,13 @@ class Structures:
     >>> velocity_field = fit.select(clouds.labels == 1).moment(1)
     """
 
-    __slots__ = ("_contents", "_distance", "_labels", "_made_with", "_table")
+    __slots__ = ("_contents", "_labels", "_table")
 
-    def __init__(
-        self, contents: Contents, labels: np.ndarray, distance: u.Quantity | None, made_with: dict[str, Any]
-    ) -> None:
-        self._contents, self._labels, self._distance, self._made_with = contents, labels, distance, made_with
+    def __init__(self, contents: Contents, labels: np.ndarray, table: QTable) -> None:
+        self._contents = contents
+        self._labels = labels
         self._labels.flags.writeable = False
-        self._table = structure_table(contents, labels, distance)
-        self._table.meta.update(made_with)
+        self._table = table
 
     def __len__(self) -> int:
         return len(self._table)
@@ -135,6 +133,8 @@ class Structures:
     def regions(self) -> "Regions":
         """Give one polygon around each structure, with its label as text.
 
+        They are in the cube's frame if DS9 and CASA both know it, and otherwise in ICRS.
+
         Returns
         -------
         regions.Regions
@@ -145,14 +145,9 @@ class Structures:
         """
         from regions import Regions
 
-        from .structure_maps import outlines, region_of
+        from .outlines import polygons
 
-        return Regions(
-            [
-                region_of(self._contents, label, outline)
-                for label, outline in enumerate(outlines(self._contents, self._labels), 1)
-            ]
-        )
+        return Regions(polygons(self._contents, self._labels))
 
     def write(self, path: str | PathLike, *, overwrite: bool = False) -> None:
         """Write one FITS file, which also holds the decomposition. `read` restores it exactly.
@@ -168,11 +163,11 @@ class Structures:
         --------
         >>> fit.structures().write("clouds.fits")
         """
-        structure_file.write(self._contents, self._labels, self._table, self._made_with, path, overwrite)
+        structure_file.write(self._contents, self._labels, self._table, path, overwrite)
 
     @classmethod
     def read(cls, path: str | PathLike) -> "Structures":
-        """Read a file that `write` made.
+        """Read a file that `write` made. Its table has the numbers that it was saved with.
 
         Parameters
         ----------
@@ -219,4 +214,7 @@ def structures_of(contents: Contents, min_pixels: Any, tolerance: Any, distance:
                 f"distance has the shape {distance.shape}. Give one, or one for each of {count} structures."
             )
         distance = np.full(count, distance.value, float) * distance.unit
-    return Structures(contents, labels, distance, {"MINPIX": int(min_pixels), "TOLERANC": float(tolerance)})
+    labels, sums = by_falling_flux(contents, labels)
+    table = structure_table(contents, sums, distance)
+    table.meta.update(MINPIX=int(min_pixels), TOLERANC=float(tolerance))
+    return Structures(contents, labels, table)

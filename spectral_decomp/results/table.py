@@ -28,7 +28,7 @@ COLUMNS = {
     "stddev_err": "One-sigma error of the standard deviation",
     "fwhm": "Full width at half maximum",
     "fwhm_err": "One-sigma error of the FWHM",
-    "integral": "Area under the whole line",
+    "integral": "Area under the whole line, with any part of it outside the band",
     "integral_err": "One-sigma error of the integral, from the full covariance",
     "mean_channel": "Centre in channels, from 0",
     "fwhm_channels": "FWHM in channels",
@@ -138,6 +138,7 @@ def component_table(contents: Contents, rows: range | None = None) -> QTable:
     meta = {
         "METHOD": contents.settings.method,
         "VERSIONS": ", ".join(" ".join(item) for item in contents.versions.items()),
+        **contents.frame_cards,
     }
     table = QTable(
         [columns[n] << units[n] if n in units else columns[n] for n in names],

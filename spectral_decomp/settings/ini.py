@@ -33,6 +33,7 @@ WITHOUT_MEANING = {
 }
 _SPELLINGS = {"use_all_neighors": "use_all_neighbors", "use_all_neighbours": "use_all_neighbors"}
 _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False, "none": None}
+_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)[\s*]*([A-Za-z].*)")
 
 
@@ -82,7 +83,8 @@ def _entries(path: str | PathLike) -> Iterator[tuple[str, str, str, str]]:
     for number, line in enumerate(read_text(path, MAX_SETTINGS_BYTES, "a settings file").split("\n"), 1):
         line = f"{pending} {re.split('[#;]', line)[0]}".strip()
         place = f"{path}, line {number}"
-        is_open = re.match(r"\w+\s*[=:]", line) and line.count("[") > line.count("]")
+        unquoted = _QUOTED.sub("", line)
+        is_open = re.match(r"\w+\s*[=:]", line) and unquoted.count("[") > unquoted.count("]")
         pending = line if is_open and len(line) < 10_000 else ""
         if pending or not line:
             continue

@@ -8,7 +8,7 @@ from typing import Any
 
 import astropy.units as u
 
-from ..exceptions import check_choice, suggestion
+from ..exceptions import FILTERS_LOCK, check_choice, suggestion
 from ..limits import MAX_COMPONENTS
 from . import ini, kinds
 from .kinds import NOT_NEGATIVE, POSITIVE, PROBABILITY, SHARE, SWITCH, or_quantity, whole
@@ -242,11 +242,12 @@ class Settings:
         >>> Settings.read("strict.ini")
         Settings(snr=4.0)
         """
-        values = ini.read(path, KEYWORDS)
-        try:
-            return cls(**values)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+        with FILTERS_LOCK:
+            values = ini.read(path, KEYWORDS)
+            try:
+                return cls(**values)
+            except ValueError as error:
+                raise ValueError(f"{path}: {error}") from None
 
     def write(self, path: str | PathLike, *, overwrite: bool = False) -> None:
         """Write every keyword to a file in GaussPy+'s .ini format.

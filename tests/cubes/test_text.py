@@ -8,12 +8,15 @@ import pytest
 from astropy.table import QTable
 from helpers import noise, uniform_cube
 
+from spectral_decomp import Settings
 from spectral_decomp.cli import main
 from spectral_decomp.cubes.frame import Frame
+from spectral_decomp.cubes.placement import placement
 from spectral_decomp.cubes.text_spectrum import read_spectrum
 from spectral_decomp.pipeline.guesses import starting_table
 
 FRAME = Frame.of(uniform_cube([]))
+PLACEMENT = placement(Settings(), FRAME.axis)
 CSV = "x,y,amplitude,mean,stddev\n0,0,1.5,8.25,0.5\n1,2,2.5,12.5,1\n"
 WAYS = {
     "plain": lambda text: text.encode(),
@@ -34,7 +37,7 @@ WAYS = {
 @pytest.mark.parametrize("way", WAYS)
 def test_guesses(way):
     Path("co.fit.csv").write_bytes(WAYS[way](CSV))
-    found = starting_table("co.fit.csv", FRAME, "km/s")
+    found = starting_table("co.fit.csv", FRAME, PLACEMENT, "km/s")
     assert found.flat_pixels.tolist() == [0, 7]
     np.testing.assert_allclose(found.components, [(1.5, 41.25, 2.5), (2.5, 62.5, 5)])
 
@@ -52,7 +55,7 @@ def test_guesses(way):
 def test_doubtful_tables_are_named(text, message):
     Path("start.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
-        starting_table("start.csv", FRAME, "km/s")
+        starting_table("start.csv", FRAME, PLACEMENT, "km/s")
 
 
 AXIS = 0.2125 * np.arange(120)

@@ -157,7 +157,7 @@ def test_damage_in_a_written_file_and_an_uneven_stride_are_refused():
     with pytest.raises(ValueError, match="both CDELT3 and PC3_3"):
         sd.read_cube("damaged.fits")
     with pytest.raises(ValueError, match="different steps"):
-        sd.read_cube("cube.fits")[:, ::2].gpp.noise()
+        SpectralCube.read("cube.fits")[:, ::2].gpp.noise()
 
 
 @pytest.mark.parametrize(

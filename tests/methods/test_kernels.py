@@ -1,5 +1,7 @@
 """Each kernel against NumPy's, SciPy's or astropy's answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import DATA, FWHM, TRUE, fits_of, gaussians, noise, problem_of
@@ -10,6 +12,7 @@ from spectral_decomp.fitting import batch
 from spectral_decomp.fitting.batch import Fits
 from spectral_decomp.methods.extended import filters, pieces
 from spectral_decomp.methods.extended.objective import Objective
+from spectral_decomp.methods.extended.penalties import Levels
 from spectral_decomp.methods.gausspyplus import guesses, peaks, quality, shapes, training
 from spectral_decomp.profiles.gaussian import Gaussian
 
@@ -18,7 +21,10 @@ from spectral_decomp.profiles.gaussian import Gaussian
 def test_goodness_of_fit_matches_scipy(seed):
     data = gaussians(200, *TRUE) + noise(200, seed=seed) * (1 + 0.1 * seed)
     problem = problem_of(data)
-    residual, signal = data - gaussians(200, *TRUE), problem.spectra.signal[0]
+    residual = data - gaussians(200, *TRUE)
+    signal = (np.arange(200) < 75) | (np.arange(200) > 160)
+    spectra = replace(problem.spectra, signal=signal[None], n_judged=signal.sum(keepdims=True))
+    problem = replace(problem, spectra=spectra)
     found, n = quality.assess(problem, fits_of(problem, TRUE))[0], signal.sum()
     tests = (
         stats.kstest(residual[signal], "norm"),
@@ -104,12 +110,12 @@ def test_gain_scales_chi2_by_the_variance_of_the_change():
         DATA, model=sd.NoiseModel(np.ones(200), correlation), method="extended", error_floor=0
     )
     old, new = fits_of(problem, TRUE[:2]), fits_of(problem, TRUE)
-    objective, change = Objective.alone(problem, old), gaussians(200, TRUE[2])
+    # A lone line with a sigma of 3 channels costs the first of these levels.
+    objective = Objective(problem, Levels(alone=25.0, blended=10.0, narrow=0.0), discount=np.zeros(1))
+    change = gaussians(200, TRUE[2])
     fall = np.sum((DATA - gaussians(200, *TRUE[:2])) ** 2 - (DATA - gaussians(200, *TRUE)) ** 2)
     variance = change @ linalg.toeplitz(np.pad(correlation, (0, 197))) @ change / (change @ change)
-    assert objective.gain(old, new)[0] == pytest.approx(
-        fall / variance - objective.penalties(new)[0, 2], rel=1e-4
-    )
+    assert objective.gain(old, new)[0] == pytest.approx(fall / variance - 25, rel=1e-4)
 
 
 def test_sorting_blending_and_cutting_match_numpy():
@@ -123,10 +129,8 @@ def test_sorting_blending_and_cutting_match_numpy():
     np.testing.assert_array_equal(shapes.blended(ordered, 0.85), close.sum(axis=2) > 1)
     whole = Fits(np.arange(30), ordered, np.tile([0, 400], (30, 1)))
     parents, parts = pieces.cut(problem_of(noise(30, 400)).spectra, whole)
-    assert (
-        len(parts) > 45
-        and (np.bincount(parents, np.diff(parts.windows)[:, 0])[whole.counts > 0] == 400).all()
-    )
+    assert len(parts) > 45
+    assert (np.bincount(parents, np.diff(parts.windows)[:, 0])[np.isfinite(mean).any(axis=1)] == 400).all()
     np.testing.assert_array_equal(pieces.join(parents, parts, whole).components, ordered)
 
 

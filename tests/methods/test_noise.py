@@ -80,10 +80,11 @@ def test_noise_alone_has_no_signal_and_spikes_are_found_as_in_appendix_b4():
 def test_signal_intervals_are_padded_to_the_least_size_and_skip_spikes():
     cube = uniform_cube([(2, 100, 4), (-1, 120, 3)], (1, 1), 300)
     signal, spikes = (
-        mask.include()[:, 0, 0] for mask in (cube.gpp.signal_mask(**PAPER), cube.gpp.spike_mask(**PAPER))
+        mask.include()[:, 0, 0]
+        for mask in (cube.gpp.signal_mask(method="gausspy+"), cube.gpp.spike_mask(method="gausspy+"))
     )
     assert 100 <= signal.sum() < 110 and spikes[120] and not (signal & spikes).any()
-    assert cube.gpp.signal_mask(**PAPER, pad_channels=0, min_channels=0).include().sum() < 20
+    assert cube.gpp.signal_mask(method="gausspy+", pad_channels=0, min_channels=0).include().sum() < 20
     assert cube.with_mask(cube.gpp.signal_mask()).shape == cube.shape
 
 
@@ -92,8 +93,8 @@ def test_the_cubes_average_stands_in_for_an_unmeasurable_spectrum():
     data = data_of(cube)
     data[:, 0, 0] += 5
     cube = with_data(cube, data)
-    assert cube.gpp.noise(**PAPER)[0, 0].value == pytest.approx(0.1, rel=0.1)
-    assert cube.gpp.noise(**PAPER, average_rms=200 * u.mK)[0, 0].value == pytest.approx(0.2)
+    assert cube.gpp.noise(method="gausspy+")[0, 0].value == pytest.approx(0.1, rel=0.1)
+    assert cube.gpp.noise(method="gausspy+", average_rms=200 * u.mK)[0, 0].value == pytest.approx(0.2)
     with pytest.warns(sd.SpectralDecompWarning, match="average noise"):
         assert sd.Flag.AVERAGE_NOISE.is_set(cube.gpp.decompose(**PAPER).flags).sum() == 1
     with pytest.warns(sd.SpectralDecompWarning, match="1 were skipped"):
@@ -250,6 +251,6 @@ def test_a_clipped_cube_asks_for_noise(filler):
     clipped = with_data(cube, np.where(data_of(cube) > 0.4, data_of(cube), filler))
     with pytest.raises(ValueError, match=r"clipped.*noise="):
         clipped.gpp.decompose()
-    np.testing.assert_allclose(
-        clipped.gpp.decompose(noise=0.1, **ALPHAS).table["fwhm_channels"], 12, rtol=0.15
-    )
+    with pytest.warns(sd.SpectralDecompWarning, match="clipped"):
+        table = clipped.gpp.decompose(noise=0.1, **ALPHAS).table
+    np.testing.assert_allclose(table["fwhm_channels"], 12, rtol=0.15)

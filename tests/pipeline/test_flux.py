@@ -1,3 +1,5 @@
+import tracemalloc
+
 import astropy.units as u
 import dask
 import numpy as np
@@ -78,3 +80,58 @@ def test_the_kernel_follows_the_beams_position_angle(cube):
     assert directions[1, 1] / directions[0, 1] == pytest.approx(
         -np.tan(np.radians(30))
     )  # East is to the left.
+
+
+def beamed_cloud(side, beam, n_channels=64):
+    """A faint round cloud, under noise with an rms of 0.1 that the beam has smoothed."""
+    y, x = np.mgrid[:side, :side].reshape(2, -1)
+    peak = 0.6 * np.exp(-0.5 * (np.hypot(x - side / 2, y - side / 2) / (side / 7)) ** 2)
+    rows = np.column_stack(np.broadcast_arrays(x, y, peak, 30, 8))
+    return sd.simulate.from_components(rows, np.full((side, side), 0.1), n_channels, beam=beam).cube
+
+
+def overlap(one, other):
+    return (one & other).sum() / (one | other).sum()
+
+
+@pytest.mark.parametrize("baseline", [1, "auto"])
+def test_the_moment_mask_takes_off_a_baseline_when_asked(baseline):
+    cube = beamed_cloud(20, 2, 160)
+    sloping = with_data(cube, data_of(cube) + np.linspace(0.1, 0.3, 160)[:, None, None])
+    assert sloping.gpp.moment_mask().include().mean() > 0.5
+    assert (
+        overlap(sloping.gpp.moment_mask(baseline=baseline).include(), cube.gpp.moment_mask().include()) > 0.8
+    )
+
+
+@pytest.mark.parametrize("beam", [3, 8])
+def test_a_given_noise_scales_the_moment_masks_threshold(beam):
+    cube = beamed_cloud(12 * beam // 2, beam)
+    for factor in (0.6, 1, 2):
+        given = cube.gpp.moment_mask(noise=0.1 * factor).include()
+        assert overlap(given, cube.gpp.moment_mask(threshold=5 * factor).include()) > 0.85
+
+
+def test_a_wide_kernel_on_cells_gives_dames_mask():
+    cube = beamed_cloud(90, 9)
+    sigmas = np.array([2, 18, 18]) / np.sqrt(8 * np.log(2))
+    norm = ndimage.gaussian_filter(np.ones(cube.shape), sigmas, mode="constant")
+    smooth = ndimage.gaussian_filter(data_of(cube), sigmas, mode="constant") / norm
+    seeds = smooth > 5 * smooth[45:60, 15:-15, 15:-15].std()
+    disc = np.hypot(*np.mgrid[-9:10, -9:10]) <= 9
+    expected = ndimage.binary_dilation(seeds, disc * np.ones((3, 1, 1), bool))
+    assert overlap(cube.gpp.moment_mask().include(), expected) > 0.85
+
+
+@pytest.mark.slow
+def test_the_moment_masks_memory_does_not_grow_with_the_beam():
+    cube, peaks = uniform_cube([], (160, 160), 48), []
+    cube.gpp.moment_mask()
+    for beam in (3, 12, 48):
+        wide = with_data(cube, data_of(cube), BMAJ=beam / 180, BMIN=beam / 180)
+        tracemalloc.start()
+        with dask.config.set({"spectral_decomp.tile_side": 48}):
+            wide.gpp.moment_mask(workers=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert max(peaks) < 1.3 * peaks[0]

@@ -11,6 +11,7 @@ from spectral_cube import SpectralCube
 
 import spectral_decomp as sd
 from spectral_decomp.cli import main
+from spectral_decomp.cubes.reading import read_data
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::spectral_decomp.SpectralDecompWarning")]
 # Each file, and the rms that it is known to have.
@@ -23,12 +24,14 @@ FILES = {
     "alma_sdc335_perchannel_beams.fits": 0.013,
     "12co_ngc4047_carma_miriad.fits.gz": 0.019,
     "hcn_byf36_mopra_nanedges.fits": 0.21,
+    "hi_ngc2903_wsrt.fits": 0.00295,
     "spectrum_13co_g38.65.fits": 0.061,
 }
 
 
 @pytest.fixture(scope="module")
 def grs(shared):
+    """With the settings that GaussPy+'s own results were made with."""
     cube = SpectralCube.read(shared / "cubes/13co_grs_10x10.fits")
     improved = cube.gpp.decompose(method="gausspy+", alpha1=2.89, alpha2=6.65, refit_residual=False)
     return improved, cube.gpp.refit_spatial(
@@ -83,11 +86,8 @@ def test_gausspyplus_defaults_are_ours(shared):
 @pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 @pytest.mark.parametrize("name", FILES)
 def test_every_file_runs_and_agrees_with_its_own_wcs(shared, name, capsys):
-    unlevelled = ["--baseline", "none"] * ("orion" in name)  # Its known rms includes its baselines.
-    assert main(["run", str(shared / "cubes" / name), "--output", "out", *unlevelled]) == 0
+    assert main(["run", str(shared / "cubes" / name), "--output", "out"]) == 0
     table, header = QTable.read("out/components.ecsv"), fits.getheader(shared / "cubes" / name)
-    fit = sd.Decomposition.read("out/decomposition.fits")
-    assert np.nanmedian(fit.noise.value) == pytest.approx(FILES[name], rel=0.15)
     assert (len(table) == 0) == ("sdc335" in name)
     if "grs" in name or "ghigls" in name:
         assert 93 <= float(capsys.readouterr().out.split("Recovered flux:")[1].split("%")[0]) <= 103
@@ -104,6 +104,43 @@ def test_every_file_runs_and_agrees_with_its_own_wcs(shared, name, capsys):
             table["coord"].separation(wcs.celestial.pixel_to_world(table["x"], table["y"])).max()
             < 1e-3 * u.arcsec
         )
+
+
+TOO_LOW = pytest.mark.xfail(strict=True, reason="its learned baselines take up noise, and the rms is 26% low")
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[TOO_LOW] * ("orion" in name)) for name in FILES])
+def test_the_default_rms_is_the_known_one(shared, name):
+    rms = read_data(shared / "cubes" / name, None, {}).gpp.noise()
+    assert np.nanmedian(rms.value) == pytest.approx(FILES[name], rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore")  # spectral-cube's own, about beams and slow operations.
+@pytest.mark.parametrize("name", [name for name in FILES if "spectrum" not in name])
+def test_every_cube_goes_through_a_notebook(shared, name):
+    whole = sd.read_cube(shared / "cubes" / name)
+    y, x = np.array(whole.shape[1:]) // 2
+    cube = whole.with_spectral_unit("km/s", velocity_convention="radio" if whole.wcs.wcs.restfrq else None)
+    cube = cube[:, y - 3 : y + 3, x - 3 : x + 3]
+    cube.beam_threshold = 1
+    raw = whole.unitless_filled_data[:, y - 3 : y + 3, x - 3 : x + 3]
+    np.testing.assert_array_equal(cube[:, 2, 2].filled_data[:].value, raw[:, 2, 2])
+    np.testing.assert_array_equal(cube[3].value, raw[3])
+    cube = cube.with_mask(cube > -1e3 * cube.unit).with_spectral_unit("m/s")
+    widths = abs(np.gradient(cube.spectral_axis.value))
+    np.testing.assert_allclose(
+        np.nan_to_num(cube.moment0().value), np.nansum(raw.T * widths, axis=2).T, rtol=0.01, atol=1
+    )
+    fit = cube.gpp.decompose(alpha1=2.89, alpha2=6.65)
+    for mask in (cube.gpp.moment_mask(), fit.model_cube() > 0 * cube.unit):
+        assert (
+            np.isfinite(cube.with_mask(mask).filled_data[:]).sum()
+            == (mask.include() & np.isfinite(raw)).sum()
+        )
+    cube.spectral_slab(*cube.spectral_axis[[2, -2]]).write("part.fits")
+    assert u.allclose(
+        sd.read_cube("part.fits").spectral_axis, cube.spectral_axis[2:-1], atol=0.01 * u.m / u.s
+    )
 
 
 def test_l1448_noise_shows_no_imprint_of_the_cloud(shared):

@@ -5,6 +5,8 @@ import dask
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.modeling.fitting import TRFLSQFitter
+from astropy.modeling.models import Const1D
 from astropy.table import Table
 from helpers import assert_identical, data_of, gaussians, noise, with_data
 
@@ -22,6 +24,19 @@ def cube_of(continuum, lines=LINES, less=0):
     return with_data(blank, data_of(blank) + continuum * light - less)
 
 
+def area_errors(continua, rms, n_terms):
+    """Of each spectrum's LINES, from the Fisher matrix of their areas, means and sigmas, and a polynomial."""
+    tau, mean, sigma = np.array(LINES).T[..., None]
+    offset = (np.arange(200) - mean) / sigma
+    own = tau * np.exp(-(offset**2) / 2)
+    rows = np.vstack(
+        [own / (np.sqrt(2 * np.pi) * tau * sigma), own * offset / sigma, own * (offset**2 - 1) / sigma]
+    )
+    rows = np.vstack([rows, np.linspace(-1, 1, 200) ** np.arange(n_terms)[:, None]])
+    jacobians = rows * (continua * np.exp(-own.sum(axis=0)) / rms)[:, None]
+    return np.sqrt(np.linalg.inv(jacobians @ jacobians.swapaxes(1, 2)).diagonal(axis1=1, axis2=2)[:, :3])
+
+
 @pytest.mark.parametrize("form", ["fitted", "sloping", "number", "map", "subtracted", "subtracted cube"])
 def test_every_form_of_continuum_gives_the_opacities(form):
     sloping = LEVELS * np.linspace(0.97, 1.03, 200)[:, None, None]
@@ -35,7 +50,9 @@ def test_every_form_of_continuum_gives_the_opacities(form):
     assert (
         abs(table["integral"] - np.sqrt(2 * np.pi) * tau * sigma * 0.2 * KMS) < 4 * table["integral_err"]
     ).all()
-    assert (table["integral_err"] < 0.04 * table["integral"]).all()
+    continua = whole[:, table["y"][::3], table["x"][::3]].T
+    expected = area_errors(continua, table["rms"].value[::3, None], {"fitted": 1, "sloping": 2}.get(form, 0))
+    np.testing.assert_allclose(table["integral_err"].to_value(KMS), 0.2 * expected.ravel(), rtol=0.1)
     np.testing.assert_allclose(
         table["amplitude"].value, -whole[mean.astype(int), table["y"], table["x"]] * np.expm1(-tau), rtol=0.03
     )
@@ -112,7 +129,8 @@ def test_real_absorbers_are_fitted_as_well_as_by_21_sponge(shared, name):
         np.sum(((light - guess) / (light * error)) ** 2)
         for guess in (1 + fit.model()(velocity * KMS).value, model)
     )
-    assert ours <= 1.05 * reference and len(fit.table) <= 2 * len(theirs)
+    assert ours < reference + 2 * np.sqrt(2 * len(light))  # Two standard deviations of chi-square.
+    assert len(theirs) / 2 <= len(fit.table) <= 2 * len(theirs)
     if len(theirs):
         assert fit.table["integral"].sum().value == pytest.approx(abs(np.trapezoid(tau, velocity)), rel=0.1)
 
@@ -126,8 +144,26 @@ def test_a_real_saturated_absorber(shared):
     ours, reference = (
         np.sum(((light - guess) / error) ** 2) for guess in (1 + fit.model()(velocity * KMS).value, theirs)
     )
-    assert (
-        ours <= 1.05 * reference
-        and len(fit.table) <= 12
-        and sd.Flag.SATURATED.is_set(fit.table["flags"]).any()
+    assert ours < reference + 2 * np.sqrt(2 * len(light))
+    assert 8 / 2 <= len(fit.table) <= 8 * 1.5  # GNOMES lists eight.
+    assert sd.Flag.SATURATED.is_set(fit.table["flags"]).any()
+
+
+@pytest.mark.parametrize("how", ["as it is", "in other units", "after a constant", "before a constant"])
+@pytest.mark.parametrize("slope", [0, 0.3])
+@pytest.mark.parametrize("count", [1, 3])
+def test_astropy_can_refit_the_model(count, slope, how):
+    axis = 0.2 * np.arange(200) * KMS
+    continuum = 3 + slope * np.linspace(-1, 1, 200)
+    depth = (continuum * np.expm1(-gaussians(200, *LINES[:count])) + 0.02 * noise(200)) * u.K
+    model = sd.decompose_spectrum(
+        depth + continuum * u.K, axis, absorption=True, baseline=1 if slope else None
     )
+    model = model.model()
+    model = {"after a constant": Const1D(0 * u.K) + model, "before a constant": model + Const1D(0 * u.K)}.get(
+        how, model
+    )
+    if how != "as it is":
+        axis, depth = axis.to("m/s"), depth.to("mK")
+    refitted = TRFLSQFitter()(model, axis, depth)
+    assert np.std(refitted(axis) - depth).to_value(u.K) == pytest.approx(0.02, rel=0.1)

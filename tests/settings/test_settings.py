@@ -141,6 +141,13 @@ def test_a_setting_without_effect_is_named(cube, keywords):
         cube.gpp.noise(**keywords)
 
 
+@pytest.mark.parametrize("name", ["[13C II", "a] [b [c", "it's \"[mine"])
+def test_a_lines_name_comes_back_whatever_it_holds(name):
+    settings = sd.Settings(line=sd.HyperfineLine(offsets=[0, 5] * u.km / u.s, strengths=[2, 1], name=name))
+    settings.write("mine.ini")
+    assert sd.Settings.read("mine.ini") == settings
+
+
 def test_a_range_without_a_unit_comes_back():
     settings = sd.Settings(mask_out_ranges=[(-20 * u.one, 1.5e-7 * u.one)])
     settings.write("mine.ini")

@@ -47,7 +47,7 @@ def _describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseMod
                 [block / level for block, level in zip(sample.blocks, rms, strict=True)], model
             ),
         )
-    level = _levelled(sample.values, model)
+    level = levelled(sample.values, model) / model.channel_noise
     if model.difference_order == 3 and not len(model.quiet_channels):
         roughness = robust_noise(level, model.channel_correlation, model.rms_per_roughness).roughness
         slow = correlation.with_slow_noise(level[roughness > 0] / roughness[roughness > 0, None], model)
@@ -62,14 +62,13 @@ def _describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseMod
     return with_tails(standard, model)
 
 
-def _levelled(values: np.ndarray, model: NoiseModel) -> np.ndarray:
-    """Values less a first estimate of their baseline, over each channel's relative noise."""
-    if len(model.baseline_modes):
-        rms = noise_of(values / model.channel_noise, model)[0]
-        values = values - np.nan_to_num(rms)[:, None] * combined(
-            start_of(values, rms, model.channel_noise, model), whitened_modes(model)
-        )
-    return values / model.channel_noise
+def levelled(values: np.ndarray, model: NoiseModel) -> np.ndarray:
+    """Values less a first estimate of their baseline."""
+    if not len(model.baseline_modes):
+        return values
+    rms = noise_of(values / model.channel_noise, model)[0]
+    baselines = combined(start_of(values, rms, model.channel_noise, model), whitened_modes(model))
+    return values - np.nan_to_num(rms)[:, None] * baselines
 
 
 def start_of(values: np.ndarray, rms: np.ndarray, channel_noise: np.ndarray, model: NoiseModel) -> np.ndarray:
@@ -80,7 +79,7 @@ def start_of(values: np.ndarray, rms: np.ndarray, channel_noise: np.ndarray, mod
 
 
 def _rms(values: np.ndarray, model: NoiseModel, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    return noise_of(_levelled(values, model), model)
+    return noise_of(levelled(values, model) / model.channel_noise, model)
 
 
 def _pool(rms: np.ndarray, freedom: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, NoiseModel]:
@@ -93,4 +92,6 @@ def _unmeasured(rms: np.ndarray, freedom: np.ndarray, average: float) -> np.ndar
     return np.isnan(rms)
 
 
-ROBUST = NoiseEstimator(_describe, _rms, _pool, _unmeasured, measures_correlation=True)
+ROBUST = NoiseEstimator(
+    _describe, _rms, _pool, _unmeasured, measures_correlation=True, unused=("pad_channels",)
+)

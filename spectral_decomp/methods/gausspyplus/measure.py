@@ -16,6 +16,7 @@ from .peaks import residual_dips
 from .quality import assess
 
 _PAPER_CHI2_LIMIT = 1.5  # The paper's limit for the training set.
+_LEAST_IN_BAND = 0.9  # Of a component's area.
 
 
 def measure(
@@ -39,10 +40,12 @@ def measure(
         | bit(Flag.BASELINE, baseline_offset(spectra, fits, problem.noise))
         | bit(Flag.ABSORPTION, spectra.spikes.any(axis=1))
     )
+    in_band = spectra.profile.share_within(fits.components, -0.5, spectra.n_channels - 0.5)
     flags = (
         bit(Flag.BLENDED, shapes.blended(fits.components, settings.separation_factor) & settings.flag_blended)
         | bit(Flag.UNDETERMINED_ERROR, np.isnan(errors.sum(axis=2)))
         | bit(Flag.AT_LIMIT, _at_limit(problem, fits))
+        | bit(Flag.PAST_BAND, in_band < _LEAST_IN_BAND)
         | special
     )
     slots, first, second = shapes.widest(fits.components)

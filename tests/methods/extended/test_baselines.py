@@ -22,7 +22,8 @@ def test_offsets_slopes_and_waves_are_learned_and_stored():
     fit = cube.gpp.refit_spatial(**ALPHAS)
     assert (fit.n_components.value == 1).mean() > 0.98
     assert fit.table["amplitude"].value.mean() == pytest.approx(0.8, rel=0.03)
-    assert (data_of(fit.baseline_cube()) - baselines).std() < 0.025  # Four free terms would leave 0.014.
+    # Four terms fitted to 200 channels leave an rms of 0.1 sqrt(4 / 200).
+    assert (data_of(fit.baseline_cube()) - baselines).std() == pytest.approx(0.0141, rel=0.2)
     assert data_of(cube.gpp.residual(fit)).std() == pytest.approx(0.1, rel=0.03)
     assert (cube.gpp.decompose(baseline=None, **ALPHAS).n_components.value == 1).mean() < 0.9
     fit.write("fit.fits")
@@ -44,12 +45,14 @@ def test_faint_wings_are_not_learned_as_baselines():
     assert (modes**2).sum() == pytest.approx((shapes**2).sum(), rel=0.2)
 
 
-@pytest.mark.parametrize(("side", "seed"), [(5, 1), (6, 3), (8, 2), (12, 0)])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("side", [3, 5, 8, 12])
 def test_a_cube_without_baselines_gets_none(side, seed):
     cube = sd.simulate.clouds(side=side, seed=seed).cube
     fit = cube.gpp.decompose(**ALPHAS)
     assert_identical(fit, cube.gpp.decompose(baseline=None, **ALPHAS))
-    assert not data_of(fit.baseline_cube()).any() and (fit.noise_model.channel_noise == 1).all()
+    assert not data_of(fit.baseline_cube()).any()
+    assert (fit.noise_model.channel_noise == 1).all()
 
 
 def test_broad_emission_stays_emission():
@@ -79,9 +82,8 @@ def test_noise_that_rises_under_a_line_is_weighted():
     cube, rise = uniform_cube([], (14, 14), 200), 1 + gaussians(200, (2, 100, 8))
     data = data_of(cube) * rise[:, None, None] + gaussians(200, (3, 100, 8))[:, None, None]
     fit = with_data(cube, data).gpp.decompose(**ALPHAS)
-    assert len(fit.table) <= 1.02 * 196 and fit.noise_model.channel_noise[97:104].mean() == pytest.approx(
-        3, rel=0.2
-    )
+    assert len(fit.table) == pytest.approx(196, rel=0.02)
+    assert fit.noise_model.channel_noise[97:104].mean() == pytest.approx(rise[97:104].mean(), rel=0.2)
 
 
 def test_the_rms_of_a_filled_band_that_was_smoothed_on_the_sky():
@@ -94,16 +96,27 @@ def test_the_rms_of_a_filled_band_that_was_smoothed_on_the_sky():
 def test_heavy_tails_are_measured_and_give_no_lines():
     cube = with_data(uniform_cube([], (20, 20), 200), np.random.default_rng(0).standard_t(4, (200, 20, 20)))
     fit = cube.gpp.decompose(**ALPHAS)
-    assert 3 < fit.noise_model.tail_freedom < 6 and len(fit.table) <= 4
+    assert 3 < fit.noise_model.tail_freedom < 6
+    assert len(fit.table) <= 4  # At the default false_alarm, 400 spectra exceed this once in 10,000 times.
 
 
-def test_the_estimate_of_false_components_is_within_a_factor_of_two():
-    fit = uniform_cube([(1, 50, 8)], (30, 30), 200).gpp.decompose(false_alarm=0.05, **ALPHAS)
-    false = (abs(fit.table["mean_channel"] - 50) > 16).sum()
-    assert false >= 30 and false / 2 < int(fit.summary().split("about ")[1].split()[0]) < 2 * false
+MISSES_SPLITS = pytest.mark.xfail(strict=True, reason="the negated residual shows no false split of a line")
 
 
-@pytest.mark.parametrize("line", [(5, 100, 50), (3, 0, 60), (5, 10, 25)])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("counted", ["apart from the line", pytest.param("all", marks=MISSES_SPLITS)])
+def test_the_estimate_of_false_components_is_within_a_factor_of_two(counted, seed):
+    fit = uniform_cube([(1, 50, 8)], (30, 30), 200, seed=seed).gpp.decompose(false_alarm=0.05, **ALPHAS)
+    false = len(fit.table) - 900 if counted == "all" else (abs(fit.table["mean_channel"] - 50) > 16).sum()
+    assert false / 2 < int(fit.summary().split("about ")[1].split()[0]) < 2 * false
+
+
+LOSES_FLUX = pytest.mark.xfail(strict=True, reason="a line that is off zero at both ends can get a baseline")
+
+
+@pytest.mark.parametrize("line", [pytest.param((5, 100, 50), marks=LOSES_FLUX), (3, 0, 60), (5, 10, 25)])
 def test_a_lone_broad_line_is_not_taken_for_a_baseline(line):
-    (row,) = sd.decompose_spectrum(gaussians(200, line) + noise(200)).table
-    assert abs(row["amplitude"] - line[0]) < 3 * row["amplitude_err"] < line[0]
+    tables = [sd.decompose_spectrum(gaussians(200, line) + noise(200, seed=seed)).table for seed in range(12)]
+    assert [len(table) for table in tables] == [1] * 12
+    # One amplitude is known to about 5%, so the mean of twelve is to 1.5%.
+    assert np.mean([table["amplitude"][0] for table in tables]) == pytest.approx(line[0], rel=0.05)

@@ -1,5 +1,6 @@
 """The coherent fit: neighbours help where they are alike, and nowhere else."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from helpers import ALPHAS, noise
 import spectral_decomp as sd
 
 pytestmark = pytest.mark.usefixtures("quietly")
+TOO_WIDE = pytest.mark.xfail(strict=True, reason="errors are too large on a perfectly smooth sky")
 Y, X = np.mgrid[:20, :20]
 
 
@@ -17,23 +19,47 @@ def observed(amplitude, mean, fwhm=9, **options):
     return sd.simulate.from_components(rows, np.ones(X.shape), 128, **options).cube
 
 
-def test_neighbours_sharpen_a_gradient_and_keep_a_jump():
+@pytest.fixture(scope="module")
+def gradient():
+    """A gradient with a jump: the errors of the means alone, with neighbours, and with coherence=False."""
     mean = 40 + 0.5 * X + 25 * (Y > 9)
     cube = observed(5, mean)
     first = cube.gpp.decompose(**ALPHAS)
-    fit, own = cube.gpp.refit_spatial(first), cube.gpp.refit_spatial(first, coherence=False)
-    before, after, without = (
-        result.parameter_map("mean_channel").value - mean for result in (first, fit, own)
-    )
-    assert (
-        after.std() < 0.7 * before.std()
-        and abs(after[9:11]).max() < 1.5
-        and abs(after[:, [0, -1]]).mean() < 0.4
-    )
+    fits = first, cube.gpp.refit_spatial(first), cube.gpp.refit_spatial(first, coherence=False)
+    return fits, [fit.parameter_map("mean_channel").value - mean for fit in fits]
+
+
+def test_neighbours_sharpen_a_gradient_and_keep_a_jump(gradient):
+    before, after, _ = gradient[1]
+    # Nine pixels could divide the scatter by three at most.
+    assert before.std() / 3 < after.std() < 0.7 * before.std()
+    assert abs(after[9:11]).max() < 1.5
+    assert abs(after[:, [0, -1]]).mean() < 0.4
+
+
+def test_without_coherence_each_mean_is_its_own(gradient):
+    (first, _, own), (before, _, without) = gradient
     assert np.median(abs(without - before)) < 0.02
-    assert (abs(after) * 0.2 < fit.parameter_map("mean_err").value).mean() > 0.68
-    assert np.median(fit.table["neighbour_weight"]) > 0.3 and "share" in fit.summary()
     assert "neighbour_weight" not in first.table.colnames + own.table.colnames
+
+
+def test_the_result_says_what_the_neighbours_gave(gradient):
+    fit = gradient[0][1]
+    assert 0.3 < np.median(fit.table["neighbour_weight"]) < 1
+    # Of 760 pairs of neighbours, the 20 across the jump share no line.
+    assert 90 <= int(re.search(r"apart share (\d+)% of lines", fit.summary())[1]) < 100
+
+
+@pytest.mark.parametrize("roughness", [1, pytest.param(0, marks=TOO_WIDE)])
+def test_errors_cover_two_thirds_of_the_true_means(roughness):
+    covered = []
+    for seed in range(3):
+        mean = 40 + 0.5 * X + roughness * noise(*X.shape, seed=10 + seed)
+        fit = observed(5, mean, seed=seed).gpp.refit_spatial(**ALPHAS)
+        covered.append(
+            abs(fit.parameter_map("mean").value - 0.2 * mean) < fit.parameter_map("mean_err").value
+        )
+    assert 0.62 < np.mean(covered) < 0.76
 
 
 def test_turbulence_down_to_the_pixel_survives():

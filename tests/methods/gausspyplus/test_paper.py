@@ -272,7 +272,7 @@ def test_a_quiet_pixel_keeps_its_own_rms():
     rms = np.full((3, 3), 1.0)
     rms[1, 1] = 0.05
     cube = sd.simulate.from_components([], rms, 300).cube
-    assert cube.gpp.noise(**PAPER).value[1, 1] == pytest.approx(0.05, rel=0.15)
+    assert cube.gpp.noise(method="gausspy+").value[1, 1] == pytest.approx(0.05, rel=0.15)
 
 
 def test_grouped_limits_outlast_a_failed_component():

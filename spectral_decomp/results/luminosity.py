@@ -1,0 +1,83 @@
+"""Physical sizes, and the line luminosity L' of Solomon & Vanden Bout (2005, ARA&A 43, 677).
+
+    L' = T dv Omega D**2 / (1 + z)**3
+
+T is the observed Rayleigh-Jeans temperature, dv = c dnu / nu the width in the cloud's own frame, Omega the
+solid angle, and D the luminosity distance. Sizes are angles times D / (1 + z)**2.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.constants import c
+
+from ..exceptions import warn
+from .contents import Contents
+
+_ANY_FREQUENCY = 1e9  # Hz. Velocities give the same redshift whatever the line.
+_SPEED = u.km / u.s
+
+
+class Observed(NamedTuple):
+    """How each structure's line reaches us."""
+
+    stretch: np.ndarray | float  # 1 + z.
+    frequency: np.ndarray | float  # In Hz; 0 if unknown.
+    velocity_width: u.Quantity | float  # In the cloud's frame, of one unit of the axis.
+
+
+def physical_columns(contents: Contents, columns: dict[str, Any], distance: u.Quantity) -> dict[str, Any]:
+    """From the structures' other columns."""
+    observed = _observed(contents, columns["mean"])
+    size_per_radian = distance.to(u.pc) / observed.stretch**2
+    per_flux = _brightness_per_flux(contents, columns["flux"].unit, observed.frequency)
+    per_flux = per_flux * observed.velocity_width * size_per_radian**2 * observed.stretch
+    sizes = {
+        f"physical_{name}": columns[name].to_value(u.rad) * size_per_radian
+        for name in ("major_sigma", "minor_sigma", "radius")
+    }
+    return {
+        "distance": distance,
+        **sizes,
+        "physical_area": columns["area"].to_value(u.sr) * size_per_radian**2,
+        "luminosity": columns["flux"] * per_flux,
+        "luminosity_err": columns["flux_err"] * per_flux,
+    }
+
+
+def _observed(contents: Contents, mean: u.Quantity) -> Observed:
+    axis = contents.frame.axis
+    placement = contents.placement
+    rest = placement.frequency or axis.rest_frequency
+    is_frequency = axis.unit.is_equivalent(u.Hz, u.spectral())
+    try:
+        in_hertz = replace(axis, rest_frequency=axis.rest_frequency or rest or _ANY_FREQUENCY).converted(u.Hz)
+    except ValueError:
+        return Observed(1.0, 0.0, 1.0)
+    channel = placement.centre(placement.fitted(axis.channel_of(mean)))
+    frequency = in_hertz.at(channel)
+    speed = axis.unit if axis.unit.is_equivalent(_SPEED) else _SPEED
+    width = (
+        c.to(speed) * in_hertz.channel_width(channel) / frequency / axis.channel_width(channel) / axis.unit
+    )
+    if rest:
+        return Observed(rest / frequency, frequency, width)
+    if not is_frequency:
+        return Observed(_ANY_FREQUENCY / frequency, 0.0, width)
+    warn(
+        "The cube has no rest frequency, so sizes and luminosities are for a redshift of 0. "
+        "Give one with rest_value= in sd.read_cube."
+    )
+    return Observed(1.0, frequency, width)
+
+
+def _brightness_per_flux(contents: Contents, flux: u.UnitBase, frequency: np.ndarray | float) -> Any:
+    """What takes the solid angle out of a flux, and brings it to kelvin if it can."""
+    density = flux / contents.frame.axis.unit
+    if density.is_equivalent(u.Jy) and np.all(frequency):
+        # Kelvins per jansky fall as the square of the frequency.
+        kelvin = contents.frame.kelvin_per(density / u.sr, _ANY_FREQUENCY) * (_ANY_FREQUENCY / frequency) ** 2
+        return kelvin * u.K / density
+    return (u.arcsec**2).to(u.sr) / u.arcsec**2 if u.arcsec in flux.bases else 1.0
