@@ -170,6 +170,8 @@ def repair_rest_frequency(header: fits.Header, rest_value: u.Quantity | None) ->
         header["RESTFRQ"] = float(value)
         if key != "RESTFRQ":
             yield f"took the rest frequency from {key}"
+    elif "FREQR" in header:
+        yield "left FREQR, which is no rest frequency; give one with rest_value= (--rest-value)"
 
 
 def repair_spectral_type(header: fits.Header, axis: int, convention: str | None) -> Iterator[str]:

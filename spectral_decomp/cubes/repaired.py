@@ -67,6 +67,8 @@ class _Exact(SpectralAxisMixinClass):
         samples = [range(size)[part] for size, part in zip(self.shape, slices, strict=True)]
         _resample(result.wcs, self.wcs, samples[::-1])
         share_wcs_with_mask(result)
+        if result.ndim == 3:  # Or a plain cube made from this one would be taken for misplaced.
+            del result.meta["slice"]
         return result
 
 
