@@ -122,7 +122,7 @@ def cluster(folder: Path) -> list[list]:
     import psutil
     from distributed import Client
 
-    write_survey(path := folder / "cluster.fits", 316)
+    write_survey(path := folder / "cluster.fits", 1000)
     cube, address = sd.read_cube(path), ["--scheduler-file", str(folder / "scheduler.json")]
     commands = [
         ["scheduler", "--host", "127.0.0.1", "--port", "0"],

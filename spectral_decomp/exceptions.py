@@ -6,12 +6,14 @@ import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
 # Warning filters belong to the process: two threads that change them at once restore each other's.
 # astropy changes them whenever it parses a unit or makes a WCS, so readers hold this too.
 FILTERS_LOCK = threading.RLock()
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class SpectralDecompWarning(UserWarning):
@@ -27,11 +29,25 @@ class SpectralDecompWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a warning that points at the user's call."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     with FILTERS_LOCK:  # Or another thread's `caught_warnings` would swallow it.
         warnings.warn(message, SpectralDecompWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Collect what this thread gives to `warn`, so that a worker can hand it to the user's process."""
+    collected: list[str] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 @contextmanager

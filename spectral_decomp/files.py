@@ -71,7 +71,7 @@ def check_absent(path: str | PathLike, overwrite: bool) -> None:
 
 
 @contextmanager
-def atomic(path: str | PathLike, overwrite: bool) -> Iterator[Path]:
+def atomic(path: str | PathLike, overwrite: bool, durable: bool = True) -> Iterator[Path]:
     """Give a name to write to, which becomes `path` only once the block has succeeded."""
     path = Path(path).expanduser()
     check_absent(path, overwrite)
@@ -80,8 +80,9 @@ def atomic(path: str | PathLike, overwrite: bool) -> Iterator[Path]:
     partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name[-100:]}")
     try:
         yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+        if durable:  # Or a power cut could leave the name without its content.
+            with partial.open("rb+") as file:
+                os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
         raise OSError(
@@ -105,7 +106,7 @@ def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) 
     except OSError as error:
         raise NoRoomError(
             f"Cannot keep {n_bytes / 1e6:,.1f} MB in "
-            f"{path.parent.parent if path else tempfile.gettempdir()}: {error.strerror}. "
+            f"{path.parent if path else tempfile.gettempdir()}: {error.strerror}. "
             "Make room there, or name another folder in TMPDIR or checkpoint=."
         ) from None
 

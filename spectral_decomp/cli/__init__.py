@@ -4,6 +4,7 @@ import atexit
 import gc
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # The process is ours. Searching the libraries' objects for garbage would take seconds.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
+        signal.signal(signal.SIGTERM, lambda number, _: _exit_now(128 + number))
     from . import commands
 
     log = logging.getLogger("spectral_decomp")
@@ -50,11 +52,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             else ""
         )
         _report("stopped", f"interrupted.{resume}")
-        os._exit(INTERRUPTED)  # A normal exit would wait for the tiles that are running.
+        _exit_now(INTERRUPTED)
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
     return 0
+
+
+def _exit_now(code: int) -> None:
+    """A normal exit would wait for the tiles that are running."""
+    from ..execution.folder import remove_temporary_folders
+
+    remove_temporary_folders()
+    os._exit(code)
 
 
 def _report(kind: str, message: object) -> None:

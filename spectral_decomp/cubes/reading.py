@@ -119,6 +119,7 @@ def read_data(path: str | PathLike, hdu: int | str | None, overrides: dict[str, 
         result = _build(
             data, header, channel_beams(hdus, header, len(data)) if overrides.get("beam") is None else None
         )
+    result.meta["filename"] = str(path.resolve())
     for repair in repairs:
         log.info("%s: %s.", path.name, repair)
     return result

@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
+from ..files import scratch_array
 from .private import array_of, finite_mask_array, wrapped_array
 from .window import Window
 
@@ -25,13 +26,16 @@ class Source:
     mask: Any = None
     wcs: Any = None
     origin: tuple[int, int] = (0, 0)
+    path: str | None = None  # A file that the data may map.
 
     @classmethod
     def of(cls, cube: Any) -> "Source":
         data, mask = _unwrapped(array_of(cube)), cube.mask
+        name = cube.meta.get("filename")
+        path = str(name) if isinstance(name, str | Path) else None
         if mask is None or _same_array(finite_mask_array(mask), data):
-            return cls(data)
-        return cls(data, mask, cube.wcs)
+            return cls(data, path=path)
+        return cls(data, mask, cube.wcs, path=path)
 
     def block(self, view: tuple[slice, ...]) -> np.ndarray:
         """A (channel, y, x) block, in the stored type. It may be a view, and infinities remain."""
@@ -89,18 +93,18 @@ class Source:
             and n_chunks * depth <= 8 * len(self.data)
         )
 
-    def spooled(self, allocate: Callable[[tuple[int, ...], Any], np.ndarray]) -> "Source":
-        """The same values in a new array, to which each chunk is computed once."""
+    def spooled(self, path: Path | None) -> "Source":
+        """The same values in a new array or file, to which each chunk is computed once."""
         shape, step = self.data.shape, list(self.data.chunksize)
         for axis in (2, 1, 0):
             step[axis] = min(shape[axis], step[axis] * max(1, _SPOOL_VOXELS // math.prod(step)))
-        copy = allocate(shape, np.result_type(self.data.dtype, np.float32))
+        copy = scratch_array(shape, np.result_type(self.data.dtype, np.float32), path)
         for corner in itertools.product(
             *(range(0, size, stride) for size, stride in zip(shape, step, strict=True))
         ):
             view = tuple(slice(start, start + stride) for start, stride in zip(corner, step, strict=True))
             copy[view] = self.block(view)
-        return replace(self, data=copy, mask=None, wcs=None)
+        return replace(self, data=copy, mask=None, wcs=None, path=None if path is None else str(path))
 
 
 def _unwrapped(data: Any) -> Any:

@@ -15,6 +15,10 @@ class Window(NamedTuple):
     def around(cls, y: np.ndarray, x: np.ndarray) -> "Window":
         return cls(slice(int(y.min()), int(y.max()) + 1), slice(int(x.min()), int(x.max()) + 1))
 
+    @classmethod
+    def whole(cls, shape: tuple[int, ...]) -> "Window":
+        return cls(slice(0, shape[0]), slice(0, shape[1]))
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
@@ -32,7 +36,19 @@ class Window(NamedTuple):
         """This window, in the pixels of a larger one."""
         return Window(*(slice(s.start - o.start, s.stop - o.start) for s, o in zip(self, outer, strict=True)))
 
-    def pixels(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (y, x) of this window's pixels in a mask of the whole map."""
-        y, x = np.nonzero(mask[self])
+    def binned(self, cell: int) -> "Window":
+        """The square cells that this window touches."""
+        return Window(*(slice(part.start // cell, -(-part.stop // cell)) for part in self))
+
+    def unbinned(self, cell: int) -> "Window":
+        """The pixels of this window of cells."""
+        return Window(*(slice(part.start * cell, part.stop * cell) for part in self))
+
+    def local(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where in this window some pixels of the map lie."""
+        return y - self.rows.start, x - self.columns.start
+
+    def pixels(self, mask: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The (y, x) on the map of this window's pixels, or of those in a mask of its own shape."""
+        y, x = np.nonzero(np.ones(self.shape, bool) if mask is None else mask)
         return y + self.rows.start, x + self.columns.start

@@ -1,1 +1,1 @@
-"""How work runs: tiles, schedulers, checkpoints, progress, and where components are kept."""
+"""How work runs: a step maps tiles to tiles, whose files are the store, the checkpoint and a large result."""

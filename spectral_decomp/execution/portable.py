@@ -1,119 +1,114 @@
-"""Send a worker process the way to the data, in place of the data."""
+"""Send a worker process the way to its data, or else just the part that it needs."""
 
 import io
-import mmap
 import pickle
-import re
-import zlib
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import cloudpickle
 import numpy as np
 
-_MOST_BYTES = 8_000_000
-_PIECES = 16
-Item = TypeVar("Item")
+from ..cubes.source import Source
+from ..cubes.window import Window
+from .mapped import MappedFiles, map_array
+from .tiles import Tiles
+
+_MOST_BYTES = 2_000_000  # Of arrays that every task is sent whole.
 
 
-class UnreachableError(OSError):
-    """A worker cannot see the file, so it must be sent the data."""
+class UnreachableError(Exception):
+    """A worker cannot see some files. The argument is the class that reads them."""
 
 
-@dataclass(frozen=True)
-class Reference:
-    """An object, such as a `Source`, in which mapped arrays have become file names and offsets."""
+@dataclass(frozen=True, eq=False)
+class OnMap:
+    """An input with a value for each pixel, or the part of it that starts at `origin`."""
 
-    recipe: bytes
+    values: Any  # Its first axes are the map's.
+    origin: tuple[int, int] = (0, 0)
 
-    @classmethod
-    def to(cls, item: Any, allowance: int, unchanged: dict[str, bool] | None = None) -> "Reference | None":
-        """None if over `allowance` bytes of its arrays exist only in this process's memory.
+    def at(self, y: np.ndarray, x: np.ndarray) -> Any:
+        return self.values[y - self.origin[0], x - self.origin[1]]
 
-        `unchanged` remembers, for one call, which maps still match their files: that is slow to find out.
-        """
-        buffer = io.BytesIO()
+    def cut(self, window: Window) -> "OnMap":
+        return OnMap(self.values[window], (window.rows.start, window.columns.start))
+
+
+class Packer:
+    """Pickles a call's tasks. These bytes go from the caller to its workers, and never to a file."""
+
+    def __init__(self) -> None:
+        self.mapped = MappedFiles()
+        self.unreachable: set[type] = set()
+
+    def whole(self, item: Any) -> bytes | None:
+        """For any task. None if a worker would be sent much data, or a path that it cannot see."""
         try:
-            _Pickler(buffer, min(_MOST_BYTES, allowance), {} if unchanged is None else unchanged).dump(item)
+            return _Pickler(self, None).packed(item)
         except (pickle.PicklingError, TypeError):
             return None
-        return cls(buffer.getvalue())
 
-    def open(self) -> Any:
-        # These bytes come from `to`, in the process that runs the work, and never from a user's file.
-        try:
-            return pickle.loads(self.recipe)
-        except (OSError, ValueError, ImportError) as error:
-            raise UnreachableError(str(error)) from None
+    def for_window(self, item: Any, window: Window, known: dict[int, bytes | None]) -> bytes:
+        """With the maps that can't go whole cut to a window. `known` remembers which, for one step."""
+        return _Pickler(self, window, known).packed(item)
+
+
+def unpacked(content: bytes) -> Any:
+    try:
+        return pickle.loads(content)
+    except (OSError, ValueError, ImportError):
+        raise UnreachableError(Source) from None
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO, allowance: int, unchanged: dict[str, bool]) -> None:
-        super().__init__(file)
-        self.allowance, self.unchanged = allowance, unchanged
+    def __init__(self, packer: Packer, window: Window | None, known: dict | None = None) -> None:
+        self.buffer = io.BytesIO()
+        super().__init__(self.buffer)
+        self.packer = packer
+        self.window = window
+        self.known = {} if known is None else known
+        self.n_bytes = 0
+
+    def packed(self, item: Any) -> bytes:
+        self.dump(item)
+        return self.buffer.getvalue()
 
     def reducer_override(self, item: Any) -> Any:
-        if type(item) not in (np.ndarray, np.memmap):
-            return super().reducer_override(item)
-        if place := _place_in_file(item, self.unchanged):
-            return _map_array, (*place, item.shape, item.strides, item.dtype)
-        if item.size > 1 and any(
-            stride == 0 and size > 1 for stride, size in zip(item.strides, item.shape, strict=True)
-        ):
-            return np.broadcast_to, (
-                item[tuple(slice(None if stride else 1) for stride in item.strides)],
-                item.shape,
-            )
-        self.allowance -= item.nbytes
-        if self.allowance < 0:
+        if self.window is not None and isinstance(item, Source | OnMap | Tiles):
+            if id(item) not in self.known:
+                self.known[id(item)] = self.packer.whole(item)
+            if self.known[id(item)]:
+                return unpacked, (self.known[id(item)],)
+            part = item.cut(self.window)
+            return type(part), tuple(vars(part).values())
+        if isinstance(item, Tiles):
+            if item.folders and Tiles in self.packer.unreachable:
+                raise pickle.PicklingError
+            return _reachable, (item.grid, item.blank, item.in_memory, item.steps, item.folders)
+        if isinstance(item, Source):
+            if Source in self.packer.unreachable:
+                raise pickle.PicklingError
+            self.packer.mapped.suggest(item.path)
+        if type(item) in (np.ndarray, np.memmap):
+            return self._reduced_array(item)
+        return super().reducer_override(item)
+
+    def _reduced_array(self, array: np.ndarray) -> Any:
+        may_refer = self.window is None and Source not in self.packer.unreachable
+        if may_refer and (place := self.packer.mapped.place_of(array)):
+            return map_array, (place, array.shape, array.strides, array.dtype)
+        distinct = array[tuple(slice(None if stride else 1) for stride in array.strides)]
+        if distinct.size < array.size:
+            return np.broadcast_to, (distinct, array.shape)
+        self.n_bytes += array.nbytes
+        if self.window is None and self.n_bytes > _MOST_BYTES:
             raise pickle.PicklingError
         return NotImplemented
 
 
-def _map_array(
-    path: str, stamp: tuple, offset: int, shape: tuple, strides: tuple, dtype: np.dtype
-) -> np.ndarray:
-    if _stamp(path) != stamp:
-        raise OSError(f"{path} is another file here.")
-    return np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides)
-
-
-def _stamp(path: str) -> tuple[int, int, int]:
-    """A file's size, its time, and a checksum of pieces from all over it."""
-    status, checksum = Path(path).stat(), 0
-    with Path(path).open("rb", buffering=0) as file:
-        for piece in range(_PIECES):
-            file.seek(status.st_size * piece // _PIECES)
-            checksum = zlib.crc32(file.read(1024), checksum)
-    return status.st_size, status.st_mtime_ns, checksum
-
-
-def _place_in_file(array: np.ndarray, unchanged: dict[str, bool]) -> tuple[str, tuple, int] | None:
-    """The path, stamp and offset of the file that an array maps, if the two still agree.
-
-    A memory map does not know its file, so this asks the kernel, which only Linux answers.
-    """
-    base: Any = array
-    while isinstance(base, np.ndarray | memoryview):
-        base = base.base if isinstance(base, np.ndarray) else base.obj
-    if not isinstance(base, mmap.mmap) or not Path("/proc/self/smaps").exists():
-        return None
-    base.flush()  # So that other machines see what was written to it.
-    first = np.frombuffer(base, np.uint8, 1).__array_interface__["data"][0]
-    mapping = re.search(rf"\n{first:08x}-\w+ ...(.) (\w+) \S+ \d+ +(/.*)", _kernel_says("maps"))
-    if not mapping or not Path(path := mapping[3]).is_file():
-        return None
-    if mapping[1] == "p" and mapping[0] not in unchanged:  # Its pages may have been changed in memory alone.
-        copied = re.search(re.escape(mapping[0]) + r"\n(?:.*\n)*?Anonymous: +(\d+)", _kernel_says("smaps"))
-        unchanged[mapping[0]] = copied is not None and int(copied[1]) == 0
-    offset = int(mapping[2], 16) + array.__array_interface__["data"][0] - first
-    return (path, _stamp(path), offset) if unchanged.get(mapping[0], True) else None
-
-
-def _kernel_says(name: str) -> str:
-    return "\n" + Path("/proc/self", name).read_text(errors="surrogateescape")
-
-
-def opened(reader: Item | Reference) -> Item:
-    return reader.open() if isinstance(reader, Reference) else reader
+def _reachable(*fields: Any) -> Tiles:
+    tiles = Tiles(*fields)
+    folders = tuple(folder for folder in tiles.folders if folder.is_reachable())
+    if tiles.folders and not folders:
+        raise UnreachableError(Tiles)
+    return replace(tiles, folders=folders)

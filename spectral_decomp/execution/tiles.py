@@ -1,47 +1,144 @@
-"""Cut a map into tiles, the units of work."""
+"""A map that is kept as tiles, in memory or in files, and read in any pieces."""
 
-import math
+import functools
+import itertools
 from collections.abc import Iterator
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import dask
 import numpy as np
-from scipy import ndimage
 
 from ..cubes.window import Window
+from ..files import release, scratch_array
+from ..ragged import ragged_index
+from .folder import Arrays, Folder
+from .grid import Grid
 
-TILE_VOXELS = 1_500_000  # 12 MB for each array of a batch.
-_WIDEST = 96
-
-
-def tile_side(n_channels: int, slow: bool = False) -> int:
-    """Pixels along a tile. Slow solvers get small tiles, so that progress and Ctrl-C stay prompt."""
-    usual = 3 if slow else min(math.isqrt(TILE_VOXELS // n_channels), _WIDEST)
-    return max(int(dask.config.get("spectral_decomp.tile_side", usual)), 1)
-
-
-def tiles(shape: tuple[int, ...], side: int) -> Iterator[Window]:
-    """Tiles of nearly equal size, row by row, as a FITS file stores them. A narrow map gets long ones."""
-    height = max(side, side * side // shape[1])
-    width = max(side, side * side // min(height, shape[0]))
-    rows, columns = (
-        np.linspace(0, n, -(-n // most) + 1).astype(int).tolist()
-        for n, most in zip(shape, (height, width), strict=True)
-    )
-    for top, bottom in pairwise(rows):
-        for left, right in pairwise(columns):
-            yield Window(slice(top, bottom), slice(left, right))
+# A tile is a dict of arrays with its rows and columns as their first axes. Only "components" is a flat
+# list, by row and column, in which each pixel has as many as its "count". A count of -1 means no fit.
+Tile = Arrays
+COMPONENTS = "components"
 
 
-def grown(mask: np.ndarray, margin: int) -> np.ndarray:
-    """A mask with a square margin around each of its pixels."""
-    return ndimage.maximum_filter(mask, 2 * margin + 1, mode="constant") if margin else mask
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """A map's tiles. One that was never made is blank."""
+
+    grid: Grid
+    blank: Tile  # One pixel's values, without the axes of the map, and no components.
+    in_memory: dict[int, Tile] = field(default_factory=dict)
+    steps: np.ndarray | None = None  # For each tile, the step that wrote its file, or -1.
+    folders: tuple[Folder, ...] = ()  # Each has all the files. This process reads the first.
+
+    @classmethod
+    def of(cls, tile: Tile, cell: int = 1) -> "Tiles":
+        """A whole map as one tile."""
+        shape = next(values.shape[:2] for name, values in tile.items() if name != COMPONENTS)
+        blank = {name: values[:0] if name == COMPONENTS else values[0, 0] for name, values in tile.items()}
+        return cls(Grid.whole(shape, cell), blank, {0: tile})
+
+    def __reduce__(self) -> tuple:
+        """A copy holds the data, since the files last only as long as the original."""
+        return Tiles.of, (self.read(), self.grid.cell)
+
+    def files(self) -> set[str]:
+        steps = [] if self.steps is None else self.steps.tolist()
+        return {file_name(step, number) for number, step in enumerate(steps) if step >= 0}
+
+    def tile(self, number: int) -> Tile | None:
+        if self.steps is None or self.steps[number] < 0:
+            return self.in_memory.get(number)
+        return self.folders[0].read(file_name(self.steps[number], number))
+
+    def __iter__(self) -> Iterator[tuple[Window, Tile]]:
+        for number, window in enumerate(self.grid):
+            if (tile := self.tile(number)) is not None:
+                yield window, tile
+
+    def image(self, name: str) -> np.ndarray:
+        """One array of the whole map. A large one lies in a file."""
+        if len(self.grid) == 1 and self.in_memory:
+            return self.in_memory[0][name]
+        image = scratch_array((*self.grid.shape, *self.blank[name].shape), self.blank[name].dtype)
+        for number, window in enumerate(self.grid):
+            image[window] = (self.tile(number) or self.blank)[name]
+            release(image)
+        return image
+
+    def at(self, y: np.ndarray, x: np.ndarray, *names: str) -> Arrays:
+        """The named arrays, or all, of a list of pixels. The components follow that list."""
+        names = names or tuple(self.blank)
+        found = {name: blanks(self.blank[name], y.shape) for name in names if name != COMPONENTS}
+        numbers = self.grid.numbers(y, x)
+        order = np.argsort(numbers, kind="stable")
+        firsts = np.flatnonzero(np.diff(numbers[order], prepend=-1, append=-1))
+        lists = []
+        for first, stop in itertools.pairwise(firsts):
+            own = order[first:stop]
+            number = int(numbers[own[0]])
+            if (tile := self.tile(number)) is None:
+                continue
+            places = self.grid[number].local(y[own], x[own])
+            for name, values in found.items():
+                values[own] = tile[name][places]
+            if COMPONENTS in names:
+                starts = self._starts[number] if self.in_memory else starts_of(tile["count"])
+                index = ragged_index(starts[places], tile["count"][places].clip(0).astype(int))
+                lists.append((own, tile[COMPONENTS].take(index)))
+        if COMPONENTS in names:
+            found[COMPONENTS] = _merged(lists, found["count"].clip(0).astype(int), self.blank[COMPONENTS])
+        return found
+
+    @functools.cached_property
+    def _starts(self) -> dict[int, np.ndarray]:
+        return {number: starts_of(tile["count"]) for number, tile in self.in_memory.items()}
+
+    def read(self, window: Window | None = None, *names: str) -> Tile:
+        """A copy of the named arrays, or all, in any window or in the whole map."""
+        window = window or Window.whole(self.grid.shape)
+        y, x = np.mgrid[window]
+        found = self.at(y.ravel(), x.ravel(), *names)
+        return {
+            name: values if name == COMPONENTS else values.reshape(*y.shape, *values.shape[1:])
+            for name, values in found.items()
+        }
+
+    def cut(self, pixels: Window) -> "Tiles":
+        """The part under some of the cube's pixels, for a worker that cannot reach the files."""
+        window = pixels.binned(self.grid.cell).grown(0, self.grid.shape)
+        rows, columns = ((part.start, part.stop) for part in window)
+        return Tiles(replace(self.grid, rows=rows, columns=columns), self.blank, {0: self.read(window)})
 
 
-def seeded_sample(mask: np.ndarray, size: int, seed: int) -> np.ndarray:
-    """At most `size` of a mask's pixels, as a mask."""
-    flat, chosen = np.flatnonzero(mask), np.zeros(mask.shape, bool)
-    chosen.flat[
-        flat if len(flat) <= size else np.random.default_rng(seed).choice(flat, size, replace=False)
-    ] = True
-    return chosen
+def file_name(step: int, number: int) -> str:
+    return f"{step}-{number}.tile"
+
+
+def blanks(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return np.full((*shape, *value.shape), value, value.dtype)
+
+
+def tile_from(blank: Tile, window: Window, y: np.ndarray, x: np.ndarray, found: Arrays) -> Tile:
+    """A window's tile, from the arrays of some of its pixels, by row and column."""
+    tile = dict(found)
+    for name in found.keys() - {COMPONENTS}:
+        tile[name] = blanks(blank[name], window.shape)
+        tile[name][window.local(y, x)] = found[name]
+    return tile
+
+
+def starts_of(counts: np.ndarray) -> np.ndarray:
+    """Where each pixel's components begin."""
+    counts = counts.clip(0)
+    return counts.cumsum(dtype=np.int64).reshape(counts.shape) - counts
+
+
+def _merged(lists: list[tuple[np.ndarray, np.ndarray]], counts: np.ndarray, none: np.ndarray) -> np.ndarray:
+    """One list of components in the order of the pixels, from those of groups of them."""
+    if len(lists) == 1:
+        return lists[0][1]
+    starts = starts_of(counts)
+    merged = np.empty((counts.sum(), *none.shape[1:]), none.dtype)
+    for own, components in lists:
+        merged[ragged_index(starts[own], counts[own])] = components
+    return merged

@@ -52,9 +52,8 @@ class Rounds(Protocol):
     settings: Settings
     likeness: Likeness | None  # Once it has been learned.
     n_parameters: int
-
-    def mark_coherent(self, coherent: bool) -> None:
-        """Say whether neighbours shape the fits that this call may change."""
+    coherent: bool  # Whether the coherent fit has been run.
+    shaped: bool | None  # Whether neighbours shape the fits that this call may change. None keeps what was.
 
     def sample(self, stage: str, function: Survey, margin: int) -> dict[str, np.ndarray]:
         """Gather (pixel, item, slot, ...) arrays from a seeded sample, as (item, slot, ...) ones."""
@@ -62,10 +61,8 @@ class Rounds(Protocol):
     @property
     def noise_model(self) -> NoiseModel: ...
 
-    def sweep(
-        self, stage: str, step: SpatialStep, margin: int, active: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Run one round, in which a step sees `margin` pixels each way, and return where it changed a fit."""
+    def sweep(self, stage: str, step: SpatialStep, margin: int) -> None:
+        """Run one round, in which a step sees `margin` pixels each way."""
 
     def iterate(
         self, stage: str, step: SpatialStep, margin: int, influence: int, most_rounds: int | None = None
@@ -103,4 +100,5 @@ class Recipe:
     count_false: Callable[[Problem, Fits, Patch | None, np.ndarray, Likeness | None], np.ndarray]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.
     fits_any_profile: bool = False
+    fits_baselines: bool = False
     trains_from_close: bool = False  # Whether a rough fit may start the training set's fitter.

@@ -1,4 +1,4 @@
-"""A call's options, checked at once and sorted into what is read, what is done, and how it runs."""
+"""A call's options, checked at once and put into the one object that its steps are given."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -12,8 +12,9 @@ from ..cubes.frame import Frame
 from ..cubes.placement import Placement, placement
 from ..cubes.source import Source
 from ..exceptions import suggestion, warn
-from ..execution.engine import Engine
-from ..execution.tiles import tile_side
+from ..execution.grid import Grid, tile_side
+from ..execution.portable import OnMap
+from ..execution.run import Run
 from ..fitting.batch import Solver
 from ..fitting.modeling import ModelingSolver
 from ..methods.choice import recipe_for
@@ -26,38 +27,43 @@ from ..settings.keywords import KEYWORDS, are_gaussians, in_channels
 from .continuum import continuum_for
 from .fitters import solvers_for
 from .given_noise import GivenNoise
-from .ignored import WITH_ALPHA_GIVEN, WITH_NOISE_GIVEN, WITHOUT_GUESSES
+from .ignored import BY_CALL, WITH_ALPHA_GIVEN, WITH_NOISE_GIVEN, WITHOUT_GUESSES
 
 _TRAINED = ("alpha1", "alpha2", "two_phase_decomposition", "smoothing")
 COMMON_OPTIONS = ("settings", "fitter", "noise", "region", "workers", "scheduler", "checkpoint", "progress")
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
-    """What a call reads."""
+class Call:
+    """What a call reads, and what it does. Workers are sent this, with the way to its maps and cubes."""
 
     frame: Frame
     source: Source
     noise: GivenNoise
-    wanted: np.ndarray  # The pixels of its region.
-    continuum: Continuum | None = None  # In absorption.
-
-    @property
-    def side(self) -> int:
-        return tile_side(len(self.frame.axis))
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """What a call does."""
-
+    region: OnMap | None  # A mask of the pixels that are wanted, unless all are.
+    continuum: OnMap | None  # In absorption.
     given: Settings  # As the user stated them.
     settings: Settings  # In channels.
     placement: Placement
     fitter: str
     solver: Solver
     training_solver: Solver
-    side: int  # Of the tiles that are fitted.
+    side: int  # Of the tiles that are only read.
+    fit_grid: Grid
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(self.frame.shape, self.side)
+
+    def work(self, grid: Grid) -> np.ndarray:
+        """The wanted pixels in each tile."""
+        return grid.counts(None if self.region is None else self.region.values)
+
+    def is_wanted(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.ones(y.shape, bool) if self.region is None else self.region.at(y, x)
+
+    def continuum_at(self, y: np.ndarray, x: np.ndarray) -> Continuum | None:
+        return None if self.continuum is None else self.continuum.at(y, x)
 
     @property
     def recipe(self) -> Recipe:
@@ -67,54 +73,54 @@ class Plan:
     def profile(self) -> Profile:
         return self.placement.profile
 
-    def changed(self, **keywords: Any) -> "Plan":
+    def changed(self, **keywords: Any) -> "Call":
         return replace(self, given=self.given.replace(**keywords), settings=self.settings.replace(**keywords))
 
 
 @contextmanager
-def begin(
-    data: Any, options: dict[str, Any], earlier: Any = None, ignored: Collection[str] = ()
-) -> Iterator[tuple[Engine, Inputs, Plan]]:
-    """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done.
-
-    `ignored` names the options that this call cannot use.
-    """
+def begin(name: str, data: Any, options: dict[str, Any], earlier: Any = None) -> Iterator[tuple[Run, Call]]:
+    """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done."""
     frame, source = data if isinstance(data, tuple) else (Frame.of(data), Source.of(data))
     contents = earlier._contents if isinstance(earlier, Decomposition) else None
     given = _settings_of(options, contents.settings if contents else None)
-    _warn_of_ignored(options, given, contents, ignored)
+    _warn_of_ignored(options, given, contents, BY_CALL[name])
     if options.get("continuum") is not None and not given.absorption:
         raise ValueError("continuum= is for absorption lines. Give absorption=True too, or leave it out.")
     frame = replace(frame, efficiency=given.main_beam_efficiency or 1.0)
     fitter, solver, training_solver = solvers_for(options.get("fitter", "auto"))
-    side = tile_side(len(frame.axis), slow=isinstance(solver, ModelingSolver))
-    plan = Plan(
-        given,
-        in_channels(given, frame.axis),
-        placement(given, frame.axis),
-        fitter,
-        solver,
-        training_solver,
-        side,
+    side = tile_side(len(frame.axis))
+    call = Call(
+        frame=frame,
+        source=source,
+        settings=in_channels(given, frame.axis),
+        placement=placement(given, frame.axis),
+        noise=GivenNoise.parse(options.get("noise"), frame),
+        region=_region(options.get("region"), frame),
+        continuum=None,
+        given=given,
+        fitter=fitter,
+        solver=solver,
+        training_solver=training_solver,
+        side=side,
+        fit_grid=Grid.of(frame.shape, tile_side(len(frame.axis), slow=isinstance(solver, ModelingSolver))),
     )
-    noise, wanted = GivenNoise.parse(options.get("noise"), frame), np.ones(frame.shape, bool)
-    if options.get("region") is not None:
-        from ..cubes.regions import region_mask
-
-        wanted = region_mask(options["region"], frame)
-    with Engine(
-        options.get("workers"),
-        options.get("scheduler"),
-        options.get("progress", True),
-        options.get("checkpoint"),
-    ) as engine:
-        source = engine.ready_for_tiles(source, tile_side(len(frame.axis)))
-        continuum = None
+    if "checkpoint" in BY_CALL[name]:
+        options = options | {"checkpoint": None}
+    with Run(name, frame.shape, options) as run:
+        call = replace(call, source=run.readable(source, side))
         if given.absorption:
-            continuum = continuum_for(
-                engine, frame, source, options.get("continuum"), contents.continuum if contents else None
-            )
-        yield engine, Inputs(frame, source, noise, wanted, continuum), plan
+            inherited = contents.continuum if contents else None
+            continuum = continuum_for(run, frame, call.source, options.get("continuum"), inherited)
+            call = replace(call, continuum=OnMap(continuum))
+        yield run, call
+
+
+def _region(region: Any, frame: Frame) -> OnMap | None:
+    if region is None:
+        return None
+    from ..cubes.regions import region_mask
+
+    return OnMap(region_mask(region, frame))
 
 
 def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Settings:

@@ -50,8 +50,11 @@ def check_beams(frame: Frame, used: np.ndarray) -> None:
 
 def check_given_noise(given: GivenNoise, windows: list[Window], blocks: list[np.ndarray]) -> None:
     """Against (y, x, channel) blocks of the data."""
-    scaled = [block / given.within(window) for window, block in zip(windows, blocks, strict=True)]
-    least, most = scatter_range(np.concatenate([block.reshape(-1, block.shape[2]) for block in scaled]))
+    scaled = [
+        block.reshape(-1, block.shape[2]) / given.spectra(*window.pixels())
+        for window, block in zip(windows, blocks, strict=True)
+    ]
+    least, most = scatter_range(np.concatenate(scaled))
     if least > _MISTAKEN_NOISE:
         warn(
             f"The given noise is {least:.0f} times lower than the data's, so noise will be fitted as lines. "

@@ -1,4 +1,4 @@
-"""Gather the tiles' fits into one result, and recognise the cube that a result belongs to."""
+"""Turn fits into a result's tiles and contents, and recognise the cube that a result belongs to."""
 
 import functools
 import importlib.metadata
@@ -7,27 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ..cubes.continuum import amplitude_units
+from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
 from ..cubes.source import Source
+from ..cubes.window import Window
 from ..exceptions import warn
-from ..execution.checkpoint import Result
-from ..execution.engine import Task
-from ..execution.scratch import Scratch
-from ..execution.store import ComponentStore
-from ..files import release
+from ..execution.folder import Arrays
+from ..execution.run import Done, Made, Run
+from ..execution.tiles import Tiles, tile_from
 from ..fitting.batch import Fits
 from ..flags import Flag
-from ..likeness import Likeness
 from ..methods.recipe import Measured
-from ..profiles.base import Profile
-from ..results.contents import PROBE, Contents, Stage, blank_pixels, component_dtype, parameter_fields
+from ..results import contents as stored
+from ..results.contents import PIXEL, PROBE, Contents, Stage
 from ..results.decomposition import Decomposition
 from ..version import __version__
-from .call import Inputs, Plan
-from .feed import Noise
+from .call import Call
+from .spectra import Noise
 
-_N_PROBES = 12
 _TROUBLE = {
     Flag.BASELINE: "have a baseline offset",
     Flag.ABSORPTION: "have absorption or a negative spike",
@@ -36,113 +33,85 @@ _TROUBLE = {
 }
 
 
-def packed(profile: Profile, y: np.ndarray, x: np.ndarray, fits: Fits, quality: np.ndarray) -> Result:
-    """A tile's fits, as the flat arrays that `ComponentStore.put` takes."""
+def no_result(call: Call, noise: Noise) -> Tiles:
+    return Tiles(call.fit_grid, stored.blank_result(call.profile, len(noise.model.baseline_modes)))
+
+
+def rows_of(call: Call, noise: Arrays, continuum: Continuum | None, fits: Fits, measured: Measured) -> Arrays:
+    """What a result holds of a list of pixels, given their "rms", "averaged" and continuum."""
     present = np.isfinite(fits.components[..., 0])
-    records = np.zeros(present.sum(), component_dtype(profile))
-    for name, values in zip(parameter_fields(profile), fits.components[present].T, strict=True):
+    records = np.zeros(present.sum(), stored.component_dtype(call.profile))
+    for name, values in zip(stored.parameter_fields(call.profile), fits.components[present].T, strict=True):
         records[name] = values
-    return {
-        "y": y.astype(np.int32),
-        "x": x.astype(np.int32),
-        "counts": fits.counts,
-        "records": records,
-        "quality": quality,
-    }
-
-
-def finished(
-    profile: Profile,
-    y: np.ndarray,
-    x: np.ndarray,
-    fits: Fits,
-    measured: Measured,
-    false: np.ndarray | None = None,
-) -> Result:
-    """The same, with what was measured. `false` counts the false components of some of the spectra."""
-    result, present = packed(profile, y, x, fits, measured.quality), np.isfinite(fits.components[..., 0])
     for name in ("errors", "flags", "neighbour_weight"):
-        result["records"][name] = getattr(measured, name)[present]
-    return result | {"baseline": measured.baseline, "false": np.zeros(0, int) if false is None else false}
+        records[name] = getattr(measured, name)[present]
+    quality = measured.quality
+    pixels = np.zeros(len(quality), PIXEL)
+    pixels["count"] = fits.counts
+    pixels["rms"] = noise["rms"]
+    pixels["flags"] = quality["flags"] | noise["averaged"] * int(Flag.AVERAGE_NOISE)
+    pixels["reduced_chi2"] = quality["reduced_chi2"]
+    pixels["pvalue"] = quality["pvalue"]
+    # The AICc was computed in noise units, and is reported in the data's.
+    aicc = quality["aicc"] + 2 * quality["n_judged"] * np.log(call.frame.calibrated(noise["rms"]))
+    pixels["aicc"] = np.where(np.isfinite(quality["aicc"]), aicc, np.nan)
+    return stored.result_tile(pixels, records, measured.baseline, continuum)
 
 
-class Collector:
-    """Takes results from `packed`, in any order."""
+def result_of_tile(
+    call: Call, noise: Noise, window: Window, fits: Fits, measured: Measured, false: np.ndarray
+) -> Made:
+    """From the fits of a window's usable pixels. `false` counts the false components of some of them."""
+    y, x, _ = noise.usable(window)
+    rows = rows_of(call, noise.tiles.at(y, x), call.continuum_at(y, x), fits, measured)
+    trouble = [flag.is_set(rows["pixel"]["flags"]).sum() for flag in _TROUBLE]
+    summary = {"trouble": trouble, "false": [false.sum(), len(false)]}
+    return Made(tile_from(no_result(call, noise).blank, window, y, x, rows), summary)
 
-    def __init__(self, scratch: Scratch, inputs: Inputs, plan: Plan, noise: Noise) -> None:
-        self.inputs, self.plan, self.noise = inputs, plan, noise
-        self.pixels = blank_pixels(inputs.frame.shape)
-        self.store = ComponentStore(
-            self.pixels["count"],
-            np.zeros(0, component_dtype(plan.profile)),
-            plan.profile.size(),
-            amplitude_units(noise.rms, inputs.continuum),
-            scratch,
-        )
-        self.baseline = scratch.array((*inputs.frame.shape, len(noise.model.baseline_modes)), float)
-        self.n_false = self.n_tried = 0
 
-    def __call__(self, _: Task | None, result: Result) -> None:
-        y, x, quality = result["y"], result["x"], result["quality"]
-        rms, pixels = self.noise.rms[y, x], self.pixels
-        pixels["count"][y, x], pixels["rms"][y, x] = result["counts"], rms
-        pixels["flags"][y, x] = quality["flags"] | self.noise.averaged[y, x] * int(Flag.AVERAGE_NOISE)
-        pixels["reduced_chi2"][y, x], pixels["pvalue"][y, x] = quality["reduced_chi2"], quality["pvalue"]
-        # The AICc was computed in noise units, and is reported in the data's.
-        scale = self.inputs.frame.calibrated(rms)
-        pixels["aicc"][y, x] = np.where(
-            np.isfinite(quality["aicc"]), quality["aicc"] + 2 * quality["n_judged"] * np.log(scale), np.nan
-        )
-        self.store.put(y, x, result["counts"], result["records"], quality)
-        self.baseline[y, x] = result["baseline"]
-        release(self.pixels, self.baseline)
-        self.n_false, self.n_tried = (
-            self.n_false + int(result["false"].sum()),
-            self.n_tried + len(result["false"]),
-        )
+def contents_of(
+    run: Run,
+    call: Call,
+    noise: Noise,
+    done: Done,
+    stages: Sequence[str],
+    history: tuple[Stage, ...] = (),
+    **others: Any,
+) -> Contents:
+    """The result of a run's last step, after an earlier history and these stages."""
+    history = (*history, *(Stage(name, call.given, call.fitter) for name in stages))
+    n_false, n_tried = (done.total("false") + np.zeros(2, int)).tolist()
+    if n_tried and stages:
+        history = (*history[:-1], history[-1]._replace(n_false=n_false / n_tried * int(noise.work.sum())))
+    return Contents(
+        frame=call.frame,
+        settings=call.given,
+        noise_model=noise.model,
+        tiles=run.keep(done.tiles),
+        probes=_probes(call.source, *np.divmod(noise.probed, call.frame.shape[1])),
+        history=history,
+        given_noise=noise.given,
+        versions=dict(_versions()),
+        continuum=None if call.continuum is None else call.continuum.values,
+        **others,
+    )
 
-    def result(
-        self,
-        stages: Sequence[str],
-        notes: tuple[str, ...] = (),
-        earlier: tuple[Stage, ...] = (),
-        likeness: Likeness | None = None,
-        coherent: bool = False,
-    ) -> Decomposition:
-        inputs, plan = self.inputs, self.plan
-        history = (*earlier, *(Stage(name, plan.given, plan.fitter) for name in stages))
-        if self.n_tried and stages:
-            n_false = self.n_false / self.n_tried * int((self.pixels["count"] >= 0).sum())
-            history = (*history[:-1], history[-1]._replace(n_false=n_false))
-        contents = Contents(
-            frame=inputs.frame,
-            settings=plan.given,
-            noise_model=self.noise.model,
-            pixels=self.pixels,
-            components=self.store.in_order(),
-            probes=_probes(inputs.source, self.pixels["count"] >= 0),
-            history=history,
-            given_noise=self.noise.given,
-            notes=notes,
-            versions=dict(_versions()),
-            baseline=self.baseline,
-            likeness=likeness,
-            coherent=coherent,
-            continuum=inputs.continuum,
-        )
-        return Decomposition(contents)
 
-    def warn_of_trouble(self, kinds: Iterable[Flag] = _TROUBLE) -> None:
-        """The run's one warning about its spectra."""
-        counts = {flag: int(flag.is_set(self.pixels["flags"]).sum()) for flag in kinds}
-        parts = [f"{count:,} {_TROUBLE[flag]} (Flag.{flag.name})" for flag, count in counts.items() if count]
-        if self.noise.failed:
-            parts.append(f"{self.noise.failed:,} were skipped, since their noise is unknown (give noise=)")
-        fitted = int((self.pixels["count"] >= 0).sum())
-        if parts:
-            warn(f"Of {fitted + self.noise.failed:,} spectra, {'; '.join(parts)}.")
-        elif not fitted and kinds is _TROUBLE:
-            warn("Every spectrum is blank, masked or constant, so nothing was fitted.")
+def warn_of_trouble(done: Done, noise: Noise, kinds: Iterable[Flag] = _TROUBLE) -> None:
+    """The run's one warning about its spectra."""
+    counts = done.total("trouble") + np.zeros(len(_TROUBLE), int)
+    parts = [
+        f"{count:,} {_TROUBLE[flag]} (Flag.{flag.name})"
+        for flag, count in zip(_TROUBLE, counts, strict=True)
+        if count and flag in kinds
+    ]
+    if noise.failed:
+        parts.append(f"{noise.failed:,} were skipped, since their noise is unknown (give noise=)")
+    fitted = int(noise.work.sum())
+    if parts:
+        warn(f"Of {fitted + noise.failed:,} spectra, {'; '.join(parts)}.")
+    elif not fitted and kinds is _TROUBLE:
+        warn("Every spectrum is blank, masked or constant, so nothing was fitted.")
 
 
 @functools.cache
@@ -151,10 +120,8 @@ def _versions() -> dict[str, str]:
     return {"spectral_decomp": __version__, **{name: importlib.metadata.version(name) for name in others}}
 
 
-def _probes(source: Source, fitted: np.ndarray) -> np.ndarray:
+def _probes(source: Source, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The greatest and least value of a few spectra."""
-    flat = np.flatnonzero(fitted)
-    y, x = np.divmod(flat[:: -(-len(flat) // _N_PROBES) or 1], fitted.shape[1])
     values = source.read_scattered(y, x)
     channels = np.concatenate([np.fmax(sign * values, -np.inf).argmax(axis=1) for sign in (1, -1)])
     rows = np.tile(np.arange(len(y)), 2)

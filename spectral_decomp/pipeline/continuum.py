@@ -1,5 +1,6 @@
 """Find the continuum of an absorption run: from ``continuum=``, from an earlier fit, or from the data."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,13 @@ from ..cubes.continuum import Continuum, quantile, unabsorbed_level
 from ..cubes.frame import Frame
 from ..cubes.source import Source
 from ..cubes.window import Window
-from ..execution.checkpoint import Result
-from ..execution.engine import Engine, Task, tile_tasks
-from ..execution.portable import Reference, opened
-from ..execution.tiles import tile_side, tiles
+from ..execution.grid import Grid, tile_side
+from ..execution.run import Made, Run
 from ..files import scratch_array
 from .given_noise import on_grid
 
 
-def continuum_for(
-    engine: Engine, frame: Frame, source: Source, given: Any, earlier: Continuum | None
-) -> Continuum:
+def continuum_for(run: Run, frame: Frame, source: Source, given: Any, earlier: Continuum | None) -> Continuum:
     values = None if given is None else _given_values(given, frame)
     if earlier is not None:
         if values is not None and not (earlier.given and np.array_equal(values, earlier.values)):
@@ -28,31 +25,26 @@ def continuum_for(
                 "decompose again."
             )
         return earlier
-    level, subtracted = np.zeros(frame.shape), np.zeros(frame.shape, bool)
+    grid = Grid.of(frame.shape, tile_side(len(frame.axis)))
+    done = run.gather("continuum", functools.partial(_level_tile, source), grid, grid.counts(None))
     seen = np.zeros(frame.shape)
+    for window, summary in zip(grid, done.summaries.values(), strict=True):
+        seen[window] = summary["level"]
+    level = seen.copy()
+    subtracted = np.zeros(frame.shape, bool)
     continuum = Continuum(
         level[..., None] if values is None else values, level, subtracted, values is not None, seen
     )
-
-    def keep(_: Task, result: Result) -> None:
-        pixels, own = (result["y"], result["x"]), result["level"]
-        level[pixels] = quantile(continuum[pixels].values, 0.5) if continuum.given else own
-        seen[pixels] = own
-        subtracted[pixels] = abs(own) < abs(own - level[pixels])
-
-    tasks = tile_tasks(
-        np.ones(frame.shape, bool),
-        tile_side(len(frame.axis)),
-        lambda y, x: (engine.reader(source, Window.around(y, x)), y, x),
-    )
-    engine.run("continuum", _level_tile, tasks, keep)
+    for window in grid if continuum.given else ():
+        level[window] = quantile(continuum[window.pixels()].values, 0.5).reshape(window.shape)
+    subtracted[...] = abs(seen) < abs(seen - level)
     return continuum
 
 
-def _level_tile(reader: Source | Reference, y: np.ndarray, x: np.ndarray) -> Result:
-    values = opened(reader).read(y, x)
+def _level_tile(source: Source, window: Window) -> Made:
+    values = source.read(*window.pixels())
     blank_fillers(values)
-    return {"y": y, "x": x, "level": unabsorbed_level(values)}
+    return Made(None, {"level": unabsorbed_level(values).reshape(window.shape)})
 
 
 def _given_values(given: Any, frame: Frame) -> np.ndarray:
@@ -60,7 +52,7 @@ def _given_values(given: Any, frame: Frame) -> np.ndarray:
     found, scale = on_grid(given, frame, "continuum")
     if isinstance(found, Source):
         values = scratch_array((*frame.shape, len(frame.axis)), float)
-        for window in tiles(frame.shape, tile_side(len(frame.axis))):
+        for window in Grid.of(frame.shape, tile_side(len(frame.axis))):
             values[window] = _finite(scale * np.moveaxis(found.block((slice(None), *window)), 0, 2))
         return values
     return _finite(scale * (found[..., None] if found.ndim == 2 else found.reshape(1, 1, -1)))

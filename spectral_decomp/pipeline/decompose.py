@@ -1,68 +1,65 @@
 """Decompose every spectrum on its own."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ..cubes.placement import suggest_line
-from ..execution.checkpoint import Result
-from ..execution.engine import Engine, tile_tasks
+from ..cubes.window import Window
+from ..execution.run import Made, Run
+from ..execution.tiles import Tiles
 from ..methods.gausspyplus.measure import measure
 from ..results.decomposition import Decomposition
+from ..results.patches import in_slots
 from ..settings.keywords import are_gaussians
-from .call import Inputs, Plan, begin
+from .call import Call, begin
 from .checks import check_continuum
-from .collect import Collector, finished
-from .false_count import false_counts, sample_for_counting
-from .feed import Feed
-from .guesses import starting_table
+from .collect import contents_of, no_result, result_of_tile, warn_of_trouble
+from .false_count import false_counts
+from .guesses import starting_tiles
 from .noise import measure_noise
 from .resume import open_checkpoint
+from .spectra import Noise, read_problem
 from .training import with_alphas
 
 _LEAST_TO_TRAIN = 4
 
 
 def decompose(cube: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
-    with begin(cube, options) as (engine, inputs, plan):
-        return decompose_in(engine, inputs, plan, guesses)
+    with begin("decompose", cube, options) as (run, call):
+        return decompose_in(run, call, guesses)
 
 
-def decompose_in(engine: Engine, inputs: Inputs, plan: Plan, guesses: Any) -> Decomposition:
-    table = None
+def decompose_in(run: Run, call: Call, guesses: Any) -> Decomposition:
     if guesses is not None:
-        table = starting_table(guesses, inputs.frame, plan.placement, plan.settings.vel_unit)
-    if are_gaussians(plan.settings):
-        suggest_line(inputs.frame.axis)
-    open_checkpoint(
-        engine, inputs, plan, "decompose", guesses=[table.flat_pixels, table.components] if table else []
-    )
-    noise = measure_noise(engine, inputs, plan)
-    usable = np.isfinite(noise.rms)
-    if inputs.continuum:
-        check_continuum(inputs.continuum, noise.rms)
-    unguessed = usable.sum() - (usable.ravel()[np.unique(table.flat_pixels)].sum() if table else 0)
-    plan, notes = with_alphas(engine, inputs, plan, noise, needed=unguessed >= _LEAST_TO_TRAIN)
-    chosen = sample_for_counting(usable, plan)
-    collector = Collector(engine.scratch, inputs, plan, noise)
-    tasks = tile_tasks(
-        usable,
-        plan.side,
-        lambda y, x: (Feed.of(engine, inputs, plan, noise, y, x), table and table.at(y, x), chosen[y, x]),
-    )
-    engine.run("decompose", _decompose_tile, tasks, collector)
-    collector.warn_of_trouble()
-    return collector.result(("decompose",), notes)
+        guesses = starting_tiles(guesses, call.frame, call.placement, call.settings.vel_unit)
+    if are_gaussians(call.settings):
+        suggest_line(call.frame.axis)
+    open_checkpoint(run, call, guesses=guesses)
+    noise = measure_noise(run, call)
+    n_unguessed = noise.work.sum()
+    if guesses or call.continuum:
+        check = functools.partial(_check_inputs, call, noise, guesses)
+        n_unguessed -= run.once("checking", check, call.grid)["guessed"]
+    call, notes = with_alphas(run, call, noise, needed=n_unguessed >= _LEAST_TO_TRAIN)
+    fit = functools.partial(_decompose_tile, call, noise, guesses)
+    done = run.step("decompose", fit, no_result(call, noise), noise.work, replaces=[noise.tiles])
+    warn_of_trouble(done, noise)
+    return Decomposition(contents_of(run, call, noise, done, ["decompose"], notes=notes))
 
 
-def _decompose_tile(feed: Feed, given: np.ndarray | None, chosen: np.ndarray) -> Result:
-    problem = feed.problem()
-    fits = feed.plan.recipe.decompose(problem, given)
-    return finished(
-        feed.plan.profile,
-        feed.y,
-        feed.x,
-        fits,
-        measure(problem, fits),
-        false_counts(feed.plan, problem, fits, chosen),
-    )
+def _check_inputs(call: Call, noise: Noise, guesses: Tiles | None) -> dict[str, int]:
+    rms = noise.tiles.image("rms")
+    if call.continuum:
+        check_continuum(call.continuum.values, rms)
+    return {"guessed": int(np.isfinite(rms[guesses.image("count") > 0]).sum()) if guesses else 0}
+
+
+def _decompose_tile(call: Call, noise: Noise, guesses: Tiles | None, window: Window) -> Made:
+    y, x, rms = noise.usable(window)
+    problem = read_problem(call, noise.model, y, x, rms)
+    fits = call.recipe.decompose(problem, in_slots(guesses.at(y, x)) if guesses else None)
+    measured = measure(problem, fits)
+    false = false_counts(call, problem, fits, noise.is_counted(y, x))
+    return result_of_tile(call, noise, window, fits, measured, false)

@@ -4,22 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..execution.tiles import seeded_sample
 from ..fitting.batch import Fits
 from ..fitting.patch import Patch
 from ..fitting.problem import Problem
 from ..likeness import Likeness
-from .call import Plan
-
-_SAMPLE = 2000  # Spectra. At one false component in a hundred, they give the number to a quarter.
-
-
-def sample_for_counting(fitted: np.ndarray, plan: Plan) -> np.ndarray:
-    return seeded_sample(fitted, _SAMPLE, plan.settings.random_seed)
+from .call import Call
 
 
 def false_counts(
-    plan: Plan,
+    call: Call,
     problem: Problem,
     fits: Fits,
     chosen: np.ndarray,
@@ -33,4 +26,4 @@ def false_counts(
         return rows
     problem = replace(problem, spectra=problem.spectra[rows])
     own = Fits.whole(problem.spectra, fits.components[rows])
-    return plan.recipe.count_false(problem, own, patch, rows if pixels is None else pixels[rows], likeness)
+    return call.recipe.count_false(problem, own, patch, rows if pixels is None else pixels[rows], likeness)

@@ -1,5 +1,6 @@
 """Compare the model's flux with that of the data (Sect. 5.1)."""
 
+import functools
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,78 +10,74 @@ from astropy.table import QTable
 from spectral_cube import Projection
 
 from ..cubes.window import Window
-from ..execution.checkpoint import Result
-from ..execution.engine import Task, tile_tasks
-from ..methods.choice import recipe_for
+from ..execution.portable import OnMap
+from ..execution.run import Made
+from ..execution.tiles import Tiles, tile_from
 from ..noise_model import whitened_modes
 from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..settings import Settings
-from . import ignored
 from .call import begin
 from .collect import contents_for
-from .feed import Feed
 from .given_noise import unit_factor
 from .inherit import inherited_noise
 from .mask_recipe import MaskRecipe
-from .moment_mask import find_emission, unpacked
+from .moment_mask import Sky, emission_at, find_emission
 from .noise import measure_noise
-from .resume import arrays_of, open_checkpoint
+from .resume import open_checkpoint
 
 ESTIMATES = ("sum", "clip_3sigma", "clip_5sigma", "moment_mask", "model", "model_in_mask")
 
 
 def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[str, Projection]:
     recipe = MaskRecipe(**{name: options.pop(name) for name in vars(MaskRecipe()) if name in options})
-    with begin(cube, options, fit, ignored.BY_FLUX) as (engine, inputs, plan):
-        contents, frame = contents_for(fit, inputs.frame, inputs.source), inputs.frame
-        plan = plan.changed(method=contents.settings.method, baseline=contents.settings.baseline)
-        open_checkpoint(engine, inputs, plan, "flux", fit=arrays_of(contents), kernels=recipe.arrays(frame))
-        inputs = replace(inputs, wanted=inputs.wanted & contents.fitted)
+    with begin("flux", cube, options, fit) as (run, call):
+        frame = call.frame
+        contents = contents_for(fit, frame, call.source)
+        call = call.changed(method=contents.settings.method, baseline=contents.settings.baseline)
+        open_checkpoint(run, call, fit=contents, kernel=recipe.arrays(frame))
+        wanted = contents.fitted & (call.region.values if call.region else True)
         # Every method is compared with the same mask, which needs the noise's correlation.
-        if recipe_for(contents.settings).noise.measures_correlation or contents.given_noise:
-            noise = inherited_noise(engine, inputs, plan, contents)
+        if contents.measured_correlation or contents.given_noise:
+            noise = inherited_noise(run, call, contents)
         else:
-            plan = plan.changed(method=Settings().method, baseline=None)
-            noise = measure_noise(engine, inputs, plan)
+            call = call.changed(method=Settings().method, baseline=None)
+            noise = measure_noise(run, replace(call, region=OnMap(wanted)))
+        sky = Sky(replace(call, region=None), noise)
         if len(contents.noise_model.baseline_modes):  # The data's flux is that above the fitted baseline.
-            scale = np.nan_to_num(contents.pixels["rms"] / noise.rms)[..., None]
-            noise = replace(noise, baseline=(scale * contents.baseline, whitened_modes(contents.noise_model)))
+            sky = replace(sky, fitted=contents.tiles, modes=whitened_modes(contents.noise_model))
+        emission = find_emission(run, sky, recipe)
         widths = frame.axis.channel_width(np.arange(len(frame.axis)))
-        maps = np.full((len(ESTIMATES), *frame.shape), np.nan)
-
-        def keep(_: Task, result: Result) -> None:
-            y, x, window = result["y"], result["x"], Window.around(result["y"], result["x"])
-            model = (
-                lines_block(contents, slice(None), window)[
-                    :, y - window.rows.start, x - window.columns.start
-                ].T
-                * widths
-            )
-            masks = np.unpackbits(result["masks"], axis=-1, count=len(widths))
-            maps[:, y, x] = [
-                *contents.frame.calibrated(result["sums"]),
-                *((model * mask).sum(axis=1) for mask in masks),
-            ]
-
-        emission = find_emission(engine, inputs, plan, noise, recipe)
-
-        def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
-            return Feed.of(engine, inputs, plan, noise, y, x), emission.at(y, x), widths
-
-        engine.run("flux", _integrate, tile_tasks(np.isfinite(noise.rms), inputs.side, arguments), keep)
-    named = dict(zip(ESTIMATES, np.where(inputs.wanted, maps, np.nan), strict=True))
+        integrate = functools.partial(_integrate, sky, emission, widths)
+        done = run.step(
+            "flux", integrate, Tiles(call.grid, {}), call.work(call.grid), 0, [noise.tiles, emission]
+        )
+        maps = np.full((*frame.shape, len(ESTIMATES)), np.nan)
+        for window, tile in done.tiles:
+            model = np.moveaxis(lines_block(contents, slice(None), window), 0, 2) * widths
+            masks = np.unpackbits(tile["masks"], axis=-1, count=len(widths))
+            in_masks = np.stack([(model * masks[:, :, which]).sum(axis=2) for which in range(2)], axis=2)
+            sums = np.concatenate([contents.frame.calibrated(tile["sums"]), in_masks], axis=2)
+            maps[window] = np.where(np.isnan(tile["sums"][..., :1]), np.nan, sums)
+    named = dict(zip(ESTIMATES, np.where(wanted, np.moveaxis(maps, 2, 0), np.nan), strict=True))
     named["residual"] = named["moment_mask"] - named["model_in_mask"]
     return {name: frame.map(values, frame.unit * frame.axis.unit) for name, values in named.items()}
 
 
-def _integrate(feed: Feed, bits: np.ndarray, widths: np.ndarray) -> Result:
-    values = feed.values()
-    mask = unpacked(bits, values)
-    given, valid = feed.given_noise(), np.isfinite(values)
-    snr = values / (feed.rms[:, None] * feed.model.channel_noise if given is None else given)
+def _integrate(sky: Sky, emission: Tiles, widths: np.ndarray, window: Window) -> Made:
+    """The data's four sums, and the channels over which the model's two are taken."""
+    y, x, rms = sky.noise.usable(window)
+    if not len(y):
+        return Made()
+    values = sky.values(y, x, rms)
+    valid = np.isfinite(values)
+    mask = emission_at(emission, y, x, values)
+    given = sky.call.noise
+    snr = values / (given.spectra(y, x) if given.cube else rms[:, None] * sky.noise.model.channel_noise)
     sums = [np.where(kept, values * widths, 0).sum(axis=1) for kept in (valid, snr > 3, snr > 5, mask)]
-    return {"y": feed.y, "x": feed.x, "sums": np.array(sums), "masks": np.packbits([valid, mask], axis=-1)}
+    found = {"sums": np.column_stack(sums), "masks": np.packbits(np.stack([valid, mask], axis=1), axis=-1)}
+    blank = {"sums": np.full(len(sums), np.nan), "masks": np.zeros_like(found["masks"][0])}
+    return Made(tile_from(blank, window, y, x, found))
 
 
 def flux_table(maps: dict[str, Projection], contour: Any = None) -> QTable:

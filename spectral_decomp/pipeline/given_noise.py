@@ -14,15 +14,15 @@ from spectral_cube.spectral_cube import BaseSpectralCube
 from ..cubes.axis import SpectralAxis
 from ..cubes.frame import BEAM_TOLERANCE, SAME_PIXEL, Frame, axis_of, beam_of
 from ..cubes.source import Source
-from ..cubes.window import Window
 from ..exceptions import warn
+from ..execution.portable import OnMap
 
 
 @dataclass(frozen=True)
 class GivenNoise:
     """A map of rms, perhaps with each channel's share of it; or a cube; or nothing."""
 
-    rms: np.ndarray | None = None
+    rms: OnMap | None = None
     channels: np.ndarray | None = None
     cube: Source | None = None
     cube_scale: float = 1.0
@@ -34,13 +34,13 @@ class GivenNoise:
     def __bool__(self) -> bool:
         return bool(self.kind)
 
-    def within(self, window: Window) -> np.ndarray:
-        """The noise of a window's (y, x, channel) voxels."""
+    def spectra(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The (spectrum, channel) noise of some pixels, or one value for each if channels are alike."""
         if self.cube is not None:
-            values = self.cube_scale * np.moveaxis(self.cube.block((slice(None), *window)), 0, 2)
+            values = self.cube.read(y, x) * self.cube_scale
             return np.where(values > 0, values, np.nan)
         assert self.rms is not None
-        return self.rms[window][..., None] * (1.0 if self.channels is None else self.channels)
+        return self.rms.at(y, x)[:, None] * (1.0 if self.channels is None else self.channels)
 
     @classmethod
     def parse(cls, noise: Any, frame: Frame) -> "GivenNoise":
@@ -57,9 +57,9 @@ class GivenNoise:
             )
         values = np.where(usable, values, np.nan)
         if values.ndim != 1:
-            return cls(np.broadcast_to(values, frame.shape))
+            return cls(OnMap(np.broadcast_to(values, frame.shape)))
         typical = np.nanmedian(values)
-        return cls(np.broadcast_to(typical, frame.shape), values / typical)
+        return cls(OnMap(np.broadcast_to(typical, frame.shape)), values / typical)
 
 
 def on_grid(given: Any, frame: Frame, name: str) -> tuple[Source | np.ndarray, float]:

@@ -1,6 +1,5 @@
 """Turn the table of ``guesses=`` into components in channels."""
 
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,14 +7,15 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
+from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
 from ..cubes.placement import Placement
 from ..cubes.tables import read_columns
 from ..exceptions import warn
+from ..execution.tiles import COMPONENTS, Tiles, starts_of
 from ..files import open_maybe_gzipped
-from ..fitting.batch import pack
 from ..limits import MAX_COMPONENTS
 from ..ragged import ragged_index
 from ..results.decomposition import Decomposition
@@ -26,23 +26,8 @@ _NAMES = {
 }
 
 
-@dataclass(frozen=True)
-class StartingTable:
-    flat_pixels: np.ndarray  # Sorted.
-    components: np.ndarray
-    width: int
-
-    def at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        first, last = (
-            np.searchsorted(self.flat_pixels, y * self.width + x, side) for side in ("left", "right")
-        )
-        counts = np.minimum(last - first, MAX_COMPONENTS)
-        return pack(
-            np.repeat(np.arange(len(y)), counts), self.components[ragged_index(first, counts)], len(y)
-        )
-
-
-def starting_table(guesses: Any, frame: Frame, placement: Placement, velocity_unit: str) -> StartingTable:
+def starting_tiles(guesses: Any, frame: Frame, placement: Placement, velocity_unit: str) -> Tiles:
+    """The guesses of each pixel, in the cube's unit and in channels."""
     table = _as_table(guesses)
     table = Table(
         {name.lower(): table[name] for name in table.colnames if name.lower() in _NAMES}, copy=False
@@ -76,8 +61,11 @@ def starting_table(guesses: Any, frame: Frame, placement: Placement, velocity_un
             "they are outside the band, or not positive and finite."
         )
     flat = (y * frame.shape[1] + x).astype(np.int64)[usable]
-    order = np.argsort(flat, kind="stable")
-    return StartingTable(flat[order], components[usable][order], frame.shape[1])
+    counts = np.bincount(flat, minlength=frame.shape[0] * frame.shape[1])
+    kept = np.minimum(counts, MAX_COMPONENTS)
+    rows = np.argsort(flat, kind="stable")[ragged_index(starts_of(counts), kept)]
+    records = unstructured_to_structured(components[usable][rows], names=["amplitude", "mean", "sigma"])
+    return Tiles.of({"count": kept.astype(np.int16).reshape(frame.shape), COMPONENTS: records})
 
 
 def _as_table(guesses: Any) -> Table:

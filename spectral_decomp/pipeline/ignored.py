@@ -23,25 +23,25 @@ _NEIGHBOURS |= {"coherence", "refit_rchi2", "refit_residual", "refit_ncomps"}
 _SEARCH = {name for name in KEYWORDS if "refit" in name} | {"error_floor", "max_ncomps", "snr_fit"}
 _SEARCH |= {"use_all_neighbors", "exclude_flagged", "fwhm_separation"}
 
-BY_NOISE = _EVERY - _NOISE - {"main_beam_efficiency"}
-BY_MASK = {
+_BY_NOISE = _EVERY - _NOISE - {"main_beam_efficiency"}
+_BY_MOMENT_MASK = _EVERY - _NOISE | {"method", "p_limit", "pad_channels"}
+_BY_TRAINING_SET = _NEIGHBOURS | {"alpha1", "alpha2", "false_alarm", "error_floor"}
+_BY_TRAIN = _BY_TRAINING_SET | {"main_beam_efficiency", "vel_unit"}
+_BY_TRAIN |= {"refit_blended", "refit_broad", "refit_neg_res_peak"}
+BY_CALL: dict[str, set[str]] = {
+    "noise": _BY_NOISE,
     "signal": _EVERY - _NOISE - _INTERVALS,
     "spikes": _EVERY - _NOISE - {"snr_noise_spike"},
-    "moment": _EVERY - _NOISE | {"method", "p_limit", "pad_channels"},
+    "moment_mask": _BY_MOMENT_MASK,
+    "flux": _BY_MOMENT_MASK | {"baseline"},
+    "training_set": _BY_TRAINING_SET,
+    "train": _BY_TRAIN,
+    "train_on_a_set": _BY_TRAIN | _SAMPLING | {"fitter", "region", "checkpoint"},
+    "decompose": set(),
+    "spectrum": _NEIGHBOURS,
+    "refit_spatial": _TRAINING,
+    "flag": _TRAINING | _GUESSES | _SEARCH | {"region"},
 }
-BY_FLUX = BY_MASK["moment"] | {"baseline"}
-BY_TRAINING_SET = _NEIGHBOURS | {"alpha1", "alpha2", "false_alarm", "error_floor"}
-BY_TRAIN = BY_TRAINING_SET | {
-    "main_beam_efficiency",
-    "vel_unit",
-    "refit_blended",
-    "refit_broad",
-    "refit_neg_res_peak",
-}
-BY_TRAIN_ON_A_SET = BY_TRAIN | _SAMPLING | {"fitter", "region", "checkpoint"}
-BY_SPECTRUM = _NEIGHBOURS
-BY_REFIT = _TRAINING
-BY_FLAG = _TRAINING | _GUESSES | _SEARCH | {"region"}
 
 # Whatever the call.
 WITH_NOISE_GIVEN = _AVERAGE_NOISE | {"p_limit"}

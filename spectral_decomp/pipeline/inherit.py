@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..execution.engine import Engine
-from ..flags import Flag
+from ..execution.portable import OnMap
+from ..execution.run import Run
 from ..methods.choice import recipe_for
 from ..results.contents import Contents
 from ..settings.keywords import in_channels
-from .call import Inputs, Plan
-from .feed import Noise
+from .call import Call
 from .given_noise import GivenNoise
-from .noise import measure_noise, spectra_with_data
+from .noise import measure_noise, noise_of_result
+from .spectra import Noise
 
 _NOISE_KEYWORDS = (
     "p_limit",
@@ -25,38 +25,25 @@ _NOISE_KEYWORDS = (
 )
 
 
-def inherited_noise(engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> Noise:
+def inherited_noise(run: Run, call: Call, contents: Contents) -> Noise:
     """The result's own noise, unless the call gives one or changes how it is measured."""
-    if contents.given_noise == "cube" and not inputs.noise:
+    if contents.given_noise == "cube" and not call.noise:
         raise ValueError(
             "This result was made with a noise cube, which it does not hold. Give the same noise= again."
         )
-    before, now = in_channels(contents.settings, contents.frame.axis), plan.settings
-    same = all(getattr(before, name) == getattr(now, name) for name in _NOISE_KEYWORDS)
-    same &= recipe_for(before).noise is plan.recipe.noise
-    same_baseline = before.baseline == now.baseline and (
-        plan.recipe.noise.measures_correlation or not len(contents.noise_model.baseline_modes)
-    )
-    if contents.given_noise and not inputs.noise:
-        channels = contents.noise_model.channel_noise
-        inputs = (
-            inputs if same_baseline else replace(inputs, noise=GivenNoise(contents.pixels["rms"], channels))
-        )
-    if not inputs.noise and (same or contents.given_noise) and same_baseline:
-        model = contents.noise_model
-        ignored = model.channel_noise.copy()
+    before = in_channels(contents.settings, contents.frame.axis)
+    now = call.settings
+    model = contents.noise_model
+    same_estimate = all(getattr(before, name) == getattr(now, name) for name in _NOISE_KEYWORDS)
+    same_estimate &= recipe_for(before).noise is call.recipe.noise
+    same_baseline = before.baseline == now.baseline
+    same_baseline &= call.recipe.fits_baselines or not len(model.baseline_modes)
+    if not call.noise and (same_estimate or contents.given_noise) and same_baseline:
+        channel_noise = model.channel_noise.copy()
         for start, stop in now.mask_out_ranges:
-            ignored[int(start) : int(stop)] = np.nan
-        model = replace(model, channel_noise=ignored)
-        return Noise(
-            np.where(
-                spectra_with_data(engine, inputs, plan, contents.pixels["rms"], model),
-                contents.pixels["rms"],
-                np.nan,
-            ),
-            model,
-            Flag.AVERAGE_NOISE.is_set(contents.pixels["flags"]),
-            contents.given_noise,
-        )
+            channel_noise[int(start) : int(stop)] = np.nan
+        return noise_of_result(run, call, contents, replace(model, channel_noise=channel_noise))
+    if not call.noise and contents.given_noise:
+        call = replace(call, noise=GivenNoise(OnMap(contents.pixels["rms"]), model.channel_noise))
     # Pixels outside the call's region keep their fits, so they need a noise too.
-    return measure_noise(engine, replace(inputs, wanted=contents.fitted), plan)
+    return measure_noise(run, replace(call, region=OnMap(contents.fitted)))

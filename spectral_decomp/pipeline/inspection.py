@@ -13,7 +13,7 @@ from ..results.decomposition import Decomposition
 from ..results.models import baseline_block, pixel_window
 from ..settings.keywords import in_channels
 from .collect import contents_for
-from .feed import cleaned
+from .spectra import cleaned
 from .spectrum import as_cube
 
 

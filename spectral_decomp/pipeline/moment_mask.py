@@ -3,207 +3,197 @@
 A wide kernel is applied to square cells of pixels, so that a tile's margin does not grow with the beam.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from spectral_cube import BooleanArrayMask
 
-from ..cubes.source import Source
 from ..cubes.window import Window
-from ..execution.checkpoint import Result
-from ..execution.engine import Engine, Task, tile_tasks
-from ..files import release, scratch_array
+from ..execution.grid import Grid
+from ..execution.run import Made, Run
+from ..execution.tiles import Tiles, tile_from
+from ..fitting.baselines import combined
 from ..methods.extended.noise import levelled
 from ..methods.extended.robust_noise import noise_of, pool_with_neighbours
 from ..methods.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
-from ..results.lazy import empty_mask
 from ..settings import Settings
-from . import ignored
-from .call import Inputs, Plan, begin
-from .feed import Feed, Noise
-from .given_noise import GivenNoise
+from .call import Call, begin
 from .mask_recipe import MaskRecipe
+from .masks import mask_of_cube, no_bits
 from .noise import measure_noise
 from .resume import open_checkpoint
+from .spectra import Noise, cleaned, read_values, relative_noise
+
+_UNKNOWN = np.array(np.nan)
+# "least" is the noise that smoothing would leave if pixels shared none.
+_LEVELS = {"rms": _UNKNOWN, "freedom": _UNKNOWN, "least": _UNKNOWN}
 
 
-@dataclass(frozen=True)
-class Emission:
-    """The moment mask of a map of cells, with a bit for each channel."""
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """The data that are masked: a cube's pixels, or their means over cells."""
 
-    bits: np.ndarray
-    cell: int  # Pixels along one.
+    call: Call
+    noise: Noise
+    fitted: Tiles | None = None  # A result whose baselines are taken off, and their whitened modes.
+    modes: np.ndarray | None = None
+    cells: Tiles | None = None
 
-    def at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self.bits[y // self.cell, x // self.cell]
+    def values(self, y: np.ndarray, x: np.ndarray, rms: np.ndarray) -> np.ndarray:
+        """The (spectrum, channel) values of some of the cube's pixels."""
+        values = read_values(self.call, self.noise.model, y, x)
+        if self.fitted is not None and self.modes is not None:
+            found = self.fitted.at(y, x, "pixel", "baseline")
+            scale = np.nan_to_num(found["pixel"]["rms"] / rms)[:, None]
+            values -= rms[:, None] * combined(scale * found["baseline"], self.modes)
+        return values
+
+    def even(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """Maps of the spectra, less their baseline and over each channel's relative noise; and of the rms."""
+        model = self.noise.model
+        if self.cells is not None:
+            found = self.cells.read(window)
+            means = found["means"].astype(float)
+            return cleaned(means.reshape(-1, means.shape[2]), model).reshape(means.shape), found["rms"]
+        y, x, rms = self.noise.usable(window)
+        values = self.values(y, x, rms)
+        if self.fitted is None and len(y):
+            values = levelled(values, model)
+        found = {"values": values / relative_noise(self.call, model, y, x, rms), "rms": rms}
+        found = tile_from({"values": np.full(values.shape[1], np.nan), "rms": _UNKNOWN}, window, y, x, found)
+        return found["values"], found["rms"]
 
 
 def moment_mask(cube: Any, recipe: MaskRecipe, options: dict[str, Any]) -> BooleanArrayMask:
-    with begin(cube, options, ignored=ignored.BY_MASK["moment"]) as (engine, inputs, plan):
-        plan = plan.changed(method=Settings().method)
+    with begin("moment_mask", cube, options) as (run, call):
+        call = call.changed(method=Settings().method)
         if "baseline" not in options and options.get("settings") is None:
-            plan = plan.changed(baseline=None)  # Dame's mask is of the data as they are.
-        open_checkpoint(engine, inputs, plan, "moment_mask", kernels=recipe.arrays(inputs.frame))
-        noise = measure_noise(engine, inputs, plan)
-        emission = find_emission(engine, inputs, plan, noise, recipe)
-        mask = empty_mask(inputs.frame)
-
-        def keep(_: Task, result: Result) -> None:
-            mask[:, result["y"], result["x"]] = result["mask"].T
-
-        def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
-            return Feed.of(engine, inputs, plan, noise, y, x), emission.at(y, x)
-
-        engine.run(
-            "masking", _valid_emission, tile_tasks(np.isfinite(noise.rms), inputs.side, arguments), keep
-        )
+            call = call.changed(baseline=None)  # Dame's mask is of the data as they are.
+        open_checkpoint(run, call, kernel=recipe.arrays(call.frame))
+        sky = Sky(call, measure_noise(run, call))
+        emission = find_emission(run, sky, recipe)
+        mask = mask_of_cube(run, call, sky.noise, functools.partial(_valid_emission, sky, emission), emission)
     return BooleanArrayMask(mask, cube.wcs)
 
 
-def _valid_emission(feed: Feed, bits: np.ndarray) -> Result:
-    return {"y": feed.y, "x": feed.x, "mask": unpacked(bits, feed.values())}
+def _valid_emission(sky: Sky, emission: Tiles, y: np.ndarray, x: np.ndarray, rms: np.ndarray) -> np.ndarray:
+    return emission_at(emission, y, x, sky.values(y, x, rms))
 
 
-def unpacked(bits: np.ndarray, values: np.ndarray) -> np.ndarray:
+def emission_at(emission: Tiles, y: np.ndarray, x: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The (spectrum, channel) mask of some pixels, without their blanks."""
+    bits = emission.at(y // emission.grid.cell, x // emission.grid.cell)["bits"]
     return np.unpackbits(bits, axis=-1, count=values.shape[1]).view(bool) & np.isfinite(values)
 
 
-def find_emission(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise, recipe: MaskRecipe) -> Emission:
-    cell, kernels = recipe.kernels(inputs.frame)
-    scale = _given_over_measured(engine, inputs, plan, noise)
-    if cell > 1:
-        inputs, noise = _in_cells(engine, inputs, plan, noise, cell)
-        scale = scale[::cell, ::cell]
-    known = np.isfinite(noise.rms)
+def find_emission(run: Run, sky: Sky, recipe: MaskRecipe) -> Tiles:
+    """The moment mask of a map of cells."""
+    call = sky.call
+    n_channels = len(call.frame.axis)
+    cell, kernels = recipe.kernels(call.frame)
+    shape = Window.whole(call.frame.shape).binned(cell).shape
     reach = len(kernels.sky) // 2
-    growth = max(kernels.footprints(recipe.grow)[0].shape) // 2
-    side = inputs.side * 2 // 3 or 1
-    levels = np.full((3, *known.shape), np.nan)
-    bits = scratch_array((*known.shape, -(-len(inputs.frame.axis) // 8)), np.uint8)
+    used = []
 
-    def with_margin(margin: int, y: np.ndarray, x: np.ndarray) -> tuple[Feed, np.ndarray]:
-        all_y, all_x = Window.around(y, x).grown(margin, known.shape).pixels(known)
-        inner = np.isin(all_y * known.shape[1] + all_x, y * known.shape[1] + x)
-        return Feed.of(engine, inputs, plan, noise, all_y, all_x), inner
+    def step(stage: str, function: Any, empty: Tiles, margin: int = 0) -> Tiles:
+        used.append(run.step(stage, function, empty, call.work(empty.grid), margin).tiles)
+        return used[-1]
 
-    def keep_levels(_: Task, result: Result) -> None:
-        levels[:, result["y"], result["x"]] = result["levels"]
-
-    tasks = tile_tasks(known, side, lambda y, x: (*with_margin(reach, y, x), kernels))
-    engine.run("smoothed noise", _smoothed_noise, tasks, keep_levels)
-    measured = pool_with_neighbours(levels[0], levels[1], max(reach // 2, noise.model.stride // cell))[0]
-    smoothed = levels[2] if noise.model.noiseless else np.fmax(scale * measured, levels[2])
-
-    def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
-        feed, inner = with_margin(reach + growth, y, x)
-        return feed, inner, kernels, smoothed[feed.y, feed.x], recipe
-
-    def keep_bits(_: Task, result: Result) -> None:
-        bits[result["y"], result["x"]] = result["bits"]
-        release(bits)
-
-    engine.run("moment mask", _mask_tile, tile_tasks(known, side, arguments), keep_bits)
-    return Emission(bits, cell)
+    unsmoothed = None
+    if sky.noise.given and not sky.noise.model.noiseless:
+        unsmoothed = step(
+            "unsmoothed noise", functools.partial(_unsmoothed_noise, sky), Tiles(call.grid, _LEVELS)
+        )
+    if cell > 1:
+        blank = {"means": np.full(n_channels, np.nan, np.float32), "rms": _UNKNOWN}
+        empty = Tiles(Grid.of(shape, call.side // cell or 1, cell), blank)
+        sky = replace(sky, cells=step("binning", functools.partial(_bin_tile, sky, empty), empty))
+    grid = Grid.of(shape, call.side * 2 // 3 or 1, cell)
+    measure = functools.partial(_smoothed_noise, sky, kernels, grid)
+    levels = step("smoothed noise", measure, Tiles(grid, _LEVELS), reach)
+    pool = functools.partial(_pooled_noise, sky.noise, levels, unsmoothed, reach)
+    pooled = step("smoothed noise", pool, Tiles(Grid.whole(shape, cell), {"rms": _UNKNOWN}))
+    margin = reach + max(kernels.footprints(recipe.grow)[0].shape) // 2
+    mask = functools.partial(_mask_tile, sky, kernels, recipe, pooled, margin)
+    return run.step("moment mask", mask, no_bits(grid, n_channels), call.work(grid), margin, used).tiles
 
 
-def _given_over_measured(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise) -> np.ndarray:
-    """A map of that ratio of the rms. The data alone show how far smoothing lowers the noise."""
-    if not noise.given or noise.model.noiseless:
-        return np.ones(noise.rms.shape)
-    found = np.full((2, *noise.rms.shape), np.nan)
-
-    def keep(_: Task, result: Result) -> None:
-        found[:, result["y"], result["x"]] = result["noise"]
-
-    known = np.isfinite(noise.rms)
-    tasks = tile_tasks(known, inputs.side, lambda y, x: (Feed.of(engine, inputs, plan, noise, y, x),))
-    engine.run("unsmoothed noise", _unsmoothed_noise, tasks, keep)
-    ratio = 1 / pool_with_neighbours(found[0] / noise.rms, found[1], noise.model.stride)[0]
-    return np.where(np.isfinite(ratio), ratio, np.nanmedian(ratio) if np.isfinite(ratio).any() else 1.0)
+def _unsmoothed_noise(sky: Sky, window: Window) -> Made:
+    values, rms = sky.even(window)
+    return _measured(sky, window, values, rms, rms)
 
 
-def _unsmoothed_noise(feed: Feed) -> Result:
-    return {"y": feed.y, "x": feed.x, "noise": np.array(noise_of(_even_values(feed), feed.model))}
+def _smoothed_noise(sky: Sky, kernels: Kernels, grid: Grid, window: Window) -> Made:
+    wider = window.grown(len(kernels.sky) // 2, grid.shape)
+    values, rms = sky.even(wider)
+    if np.isnan(rms).all():
+        return Made()
+    smooth, least = smooth_on_sky(values, rms, kernels.sky)
+    own = window.inside(wider)
+    # Smoothing on the sky leaves the correlation between channels as it was.
+    return _measured(sky, window, smooth[own], rms[own], least[own])
 
 
-def _even_values(feed: Feed) -> np.ndarray:
-    """(spectrum, channel) values less their baseline, and over each channel's relative noise."""
-    values = feed.values()
-    if feed.baseline is None:
-        values = levelled(values, feed.model)
-    given = feed.given_noise()
-    return values / (feed.model.channel_noise if given is None else given / feed.rms[:, None])
+def _measured(sky: Sky, window: Window, values: np.ndarray, rms: np.ndarray, least: np.ndarray) -> Made:
+    known = np.isfinite(rms)
+    if not known.any():
+        return Made()
+    measured, freedom = noise_of(values[known], sky.noise.model)
+    found = {"rms": measured, "freedom": freedom, "least": least[known]}
+    return Made(tile_from(_LEVELS, window, *window.pixels(known), found))
 
 
-def _in_cells(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise, cell: int) -> tuple[Inputs, Noise]:
-    """A cube of the weighted means over cells, and the noise that it would have if pixels shared none."""
-    known = np.isfinite(noise.rms)
-    shape = tuple(-(-size // cell) for size in known.shape)
-    means = engine.scratch.array((len(inputs.frame.axis), *shape), np.float32)
-    rms = np.full(shape, np.nan)
-    occupied = np.zeros(shape, bool)
-    occupied[tuple(place // cell for place in np.nonzero(known))] = True
-
-    def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
-        pixels = Window(*(slice(cell * part.start, cell * part.stop) for part in Window.around(y, x)))
-        return Feed.of(engine, inputs, plan, noise, *pixels.pixels(known)), cell
-
-    def keep(_: Task, result: Result) -> None:
-        means[:, result["y"], result["x"]] = result["means"].T
-        rms[result["y"], result["x"]] = result["rms"]
-        release(means)
-
-    engine.run("binning", _bin_tile, tile_tasks(occupied, inputs.side // cell or 1, arguments), keep)
-    even = replace(
-        noise.model, channel_noise=np.ones(len(means)), baseline_modes=noise.model.baseline_modes[:0]
-    )
-    return Inputs(inputs.frame, Source(means), GivenNoise(), occupied), Noise(rms, even, noise.averaged)
+def _pooled_noise(noise: Noise, levels: Tiles, unsmoothed: Tiles | None, reach: int, _: Window) -> Made:
+    cell = levels.grid.cell
+    if noise.model.noiseless:
+        return Made({"rms": levels.image("least")})
+    stride = max(reach // 2, noise.model.stride // cell)
+    measured = pool_with_neighbours(levels.image("rms"), levels.image("freedom"), stride)[0]
+    if unsmoothed is not None:  # The data alone show how far smoothing lowers the noise that was given.
+        over_given = unsmoothed.image("rms") / noise.tiles.image("rms")
+        ratio = 1 / pool_with_neighbours(over_given, unsmoothed.image("freedom"), noise.model.stride)[0]
+        known = np.isfinite(ratio)
+        measured = (
+            np.where(known, ratio, np.median(ratio[known]) if known.any() else 1.0)[::cell, ::cell] * measured
+        )
+    return Made({"rms": np.fmax(measured, levels.image("least"))})
 
 
 @np.errstate(invalid="ignore")
-def _bin_tile(feed: Feed, cell: int) -> Result:
-    values = _even_values(feed)
-    cells, owners = np.unique([feed.y // cell, feed.x // cell], axis=1, return_inverse=True)
-    weight = (np.min(feed.rms) / feed.rms) ** 2
+def _bin_tile(sky: Sky, empty: Tiles, window: Window) -> Made:
+    """The weighted means over cells, and the noise that they would have if pixels shared none."""
+    cell = empty.grid.cell
+    pixels = window.unbinned(cell).grown(0, sky.call.frame.shape)
+    values, rms = sky.even(pixels)
+    known = np.isfinite(rms)
+    if not known.any():
+        return Made()
+    values = values[known]
+    rms = rms[known]
+    cells, owners = np.unique(np.array(pixels.pixels(known)) // cell, axis=1, return_inverse=True)
+    weight = (rms.min() / rms) ** 2
     order = np.argsort(owners, kind="stable")
     starts = np.searchsorted(owners[order], np.arange(cells.shape[1]))
     weights = np.isfinite(values) * weight[:, None]
-    sums, norms = (
-        np.add.reduceat(part[order], starts) for part in (np.nan_to_num(values) * weights, weights)
-    )
-    rms = np.min(feed.rms) / np.sqrt(np.bincount(owners, weight))
-    return {"y": cells[0], "x": cells[1], "means": sums / norms, "rms": rms}
-
-
-def _as_image(feed: Feed, values: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-    """Per-pixel values on their rectangle of the map, and where in it each pixel lies."""
-    places = feed.y - feed.y.min(), feed.x - feed.x.min()
-    image = np.full((*Window.around(feed.y, feed.x).shape, *values.shape[1:]), np.nan)
-    image[places] = values
-    return image, places
-
-
-def _smooth(feed: Feed, kernels: Kernels) -> tuple[np.ndarray, np.ndarray, tuple]:
-    image, places = _as_image(feed, _even_values(feed))
-    return *smooth_on_sky(image, _as_image(feed, feed.rms)[0], kernels.sky), places
-
-
-def _smoothed_noise(feed: Feed, inner: np.ndarray, kernels: Kernels) -> Result:
-    smooth, least, (y, x) = _smooth(feed, kernels)
-    own = y[inner], x[inner]
-    # Smoothing on the sky leaves the correlation between channels as it was.
-    rms, freedom = noise_of(smooth[own], feed.model)
-    return {"y": feed.y[inner], "x": feed.x[inner], "levels": np.array([rms, freedom, least[own]])}
+    sums = np.add.reduceat((np.nan_to_num(values) * weights)[order], starts)
+    found = {
+        "means": sums / np.add.reduceat(weights[order], starts),
+        "rms": rms.min() / np.sqrt(np.bincount(owners, weight)),
+    }
+    return Made(tile_from(empty.blank, window, cells[0], cells[1], found))
 
 
 def _mask_tile(
-    feed: Feed, inner: np.ndarray, kernels: Kernels, noise: np.ndarray, recipe: MaskRecipe
-) -> Result:
-    smooth, _, (y, x) = _smooth(feed, kernels)
-    seeds = clip(
-        smooth, _as_image(feed, noise)[0], kernels.spectral, feed.model.channel_correlation, recipe.threshold
-    )
-    mask = grow_mask(seeds, *kernels.footprints(recipe.grow))[y[inner], x[inner]]
-    return {"y": feed.y[inner], "x": feed.x[inner], "bits": np.packbits(mask, axis=-1)}
+    sky: Sky, kernels: Kernels, recipe: MaskRecipe, pooled: Tiles, margin: int, window: Window
+) -> Made:
+    wider = window.grown(margin, pooled.grid.shape)
+    values, rms = sky.even(wider)
+    if np.isnan(rms).all():
+        return Made()
+    smooth = smooth_on_sky(values, rms, kernels.sky)[0]
+    noise = np.where(np.isfinite(rms), pooled.read(wider)["rms"], np.nan)
+    seeds = clip(smooth, noise, kernels.spectral, sky.noise.model.channel_correlation, recipe.threshold)
+    mask = grow_mask(seeds, *kernels.footprints(recipe.grow))[window.inside(wider)]
+    return Made({"bits": np.packbits(mask, axis=-1)})

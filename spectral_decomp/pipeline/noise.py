@@ -1,6 +1,8 @@
 """Measure the noise model from a sample, then every spectrum's rms."""
 
+import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +10,21 @@ from spectral_cube import Projection
 
 from ..cubes.blanks import dead_channels, has_data, lacks_noise, repeated_channels
 from ..cubes.window import Window
-from ..execution.checkpoint import Result
-from ..execution.engine import Engine, Task, tile_tasks
-from ..execution.tiles import grown, tiles
+from ..execution.folder import Arrays
+from ..execution.grid import Grid, grown, seeded_sample
+from ..execution.portable import OnMap
+from ..execution.run import Made, Run
+from ..execution.tiles import Tiles, tile_from
+from ..flags import Flag
 from ..limits import MIN_CHANNELS
 from ..methods.recipe import Sample
 from ..noise_model import NoiseModel, with_free_level
-from . import checks, ignored
-from .call import Inputs, Plan, begin
-from .feed import Feed, Noise, cleaned
+from ..results.contents import Contents
+from . import checks
+from .call import Call, begin
 from .given_noise import unit_factor
 from .resume import open_checkpoint
+from .spectra import Noise, cleaned, read_values
 
 _BLOCK_SIDE = 16
 _SAMPLE_VOXELS = 400_000  # They give a correlation to under 0.01.
@@ -28,74 +34,116 @@ _NO_NOISE = {
     "noiseless": "The data hold no noise, as in a noiseless simulation",
     "clipped": "The data have been clipped or masked to their signal, so no noise is left to measure",
 }
+_N_COUNTED = 2000  # Spectra. At one false component in a hundred, they give the number to a quarter.
+_N_PROBES = 12
+_UNKNOWN = {"rms": np.array(np.nan), "averaged": np.array(False)}
+# "freedom" counts the independent channels behind an rms, and is NaN for a blank spectrum.
+_UNMEASURED = _UNKNOWN | {"freedom": np.array(np.nan)}
 
 
 def noise_map(cube: Any, options: dict[str, Any]) -> Projection:
-    with begin(cube, options, ignored=ignored.BY_NOISE) as (engine, inputs, plan):
-        open_checkpoint(engine, inputs, plan, "noise")
-        rms = measure_noise(engine, inputs, plan).rms
-    return inputs.frame.map(inputs.frame.calibrated(rms), inputs.frame.unit)
+    with begin("noise", cube, options) as (run, call):
+        open_checkpoint(run, call)
+        rms = measure_noise(run, call).tiles.image("rms")
+    return call.frame.map(call.frame.calibrated(np.array(rms)), call.frame.unit)
 
 
-def measure_noise(engine: Engine, inputs: Inputs, plan: Plan) -> Noise:
-    surveyed = inputs.wanted if inputs.wanted.all() else grown(inputs.wanted, _REGION_MARGIN)
-    model = _noise_model(inputs, plan, surveyed)
-    if inputs.continuum and not inputs.continuum.given:
-        model = with_free_level(model)
-    measured = np.full((2, *inputs.frame.shape), np.nan)
-    given = inputs.noise.rms
-    start = Noise(np.broadcast_to(np.nan, inputs.frame.shape) if given is None else given, model, surveyed)
-
-    def keep(_: Task, result: Result) -> None:
-        measured[:, result["y"], result["x"]] = result["measured"]
-
-    tasks = tile_tasks(
-        surveyed, inputs.side, lambda y, x: (Feed.of(engine, inputs, plan, start, y, x), bool(inputs.noise))
-    )
-    engine.run("noise", _measure_tile, tasks, keep)
-    (rms, freedom), averaged = measured, np.zeros(inputs.frame.shape, bool)
-    with_data = np.isfinite(freedom) & inputs.wanted
-    if not inputs.noise:
-        rms, model = plan.recipe.noise.pool(rms, freedom, model)
-        average = _average(inputs, plan, rms)
-        averaged = with_data & plan.recipe.noise.fall_back(rms, freedom, average)
-        rms = np.where(averaged, average, rms)
-    rms = np.where(with_data, rms, np.nan)
-    return Noise(rms, model, averaged, inputs.noise.kind, int((with_data & np.isnan(rms)).sum()))
+def measure_noise(run: Run, call: Call) -> Noise:
+    surveyed = replace(call, region=call.region and OnMap(grown(call.region.values, _REGION_MARGIN)))
+    model = _model_from(run.once("noise model", functools.partial(_described, surveyed), call.grid))
+    measure = functools.partial(_measure_tile, surveyed, model)
+    measured = run.step("noise", measure, Tiles(call.grid, _UNMEASURED), surveyed.work(call.grid)).tiles
+    return _noise_from(run, call, model, measured, call.noise.kind, pool=not call.noise)
 
 
-def spectra_with_data(
-    engine: Engine, inputs: Inputs, plan: Plan, rms: np.ndarray, model: NoiseModel
-) -> np.ndarray:
-    """Which pixels of an earlier result have not been masked since."""
-    known, found = Noise(rms, model, np.isnan(rms)), np.zeros(rms.shape, bool)
-
-    def keep(_: Task, result: Result) -> None:
-        found[result["y"], result["x"]] = np.isfinite(result["measured"][1])
-
-    tasks = tile_tasks(
-        np.isfinite(rms), inputs.side, lambda y, x: (Feed.of(engine, inputs, plan, known, y, x), True)
-    )
-    engine.run("finding blanks", _measure_tile, tasks, keep)
-    return found
+def noise_of_result(run: Run, call: Call, contents: Contents, model: NoiseModel) -> Noise:
+    """The rms of an earlier result, in the pixels that have not been masked since."""
+    call = replace(call, region=None)
+    recall = functools.partial(_recall_tile, call, model, contents.tiles)
+    found = run.step("finding blanks", recall, Tiles(call.grid, _UNMEASURED), call.work(call.grid)).tiles
+    return _noise_from(run, call, model, found, contents.given_noise, pool=False)
 
 
-def _measure_tile(feed: Feed, given: bool) -> Result:
-    """The rms, and the number of independent channels behind it, which is NaN for a blank spectrum."""
-    values, settings, model = feed.values(), feed.plan.settings, feed.model
-    rms, freedom = feed.rms, np.ones(len(values))
-    if (noise := feed.given_noise()) is not None:
+def _measure_tile(call: Call, model: NoiseModel, window: Window) -> Made:
+    y, x = window.pixels(call.is_wanted(*np.mgrid[window]))
+    values = read_values(call, model, y, x)
+    freedom = np.ones(len(y))
+    if call.noise.rms is not None:
+        rms = call.noise.rms.at(y, x)
+    elif call.noise.cube is not None:
+        noise = call.noise.spectra(y, x)
         values[np.isnan(noise)] = np.nan
         rms = np.sort(noise, axis=1)[np.arange(len(noise)), np.isfinite(noise).sum(axis=1) // 2]
-    elif not given:
-        rms, freedom = feed.plan.recipe.noise.measure(values, model, settings)
-    return {"y": feed.y, "x": feed.x, "measured": np.where(has_data(values), [rms, freedom], np.nan)}
+    else:
+        rms, freedom = call.recipe.noise.measure(values, model, call.settings)
+    found = {"rms": rms, "freedom": freedom, "averaged": np.zeros(len(y), bool)}
+    return _where_data(window, y, x, values, found)
 
 
-def _average(inputs: Inputs, plan: Plan, rms: np.ndarray) -> float:
-    settings = plan.settings
+def _recall_tile(call: Call, model: NoiseModel, earlier: Tiles, window: Window) -> Made:
+    pixels = earlier.read(window, "pixel")["pixel"]
+    known = np.isfinite(pixels["rms"])
+    y, x = window.pixels(known)
+    averaged = Flag.AVERAGE_NOISE.is_set(pixels["flags"][known])
+    found = {"rms": pixels["rms"][known], "freedom": np.ones(len(y)), "averaged": averaged}
+    return _where_data(window, y, x, read_values(call, model, y, x), found) if len(y) else Made()
+
+
+def _where_data(window: Window, y: np.ndarray, x: np.ndarray, values: np.ndarray, found: Arrays) -> Made:
+    kept = has_data(values)
+    return Made(tile_from(_UNMEASURED, window, y[kept], x[kept], {name: found[name][kept] for name in found}))
+
+
+def _noise_from(run: Run, call: Call, model: NoiseModel, measured: Tiles, given: str, pool: bool) -> Noise:
+    function = functools.partial(_whole_map, call, model, measured, pool)
+    empty = Tiles(Grid.whole(call.frame.shape), _UNKNOWN)
+    tiles, summaries = run.step("noise map", function, empty, np.ones(1), replaces=[measured])
+    found = summaries[0]
+    failed, work, counted, probed = (found.pop(name) for name in ("failed", "work", "counted", "probed"))
+    return Noise(tiles, _model_from(found), given, int(failed), work, counted, probed)
+
+
+def _whole_map(call: Call, model: NoiseModel, measured: Tiles, pool: bool, _: Window) -> Made:
+    """Pool the estimates, and draw the samples that later steps need."""
+    rms, freedom, averaged = (measured.image(name) for name in ("rms", "freedom", "averaged"))
+    with_data = np.isfinite(freedom) & (call.region.values if call.region else True)
+    if pool:
+        rms, model = call.recipe.noise.pool(rms, freedom, model)
+        average = _average(call, rms)
+        averaged = with_data & call.recipe.noise.fall_back(rms, freedom, average)
+        rms = np.where(averaged, average, rms)
+    rms = np.where(with_data, rms, np.nan)
+    usable = np.isfinite(rms)
+    summary = {
+        "failed": (with_data & np.isnan(rms)).sum(),
+        "work": call.fit_grid.counts(usable).astype(np.int32),
+        "counted": seeded_sample(usable, _N_COUNTED, call.settings.random_seed),
+        "probed": evenly_spaced(np.flatnonzero(usable)),
+    }
+    return Made({"rms": rms, "averaged": averaged}, summary | vars(model))
+
+
+def evenly_spaced(flat: np.ndarray) -> np.ndarray:
+    """The few of some pixels by which a cube is recognised."""
+    return flat[:: math.ceil(len(flat) / _N_PROBES) or 1].copy()
+
+
+def _described(call: Call) -> dict[str, Any]:
+    model = _noise_model(call)
+    if call.continuum and not call.continuum.values.given:
+        model = with_free_level(model)
+    return vars(model)
+
+
+def _model_from(summary: Arrays) -> NoiseModel:
+    fields: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in summary.items()}
+    return NoiseModel(**fields)
+
+
+def _average(call: Call, rms: np.ndarray) -> float:
+    settings = call.settings
     if (given := settings.average_rms) is not None:
-        return float(getattr(given, "value", given) * unit_factor(given, inputs.frame.unit, "average_rms"))
+        return float(getattr(given, "value", given) * unit_factor(given, call.frame.unit, "average_rms"))
     known = np.sort(rms[np.isfinite(rms)])
     if not settings.rms_from_data or not len(known):
         return math.nan
@@ -104,12 +152,12 @@ def _average(inputs: Inputs, plan: Plan, rms: np.ndarray) -> float:
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # Absurd spectra drop out as NaN.
-def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel:
-    given, n_channels = inputs.noise, len(inputs.frame.axis)
-    windows, blocks = _sample_blocks(inputs, plan, surveyed)
+def _noise_model(call: Call) -> NoiseModel:
+    given, n_channels = call.noise, len(call.frame.axis)
+    windows, blocks = _sample_blocks(call)
     sample = np.concatenate([np.zeros((0, n_channels)), *(block[_usable(block)] for block in blocks)])
     channel_noise = np.ones(n_channels) if given.channels is None else given.channels.copy()
-    for start, stop in plan.settings.mask_out_ranges:
+    for start, stop in call.settings.mask_out_ranges:
         channel_noise[int(start) : int(stop)] = np.nan
     if np.isfinite(channel_noise).sum() < MIN_CHANNELS:
         raise ValueError(f"mask_out_ranges leaves fewer than {MIN_CHANNELS} channels. Mask less of the band.")
@@ -118,9 +166,10 @@ def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel
     raw, sample = sample, cleaned(sample.copy(), model)
     usable = [_usable(block) for block in blocks]
     blocks = [cleaned(block.reshape(-1, n_channels), model).reshape(block.shape) for block in blocks]
-    if inputs.continuum and blocks:
+    if call.continuum and blocks:
         blocks = [
-            inputs.continuum[window].in_data - block for window, block in zip(windows, blocks, strict=True)
+            call.continuum.values[window].in_data - block
+            for window, block in zip(windows, blocks, strict=True)
         ]
         raw = sample = np.concatenate([block[kept] for block, kept in zip(blocks, usable, strict=True)])
     padding, repeated = repeated_channels(sample)
@@ -142,14 +191,14 @@ def _noise_model(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> NoiseModel
     sample = sample[has_data(sample)]
     if not len(sample):
         return model
-    checks.check_beams(inputs.frame, np.isfinite(sample).any(axis=0))
+    checks.check_beams(call.frame, np.isfinite(sample).any(axis=0))
     if given and not lack:
         checks.check_given_noise(given, windows, blocks)
-    beam = inputs.frame.beam_covariance()
+    beam = call.frame.beam_covariance()
     beam_fwhm = None if beam is None else np.linalg.eigvalsh(beam)[-1] ** 0.5
     channels_given = given.channels is not None or given.cube is not None
-    return plan.recipe.noise.describe(
-        Sample(sample, blocks, beam_fwhm, bool(lack), bool(given), channels_given), model, plan.settings
+    return call.recipe.noise.describe(
+        Sample(sample, blocks, beam_fwhm, bool(lack), bool(given), channels_given), model, call.settings
     )
 
 
@@ -157,18 +206,18 @@ def _usable(block: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(block, axis=-1) > np.fmin.reduce(block, axis=-1)
 
 
-def _sample_blocks(inputs: Inputs, plan: Plan, surveyed: np.ndarray) -> tuple[list[Window], list[np.ndarray]]:
+def _sample_blocks(call: Call) -> tuple[list[Window], list[np.ndarray]]:
     """Random (y, x, channel) blocks, until they hold enough spectra."""
-    n_channels = len(inputs.frame.axis)
+    n_channels = len(call.frame.axis)
     needed = max(_SAMPLE_VOXELS // n_channels, _LEAST_SAMPLE)
-    windows = list(tiles(inputs.frame.shape, min(_BLOCK_SIDE, math.isqrt(needed // 4) + 1)))
+    windows = Grid.of(call.frame.shape, min(_BLOCK_SIDE, math.isqrt(needed // 4) + 1))
     places, blocks = [], []
-    for index in np.random.default_rng(plan.settings.random_seed).permutation(len(windows)):
+    for index in np.random.default_rng(call.settings.random_seed).permutation(len(windows)):
         if needed <= 0:
             break
-        if surveyed[windows[index]].any():
-            y, x = np.mgrid[windows[index]]
-            block = inputs.source.read(y.ravel(), x.ravel()).reshape(*y.shape, n_channels)
+        y, x = np.mgrid[windows[index]]
+        if call.is_wanted(y, x).any():
+            block = call.source.read(y.ravel(), x.ravel()).reshape(*y.shape, n_channels)
             if count := int(_usable(block).sum()):
                 places.append(windows[index])
                 blocks.append(block)

@@ -1,5 +1,6 @@
 """Open a call's checkpoint, under a name made of everything that feeds the call."""
 
+import functools
 import json
 import zlib
 from collections.abc import Iterable
@@ -8,84 +9,69 @@ import numpy as np
 
 from ..cubes.source import Source
 from ..cubes.window import Window
-from ..execution.checkpoint import Checkpoint, Result
-from ..execution.engine import Engine, tile_tasks
-from ..execution.portable import Reference, opened
+from ..execution.run import Made, Run
+from ..execution.tiles import Tiles
 from ..results.contents import Contents
 from ..results.file import metadata_of
 from ..settings.keywords import to_text
-from ..version import __version__
-from .call import Inputs, Plan
+from .call import Call
+
+Input = Source | Tiles | Contents | list | None  # A list is of arrays.
 
 
-def open_checkpoint(
-    engine: Engine, inputs: Inputs, plan: Plan, call: str, **others: Iterable[np.ndarray]
-) -> None:
+def open_checkpoint(run: Run, call: Call, **others: Input) -> None:
     """Do nothing unless the call names a folder."""
-    if engine.folder is None:
+    if run.checkpoint is None:
         return
-    frame, noise = inputs.frame, inputs.noise
-    identity = {
-        "the cube's shape": str((len(frame.axis), *frame.shape)),
-        "the cube's checksum": _checksum(engine, inputs, inputs.source),
-        "the region's checksum": _digest([inputs.wanted]),
-        "the given noise's checksum": _checksum(engine, inputs, noise.cube)
-        if noise.cube
-        else _digest([noise.rms, noise.channels]),
-        "the given noise's scale": repr(noise.cube_scale),
-        "the continuum's checksum": _digest([inputs.continuum.values if inputs.continuum else None]),
-        "the cube's unit": frame.unit.to_string(),
-        "the checksum of the cube's coordinates": _digest(
-            [frame.axis.values, np.frombuffer(frame.header.encode(), np.uint8)]
-        ),
-        **{f"the checksum of the {name}": _digest(arrays) for name, arrays in others.items()},
-        **to_text(plan.settings),
-        "the beam": str(frame.beam_degrees),
-        "fitter": plan.fitter,
-        "the tile side": str((inputs.side, plan.side)),
-        "spectral_decomp's version": __version__,
+    frame = call.frame
+    noise = call.noise
+    inputs: dict[str, Input] = {
+        "cube": call.source,  # All of it, since pixels outside a region help to measure its noise.
+        "region": [call.region and call.region.values],
+        "given noise": noise.cube or [noise.rms and noise.rms.values, noise.channels],
+        "continuum": [call.continuum and call.continuum.values.values],
+        "WCS": [frame.axis.values, frame.header],
+        **others,
     }
-    engine.checkpoint = Checkpoint(engine.folder, call, identity)
-
-
-def arrays_of(contents: Contents) -> list[np.ndarray]:
-    """All of an earlier result that a later call can depend on."""
-    text = json.dumps(metadata_of(contents)).encode()
-    return [
-        contents.components,
-        contents.pixels,
-        contents.noise_model.channel_noise,
-        np.frombuffer(text, np.uint8),
-    ]
-
-
-def _checksum(engine: Engine, inputs: Inputs, source: Source) -> str:
-    sums: dict[int, np.ndarray] = {}
-    # The whole cube, since pixels outside a region help to measure its noise.
-    tasks = tile_tasks(
-        np.ones(inputs.frame.shape, bool),
-        inputs.side,
-        lambda y, x: (engine.reader(source, Window.around(y, x)), y, x),
+    run.resume(
+        {
+            "the cube's shape": str((len(frame.axis), *frame.shape)),
+            **{f"the {name}'s checksum": _checksum(run, call, item) for name, item in inputs.items()},
+            "the given noise's scale": repr(noise.cube_scale),
+            "the cube's unit": frame.unit.to_string(),
+            **to_text(call.settings),
+            "the beam": str(frame.beam_degrees),
+            "fitter": call.fitter,
+            "the tile side": str((call.side, call.fit_grid[0].shape)),
+        }
     )
-    engine.run(
-        "checking the checkpoint",
-        _tile_checksum,
-        tasks,
-        lambda task, result: sums.update({task.number: result["sum"]}),
-    )
-    return _digest(sums[number] for number in sorted(sums))
 
 
-def _tile_checksum(reader: Source | Reference, y: np.ndarray, x: np.ndarray) -> Result:
-    values = opened(reader).read(y, x)
+def _checksum(run: Run, call: Call, item: Input) -> str:
+    if isinstance(item, Contents):
+        text = json.dumps(metadata_of(item))
+        return _digest([_checksum(run, call, item.tiles), item.noise_model.channel_noise, text])
+    if isinstance(item, Source | Tiles):
+        function = functools.partial(_tile_checksum, item)
+        done = run.gather("checking the checkpoint", function, call.grid, call.grid.counts(None))
+        return _digest(summary["checksum"] for summary in done.summaries.values())
+    return _digest(item or [])
+
+
+def _tile_checksum(item: Source | Tiles, window: Window) -> Made:
+    if isinstance(item, Tiles):
+        found = item.read(window)
+        found.pop("units", None)  # It follows from the rest, but its NaNs do not.
+        return Made(None, {"checksum": _digest(found.values())})
+    values = item.read(*window.pixels())
     values[np.isnan(values)] = np.inf  # NaN has many bit patterns.
-    return {"sum": np.array(zlib.crc32(values.data))}
+    return Made(None, {"checksum": _digest([values])})
 
 
-def _digest(arrays: Iterable[np.ndarray | None]) -> str:
+def _digest(arrays: Iterable[np.ndarray | str | None]) -> str:
     total = 0
     for array in arrays:
-        total = zlib.crc32(
-            b"-" if array is None else np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, total
-        )
+        values = np.asarray("-" if array is None else array)
+        distinct = values[tuple(slice(None if stride else 1) for stride in values.strides)]
+        total = zlib.crc32(np.ascontiguousarray(distinct).reshape(-1).view(np.uint8).data, total)
     return f"{total:08x}"

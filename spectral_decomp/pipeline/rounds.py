@@ -1,201 +1,263 @@
-"""Refit in rounds over the whole map. A round visits only the tiles in which something has changed."""
+"""Refit in rounds over the whole map. A round visits only the tiles near a change."""
 
 import functools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.recfunctions import unstructured_to_structured
 
-from ..execution.checkpoint import Result
-from ..execution.engine import Engine, Task, tile_tasks
-from ..execution.portable import Reference, opened
-from ..execution.store import ComponentStore
-from ..execution.tiles import grown, seeded_sample
-from ..fitting.batch import Fits
-from ..fitting.patch import Patch
+from ..cubes.continuum import amplitude_units
+from ..cubes.window import Window
+from ..execution.folder import Arrays
+from ..execution.grid import grown, seeded_sample
+from ..execution.run import Done, Made, Run
+from ..execution.tiles import COMPONENTS, Tile, Tiles, tile_from
+from ..fitting.batch import QUALITY, Fits
+from ..fitting.patch import Loader, Patch
 from ..flags import Flag, bit
 from ..likeness import Likeness
 from ..methods.gausspyplus.recipe import REACH_OF_FLAGS
 from ..methods.recipe import SpatialStep, Survey
-from ..noise_model import NoiseModel
-from ..results.contents import Contents
+from ..results.contents import Contents, parameter_fields
 from ..results.decomposition import Decomposition
-from .call import Inputs, Plan
-from .collect import Collector, finished, packed
-from .false_count import false_counts, sample_for_counting
-from .feed import Feed, Noise
+from ..results.patches import parameters_of, patch_around
+from .call import Call
+from .collect import contents_of, no_result, result_of_tile, warn_of_trouble
+from .false_count import false_counts
 from .inherit import inherited_noise
+from .spectra import Noise, read_problem
 
 log = logging.getLogger(__name__)
 
 _SAMPLE = 600  # Pixels with components. They give each scale to about 5%.
 MOST_CHANGES = 4  # Of one pixel in one phase or threshold. Neighbours can trade solutions for ever.
+_BLANK = {
+    "count": np.array(-1, np.int16),
+    "quality": np.zeros((), QUALITY),
+    "units": np.array(np.nan),  # What the amplitudes are in units of.
+    "open": np.array(False),  # Whether this call may change the fit.
+    "shaped": np.array(False),  # Whether neighbours had shaped it before.
+    "changed_in": np.array(-1, np.int16),  # The last round that changed it.
+    "n_changes": np.array(0, np.int8),
+}
 
 
-Cut = Callable[[], tuple[Feed, Patch, np.ndarray]]  # Gives a tile with its margin, and its own pixels in it.
+class _Round(NamedTuple):
+    """One of a series of rounds, which are numbered through the whole call."""
 
-
-class Scene(NamedTuple):
-    """All that tiles are cut from."""
-
-    store: ComponentStore
-    inputs: Inputs
-    plan: Plan
-    noise: Noise
-
-
-def _cut(
-    engine: Engine | None, scene: Scene | Reference, y: np.ndarray, x: np.ndarray, margin: int
-) -> tuple[Feed, Patch, np.ndarray]:
-    store, inputs, plan, noise = opened(scene)
-    patch, pixels, all_y, all_x = store.get(y, x, margin)
-    return Feed.of(engine, inputs, plan, noise, all_y, all_x), patch, pixels
+    step: SpatialStep
+    margin: int
+    influence: int
+    most_changes: int
+    first: int
+    number: int
 
 
 class MapRounds:
     """See `Rounds`."""
 
-    def __init__(self, engine: Engine, inputs: Inputs, plan: Plan, contents: Contents) -> None:
-        self.engine, self.inputs, self.plan, self.settings = engine, inputs, plan, plan.settings
-        self.noise, self.notes = inherited_noise(engine, inputs, plan, contents), contents.notes
-        self.history, self.n_parameters = contents.history, plan.profile.size()
-        self.likeness = (
-            contents.likeness
-            if contents.likeness and contents.likeness.stride == self.noise.model.stride
-            else None
-        )
-        self.coherent, self.tried = contents.coherent_pixels(), contents.coherent
-        self.store = contents.store(self.noise.rms, engine.scratch)
-        self.noise = replace(self.noise, rms=engine.scratch.copy(self.noise.rms))
-        self.open = (self.store.counts >= 0) & inputs.wanted
+    def __init__(self, run: Run, call: Call, earlier: Contents) -> None:
+        self.run = run
+        self.call = call
+        self.earlier = earlier
+        self.settings = call.settings
+        self.n_parameters = call.profile.size()
+        self.noise = inherited_noise(run, call, earlier)
+        self.noise_model = self.noise.model
+        holds = earlier.likeness and earlier.likeness.stride == self.noise_model.stride
+        self.likeness = earlier.likeness if holds else None
+        self.coherent = earlier.coherent
+        self.shaped: bool | None = None
+        self.n_rounds = 0
+        empty = Tiles(call.fit_grid, _BLANK | {COMPONENTS: _records(call, np.zeros((0, self.n_parameters)))})
+        load = functools.partial(_load_tile, call, self.noise, earlier.tiles, earlier.coherent)
+        done = run.step("loading", load, empty, self.noise.work)
+        self.fits = done.tiles
+        self.n_open = done.by_tile("open")
 
-    @property
-    def noise_model(self) -> NoiseModel:
-        return self.noise.model
-
-    def mark_coherent(self, coherent: bool) -> None:
-        self.coherent = np.where(self.open, coherent, self.coherent)
-        self.tried = self.likeness is not None and self.plan.recipe.noise.measures_correlation
-
-    def _tasks(
-        self, mask: np.ndarray, margin: int, *extra: Any, maps: Sequence[np.ndarray] = ()
-    ) -> list[Task]:
-        """Workers that can reach the store's files cut their own tiles."""
-        engine, unused = self.engine, np.zeros(0, bool)
-        inputs = replace(self.inputs, wanted=unused, noise=replace(self.inputs.noise, rms=None))
-        scene = Scene(self.store, inputs, self.plan, replace(self.noise, averaged=unused))
-        reference = engine.refer_to(scene, inputs.source) if engine.scratch.shared else None
-
-        def arguments(y: np.ndarray, x: np.ndarray) -> tuple:
-            if reference and engine.scratch.shared:
-                cut: Any = functools.partial(_cut, None, reference, y, x, margin)
-            else:
-                cut = functools.partial(tuple, _cut(engine, scene, y, x, margin))
-            return cut, *extra, *(image[y, x] for image in maps)
-
-        return tile_tasks(mask, self.plan.side, arguments)
-
-    def sample(self, stage: str, function: Survey, margin: int) -> dict[str, np.ndarray]:
-        chosen = seeded_sample(self.store.counts > 0, _SAMPLE, self.settings.random_seed)
-        results: list[Result] = []
-        self.engine.run(
-            stage,
-            _sample_tile,
-            self._tasks(chosen, margin, function),
-            lambda _, result: results.append(result),
-        )
-        if not results:
+    def sample(self, stage: str, function: Survey, margin: int) -> Arrays:
+        grid = self.fits.grid
+        draw = functools.partial(_draw_sample, self.fits, self.settings.random_seed)
+        drawn = self.run.once(stage, draw, grid)
+        work = np.bincount(grid.numbers(*np.divmod(drawn["flat"], grid.shape[1])), minlength=len(grid))
+        survey = functools.partial(_survey_tile, self.call, self.noise, self.fits, function, margin, drawn)
+        parts = list(self.run.gather(stage, survey, grid, work, margin).summaries.values())
+        if not parts:
             return {}
-        order, slots = (
-            np.argsort(np.concatenate([result.pop("place") for result in results])),
-            self.store.counts.max(),
-        )
+        order = np.argsort(np.concatenate([part.pop("flat") for part in parts]))
+        whole = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+        return {name: values.reshape(-1, *values.shape[2:]) for name, values in whole.items()}
 
-        def joined(name: str) -> np.ndarray:
-            parts = [result[name] for result in results]
-            padding = [[(0, 0), (0, 0), (0, slots - part.shape[2]), (0, 0)] for part in parts]
-            whole = np.concatenate(
-                [np.pad(*pair, constant_values=np.nan) for pair in zip(parts, padding, strict=True)]
-            )
-            return whole[order].reshape(-1, *whole.shape[2:])
-
-        return {name: joined(name) for name in results[0]}
-
-    def sweep(
-        self, stage: str, step: SpatialStep, margin: int, active: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Run one round, and return where it changed a fit. No change shows until the round is over."""
-        tasks = self._tasks(self.open if active is None else active, margin, step)
-        changed = np.zeros(self.open.shape, bool)
-        with self.engine.scratch.queue() as results:
-            self.engine.run(stage, _step_tile, tasks, lambda _, result: results.put(result))
-            for result in filter(None, results):
-                changed[result["y"], result["x"]] = result.pop("changed")
-                self.store.put(**result)
-        return changed
+    def sweep(self, stage: str, step: SpatialStep, margin: int) -> None:
+        self._round(stage, _Round(step, margin, 0, 1, self.n_rounds, self.n_rounds), self.n_open)
 
     def iterate(
         self, stage: str, step: SpatialStep, margin: int, influence: int, most_rounds: int | None = None
     ) -> None:
-        """Run rounds until nothing changes. A change calls for another look within `influence` pixels."""
-        active, changes = self.open, np.zeros(self.open.shape, np.int8)
+        series = _Round(step, margin, influence, most_rounds or MOST_CHANGES, self.n_rounds, 0)
         limit = self.settings.max_refitting_iteration
+        work = self.n_open
         for number in range(1, min(most_rounds or limit, limit) + 1):
-            changed = self.sweep(f"{stage}, round {number}", step, margin, active)
-            log.debug("%s, round %d: %d of %d spectra changed.", stage, number, changed.sum(), active.sum())
-            changes += changed
-            active = grown(changed, influence) & self.open & (changes < (most_rounds or MOST_CHANGES))
-            if not active.any():
+            done = self._round(f"{stage}, round {number}", series._replace(number=self.n_rounds), work)
+            changed = done.by_tile("changed")
+            log.debug("%s, round %d: %d spectra changed.", stage, number, changed.sum())
+            work = self.n_open * self.fits.grid.near(changed > 0, influence)
+            if not work.any():
                 break
+
+    def _round(self, stage: str, this: _Round, work: np.ndarray) -> Done:
+        visit = functools.partial(_visit_tile, self.call, self.noise, self.fits, this)
+        done = self.run.step(stage, visit, self.fits, work, max(this.margin, this.influence))
+        self.fits = done.tiles
+        self.n_rounds += 1
+        return done
 
     def finish(self, stages: Sequence[str], refitted: bool = True) -> Decomposition:
         """The result, after these further stages."""
-        likeness, fitted = self.likeness or self.plan.recipe.compare(self), self.store.counts >= 0
-        collector, chosen = (
-            Collector(self.engine.scratch, self.inputs, self.plan, self.noise),
-            sample_for_counting(fitted & refitted, self.plan),
+        call = self.call
+        likeness = self.likeness or call.recipe.compare(self)
+        noise = self.noise if refitted else replace(self.noise, counted=self.noise.counted[:0])
+        review = functools.partial(_review_tile, call, noise, self.fits, likeness, self.shaped)
+        done = self.run.step(
+            "flagging", review, no_result(call, noise), noise.work, _reach(likeness), [self.fits, noise.tiles]
         )
-        tasks = self._tasks(
-            fitted, max(REACH_OF_FLAGS, likeness.stride), likeness, maps=(self.coherent, chosen)
-        )
-        self.engine.run("flagging", _finish_tile, tasks, collector)
-        del self.store
         if refitted:
-            collector.warn_of_trouble([Flag.WORK_LIMIT])
-        learned = likeness if likeness.step else None
-        return collector.result(
-            stages, self.notes, self.history, learned, self.tried or bool(self.coherent.any())
+            warn_of_trouble(done, noise, [Flag.WORK_LIMIT])
+        contents = contents_of(
+            self.run,
+            call,
+            noise,
+            done,
+            stages,
+            self.earlier.history,
+            notes=self.earlier.notes,
+            likeness=likeness if likeness.step else None,
+            coherent=self.coherent or bool(done.total("shaped")),
         )
+        return Decomposition(contents)
 
 
-def _step_tile(cut: Cut, step: SpatialStep) -> Result:
-    feed, patch, pixels = cut()
-    update = step(patch, pixels, feed.problem, feed.plan.settings)
-    if update is None or not len(update.pixels):
-        return {}
-    update.quality["flags"] |= bit(Flag.WORK_LIMIT, update.fits.stalled)
-    result = packed(
-        feed.plan.profile, feed.y[update.pixels], feed.x[update.pixels], update.fits, update.quality
-    )
-    return result | {"changed": np.array(True if update.changed is None else update.changed)}
+def _reach(likeness: Likeness) -> int:
+    return max(REACH_OF_FLAGS, likeness.stride)
 
 
-def _sample_tile(cut: Cut, function: Survey) -> Result:
-    feed, patch, pixels = cut()
-    return function(patch, pixels, feed.problem, feed.plan.settings) | {
-        "place": feed.y[pixels] + 1j * feed.x[pixels]
+def _records(call: Call, parameters: np.ndarray) -> np.ndarray:
+    return unstructured_to_structured(parameters, names=parameter_fields(call.profile))
+
+
+def _load_tile(call: Call, noise: Noise, earlier: Tiles, coherent: bool, window: Window) -> Made:
+    """An earlier result's fits, in units of this call's noise."""
+    y, x, rms = noise.usable(window)
+    old = earlier.at(y, x)
+    records = old[COMPONENTS]
+    owners = np.repeat(np.arange(len(y)), old["count"])
+    units = amplitude_units(rms, call.continuum_at(y, x))
+    components = _records(call, parameters_of(records))
+    components["snr"] *= (old["units"] / units)[owners]
+    quality = np.zeros(len(y), QUALITY)
+    quality["flags"] = old["pixel"]["flags"]
+    shows_neighbours = (records["neighbour_weight"] > 0) | Flag.FROM_NEIGHBOURS.is_set(records["flags"])
+    found = _BLANK | {
+        "count": old["count"],
+        "quality": quality,
+        "units": units,
+        "open": call.is_wanted(y, x),
+        "shaped": coherent & (np.bincount(owners[shows_neighbours], minlength=len(y)) > 0),
+        COMPONENTS: components,
     }
+    return Made(tile_from(_BLANK, window, y, x, found), {"open": found["open"].sum()})
 
 
-def _finish_tile(cut: Cut, likeness: Likeness, coherent: np.ndarray, chosen: np.ndarray) -> Result:
-    feed, patch, pixels = cut()
-    problem = feed.problem(pixels)
+def _surroundings(
+    call: Call, noise: Noise, fits: Tiles, y: np.ndarray, x: np.ndarray, margin: int
+) -> tuple[Patch, np.ndarray, Loader]:
+    """What a method's step is given: a patch, which of its pixels these are, and how to read spectra."""
+    patch, pixels, all_y, all_x = patch_around(fits, y, x, margin)
+    rms = noise.rms(all_y, all_x)
+    return patch, pixels, lambda some: read_problem(call, noise.model, all_y[some], all_x[some], rms[some])
+
+
+def _active(fits: Tiles, this: _Round, window: Window) -> np.ndarray:
+    """A mask of the window's pixels that a round visits."""
+    wider = window.grown(this.influence, fits.grid.shape)
+    near = fits.read(wider, "open", "changed_in", "n_changes")
+    active = near["open"]
+    if this.number > this.first:
+        active &= grown(near["changed_in"] == this.number - 1, this.influence)
+        active &= (near["changed_in"] < this.first) | (near["n_changes"] < this.most_changes)
+    return active[window.inside(wider)]
+
+
+def _visit_tile(call: Call, noise: Noise, fits: Tiles, this: _Round, window: Window) -> Made:
+    y, x = window.pixels(_active(fits, this, window))
+    if not len(y):
+        return Made()
+    patch, pixels, load = _surroundings(call, noise, fits, y, x, this.margin)
+    update = this.step(patch, pixels, load, call.settings)
+    if update is None or not len(update.pixels):
+        return Made()
+    update.quality["flags"] |= bit(Flag.WORK_LIMIT, update.fits.stalled)
+    which = np.searchsorted(pixels, update.pixels)
+    places = window.local(y[which], x[which])
+    tile = fits.read(window)
+    components = update.fits.components[np.isfinite(update.fits.components[..., 0])]
+    _put_fits(tile, places, update.fits.counts, _records(call, components))
+    tile["quality"][places] = update.quality
+    changed = np.zeros(window.shape, bool)
+    changed[places] = True if update.changed is None else update.changed
+    tile["n_changes"][tile["changed_in"] < this.first] = 0
+    tile["n_changes"] += changed
+    tile["changed_in"][changed] = this.number
+    return Made(tile, {"changed": changed.sum()})
+
+
+def _put_fits(tile: Tile, places: tuple, counts: np.ndarray, records: np.ndarray) -> None:
+    """Replace the components of some of a tile's pixels."""
+    shape = tile["count"].shape
+    flat = np.ravel_multi_index(places, shape)
+    owners = np.repeat(np.arange(tile["count"].size), tile["count"].clip(0).ravel())
+    kept = ~np.isin(owners, flat)
+    order = np.argsort(np.append(owners[kept], np.repeat(flat, counts)), kind="stable")
+    tile[COMPONENTS] = np.append(tile[COMPONENTS][kept], records).take(order)
+    tile["count"][places] = counts
+
+
+def _draw_sample(fits: Tiles, seed: int) -> Arrays:
+    counts = fits.image("count")
+    return {"flat": seeded_sample(counts > 0, _SAMPLE, seed), "slots": counts.max()}
+
+
+def _survey_tile(
+    call: Call, noise: Noise, fits: Tiles, function: Survey, margin: int, drawn: Arrays, window: Window
+) -> Made:
+    y, x = window.pixels()
+    flat = np.intersect1d(y * fits.grid.shape[1] + x, drawn["flat"])
+    y, x = np.divmod(flat, fits.grid.shape[1])
+    found = function(*_surroundings(call, noise, fits, y, x, margin), call.settings)
+    for name, values in found.items():  # To the same number of slots in every tile.
+        padding = [(0, 0), (0, 0), (0, drawn["slots"] - values.shape[2]), (0, 0)]
+        found[name] = np.pad(values, padding, constant_values=np.nan)
+    return Made(None, found | {"flat": flat})
+
+
+def _review_tile(
+    call: Call, noise: Noise, fits: Tiles, likeness: Likeness, now_shaped: bool | None, window: Window
+) -> Made:
+    y, x, _ = noise.usable(window)
+    own = fits.at(y, x, "open", "shaped")
+    shaped = own["shaped"] if now_shaped is None else np.where(own["open"], now_shaped, own["shaped"])
+    patch, pixels, load = _surroundings(call, noise, fits, y, x, _reach(likeness))
+    problem = load(pixels)
     stalled = Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])
-    fits = Fits.whole(problem.spectra, patch.components[pixels]).stalling(stalled)
-    measured = feed.plan.recipe.review(problem, fits, patch, pixels, likeness, coherent)
-    false = false_counts(
-        feed.plan, problem, fits, chosen, patch, pixels, likeness if coherent.any() else None
-    )
-    return finished(feed.plan.profile, feed.y[pixels], feed.x[pixels], fits, measured, false)
+    final = Fits.whole(problem.spectra, patch.components[pixels]).stalling(stalled)
+    measured = call.recipe.review(problem, final, patch, pixels, likeness, shaped)
+    counted = noise.is_counted(y, x)
+    false = [  # Each fit's false components are sought as its real ones were.
+        false_counts(call, problem, final, counted & (shaped == bool(used)), patch, pixels, used)
+        for used in (likeness, None)
+    ]
+    tile, summary = result_of_tile(call, noise, window, final, measured, np.concatenate(false))
+    return Made(tile, summary | {"shaped": shaped.any()})

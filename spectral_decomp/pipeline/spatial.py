@@ -7,12 +7,11 @@ import numpy as np
 
 from ..exceptions import warn
 from ..results.decomposition import Decomposition
-from . import ignored
 from .call import begin
 from .collect import contents_for
 from .decompose import decompose
 from .fitters import fitter_named
-from .resume import arrays_of, open_checkpoint
+from .resume import open_checkpoint
 from .rounds import MapRounds
 
 log = logging.getLogger(__name__)
@@ -32,12 +31,11 @@ def refit_spatial(
         log.info("No fit was given, so the cube is decomposed first.")
         fit = decompose(cube, options.pop("guesses", None), options)
         options = {name: value for name, value in options.items() if name != "settings"}
-    with _continuing(cube, fit, options, ignored.BY_REFIT) as (engine, inputs, plan):
-        contents = contents_for(fit, inputs.frame, inputs.source)
-        arrays = {"fit": arrays_of(contents), "phases": [np.array(phases)]}
-        open_checkpoint(engine, inputs, plan, "refit_spatial", **arrays)
-        rounds = MapRounds(engine, inputs, plan, contents)
-        return rounds.finish(plan.recipe.refit(rounds, phases))
+    with _continuing("refit_spatial", cube, fit, options) as (run, call):
+        earlier = contents_for(fit, call.frame, call.source)
+        open_checkpoint(run, call, fit=earlier, phase=[np.array(phases)])
+        rounds = MapRounds(run, call, earlier)
+        return rounds.finish(call.recipe.refit(rounds, phases))
 
 
 def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decomposition:
@@ -49,13 +47,13 @@ def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decompositio
                 "flag refits nothing, so the fit keeps its own."
             )
         options = options | own
-    with _continuing(cube, fit, options, ignored.BY_FLAG) as (engine, inputs, plan):
-        contents = contents_for(fit, inputs.frame, inputs.source)
-        open_checkpoint(engine, inputs, plan, "flag", fit=arrays_of(contents))
-        return MapRounds(engine, inputs, plan, contents).finish(["flag"], refitted=False)
+    with _continuing("flag", cube, fit, options) as (run, call):
+        earlier = contents_for(fit, call.frame, call.source)
+        open_checkpoint(run, call, fit=earlier)
+        return MapRounds(run, call, earlier).finish(["flag"], refitted=False)
 
 
-def _continuing(cube: Any, fit: Any, options: dict[str, Any], unused: set[str]) -> Any:
-    if not isinstance(fit, Decomposition):
-        return begin(cube, options)  # `contents_for` will refuse it.
-    return begin(cube, {"fitter": fitter_named(fit._contents.fitter), **options}, fit, unused)
+def _continuing(name: str, cube: Any, fit: Any, options: dict[str, Any]) -> Any:
+    if isinstance(fit, Decomposition):  # Or `contents_for` will refuse it.
+        options = {"fitter": fitter_named(fit._contents.fitter), **options}
+    return begin(name, cube, options, fit)

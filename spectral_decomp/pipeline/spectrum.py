@@ -16,7 +16,6 @@ from ..cubes.units import unit_of
 from ..exceptions import warn
 from ..profiles.base import REACH
 from ..results.decomposition import Decomposition
-from . import ignored
 from .call import begin
 from .decompose import decompose_in
 from .noise import measure_noise
@@ -26,11 +25,11 @@ _UNEVEN = 0.2  # Of a channel. A smaller jump moves a line by under a tenth of o
 
 def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
     frame, source = as_cube(values, axis)
-    with begin((frame, source), options, ignored=ignored.BY_SPECTRUM) as (engine, inputs, plan):
-        fit = decompose_in(engine, inputs, plan, guesses)
+    with begin("spectrum", (frame, source), options) as (run, call):
+        fit = decompose_in(run, call, guesses)
     found, gaps = fit._contents.components, np.flatnonzero(frame.axis.missing_channels())
     if not (
-        abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1 + np.ptp(plan.profile.extent())
+        abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1 + np.ptp(call.profile.extent())
     ).any():
         _check_even(frame.axis, found)
         return fit
@@ -44,14 +43,14 @@ def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, 
         if np.shape(options.get(name, 0)) == (len(places),):
             options[name] = spread(u.Quantity(options[name]), places)
     options["mask_out_ranges"] = [
-        (places[int(low)], places[int(high) - 1] + 1) for low, high in plan.settings.mask_out_ranges
+        (places[int(low)], places[int(high) - 1] + 1) for low, high in call.settings.mask_out_ranges
     ]
     filled = (
         replace(frame, axis=replace(frame.axis, values=positions), beam_areas=None),
         Source(spread(source.data.ravel(), places)[:, None, None]),
     )
-    with begin(filled, options | {"checkpoint": None}) as (engine, inputs, plan):
-        return decompose_in(engine, inputs, plan, guesses)
+    with begin("decompose", filled, options | {"checkpoint": None}) as (run, call):
+        return decompose_in(run, call, guesses)
 
 
 def _check_even(axis: SpectralAxis, found: np.ndarray) -> None:
@@ -67,8 +66,9 @@ def _check_even(axis: SpectralAxis, found: np.ndarray) -> None:
 
 
 def spectrum_noise(spectrum: OneDSpectrum, options: dict[str, Any]) -> u.Quantity:
-    with begin(as_cube(spectrum, None), options, ignored=ignored.BY_NOISE) as (engine, inputs, plan):
-        return inputs.frame.calibrated(measure_noise(engine, inputs, plan).rms[0, 0]) * inputs.frame.unit
+    with begin("noise", as_cube(spectrum, None), options | {"checkpoint": None}) as (run, call):
+        rms = measure_noise(run, call).tiles.image("rms")[0, 0]
+    return call.frame.calibrated(rms) * call.frame.unit
 
 
 def as_cube(values: Any, axis: Any) -> tuple[Frame, Source]:

@@ -1,28 +1,34 @@
 """Make a training set, and train the smoothing parameters on it."""
 
+import functools
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..cubes.source import Source
+from ..cubes.window import Window
 from ..exceptions import warn
-from ..execution.checkpoint import Result
-from ..execution.engine import Engine, Task
+from ..execution.folder import Arrays
+from ..execution.grid import Grid
+from ..execution.run import Done, Made, Run
+from ..execution.tiles import COMPONENTS, Tiles, starts_of, tile_from
 from ..methods.gausspyplus import training
 from ..methods.gausspyplus.measure import measure
-from ..results.contents import Contents, blank_pixels
+from ..noise_model import NoiseModel
+from ..ragged import ragged_index
 from ..results.decomposition import Decomposition
+from ..results.patches import in_slots
 from ..results.training import Training
 from ..settings import Settings
 from ..settings.keywords import are_gaussians
-from . import ignored
-from .call import Inputs, Plan, begin
-from .collect import Collector, contents_for, finished
-from .feed import Feed, Noise
+from .call import Call, begin
+from .collect import contents_for, contents_of, no_result, rows_of
 from .inherit import inherited_noise
-from .noise import measure_noise
+from .noise import evenly_spaced, measure_noise
 from .resume import open_checkpoint
+from .spectra import Noise, read_problem
 
 log = logging.getLogger(__name__)
 
@@ -32,43 +38,60 @@ _SPECTRA_IN_A_TASK = 12
 _MOST_DRAWS = 20  # Times `n_spectra`, for cubes that are mostly empty.
 
 
+class _Sample(NamedTuple):
+    """The training set."""
+
+    flat: np.ndarray  # Its pixels, rising.
+    rows: Arrays  # What a result holds of them.
+    tried: np.ndarray
+    notes: tuple[str, ...]
+
+
 def training_set(cube: Any, options: dict[str, Any]) -> Decomposition:
-    with begin(cube, options, ignored=ignored.BY_TRAINING_SET) as (engine, inputs, plan):
-        open_checkpoint(engine, inputs, plan, "training_set")
-        return _training_set(engine, inputs, plan, measure_noise(engine, inputs, plan))
+    with begin("training_set", cube, options) as (run, call):
+        open_checkpoint(run, call)
+        noise = measure_noise(run, call)
+        sample = _training_set(run, call, noise)
+        y, x = np.divmod(sample.flat, call.frame.shape[1])
+        tile = tile_from(no_result(call, noise).blank, Window.whole(call.frame.shape), y, x, sample.rows)
+        noise = replace(noise, probed=evenly_spaced(np.sort(sample.tried)))
+        done = Done(Tiles.of(tile), {})
+        return Decomposition(contents_of(run, call, noise, done, ["training set"], notes=sample.notes))
 
 
 def train(cube: Any, given: Decomposition | None, options: dict[str, Any]) -> Training:
-    unused = ignored.BY_TRAIN if given is None else ignored.BY_TRAIN_ON_A_SET
-    with begin(cube, options, given, unused) as (engine, inputs, plan):
+    with begin("train" if given is None else "train_on_a_set", cube, options, given) as (run, call):
         if given is None:
-            open_checkpoint(engine, inputs, plan, "train")
-            noise = measure_noise(engine, inputs, plan)
-            return _train_on(
-                engine, inputs, plan, _training_set(engine, inputs, plan, noise)._contents, noise
-            )
-        contents = contents_for(given, inputs.frame, inputs.source)
-        return _train_on(engine, inputs, plan, contents, inherited_noise(engine, inputs, plan, contents))
+            open_checkpoint(run, call)
+            noise = measure_noise(run, call)
+            return _train_on(run, call, noise.model, *_training_set(run, call, noise)[:2])
+        contents = contents_for(given, call.frame, call.source)
+        noise = inherited_noise(run, call, contents)
+        y, x = np.nonzero((contents.pixels["count"] > 0) & np.isfinite(noise.tiles.image("rms")))
+        rows = contents.tiles.at(y, x)
+        rms = noise.rms(y, x)
+        rows[COMPONENTS]["snr"] *= np.repeat(rows["units"] / rms, rows["count"])
+        rows["pixel"]["rms"] = rms
+        return _train_on(run, call, noise.model, y * call.frame.shape[1] + x, rows)
 
 
-def with_alphas(
-    engine: Engine, inputs: Inputs, plan: Plan, noise: Noise, needed: bool
-) -> tuple[Plan, tuple[str, ...]]:
-    """The plan with its smoothing parameters, trained if they are `needed` and not given; and any notes."""
-    settings = plan.settings
+def with_alphas(run: Run, call: Call, noise: Noise, needed: bool) -> tuple[Call, tuple[str, ...]]:
+    """The call with its smoothing parameters, trained if they are `needed` and not given; and any notes."""
+    settings = call.settings
     if not are_gaussians(settings):
-        return plan, ()
+        return call, ()
     if settings.alpha1 is not None:
         if settings.alpha2 is not None or not settings.two_phase_decomposition:
-            return plan, ()
+            return call, ()
         log.info("alpha1 was given without alpha2, so the guesses have one phase.")
-        return plan.changed(two_phase_decomposition=False), ()
+        return call.changed(two_phase_decomposition=False), ()
     trained = _untrained(settings)
     notes: tuple[str, ...] = ()
     if needed:
-        sample = _training_set(engine, inputs, plan, noise)._contents
-        trained, notes = _train_on(engine, inputs, plan, sample, noise), sample.notes
-    return plan.changed(alpha1=trained.alpha1, alpha2=settings.alpha2 or trained.alpha2), notes
+        sample = _training_set(run, call, noise)
+        trained = _train_on(run, call, noise.model, sample.flat, sample.rows)
+        notes = sample.notes
+    return call.changed(alpha1=trained.alpha1, alpha2=settings.alpha2 or trained.alpha2), notes
 
 
 def _untrained(settings: Settings) -> Training:
@@ -81,50 +104,66 @@ def _untrained(settings: Settings) -> Training:
     )
 
 
-def _train_on(engine: Engine, inputs: Inputs, plan: Plan, contents: Contents, noise: Noise) -> Training:
-    y, x = np.nonzero((contents.pixels["count"] > 0) & np.isfinite(noise.rms))
-    if not len(y):
-        return _untrained(plan.settings)
-    truth = contents.store(noise.rms).components_at(y, x)
-    found: Result = {}
-    task = Task(0, len(y), lambda: (Feed.gathered(inputs, plan, noise, y, x), truth))
-    engine.run("training", _search_alphas, [task], lambda _, result: found.update(result))
+def _in_a_row(call: Call, flat: np.ndarray) -> Call:
+    """The call on a cube of one row, which holds these scattered pixels."""
+
+    def row(source: Source) -> Source:
+        return Source(source.read_scattered(*np.divmod(flat, call.frame.shape[1])).T[:, None])
+
+    noise = replace(call.noise, rms=None, cube=call.noise.cube and row(call.noise.cube))
+    return replace(call, source=row(call.source), noise=noise, region=None)
+
+
+def _train_on(run: Run, call: Call, model: NoiseModel, flat: np.ndarray, rows: Arrays) -> Training:
+    if not len(flat):
+        return _untrained(call.settings)
+    search = functools.partial(_search_alphas, _in_a_row(call, flat), model, rows)
+    found = run.once("training", search, call.grid)
     alpha1, alpha2, f1 = found["trials"][0].tolist()
-    log.info("Trained on %d spectra: alpha1=%.2f, alpha2=%.2f, F1=%.1f%%.", len(y), alpha1, alpha2, 100 * f1)
-    return Training(alpha1, None if np.isnan(alpha2) else alpha2, f1, len(y), found["trials"])
+    log.info(
+        "Trained on %d spectra: alpha1=%.2f, alpha2=%.2f, F1=%.1f%%.", len(flat), alpha1, alpha2, 100 * f1
+    )
+    return Training(alpha1, None if np.isnan(alpha2) else alpha2, f1, len(flat), found["trials"])
 
 
-def _search_alphas(feed: Feed, truth: np.ndarray) -> Result:
-    return {"trials": training.train(feed.problem().spectra, truth, feed.plan.settings)}
+def _search_alphas(call: Call, model: NoiseModel, rows: Arrays) -> Arrays:
+    rms = rows["pixel"]["rms"]
+    spectra = read_problem(call, model, *Window.whole((1, len(rms))).pixels(), rms).spectra
+    return {"trials": training.train(spectra, in_slots(rows), call.settings)}
 
 
-def _training_set(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise) -> Decomposition:
-    settings, wanted = plan.settings, plan.settings.n_spectra
+def _draw(noise: Noise, settings: Settings) -> Arrays:
+    """Random pixels, with their noise. Ranking by rms first makes them the same however the map is turned."""
+    rms = noise.tiles.image("rms")
+    flat = np.flatnonzero(np.isfinite(rms))
+    flat = flat[np.argsort(rms.ravel()[flat], kind="stable")]
+    size = min(len(flat), _MOST_DRAWS * settings.n_spectra)
+    flat = np.random.default_rng(settings.random_seed).choice(flat, size, replace=False)
+    return {"flat": flat} | noise.tiles.at(*np.divmod(flat, rms.shape[1]))
+
+
+def _training_set(run: Run, call: Call, noise: Noise) -> _Sample:
+    settings = call.settings
+    wanted = settings.n_spectra
     if not are_gaussians(settings):
         raise ValueError("With line= or absorption=True there is nothing to train. Call decompose directly.")
-    # Ranking by rms first makes the draw the same however the map is turned or padded.
-    flat = np.flatnonzero(np.isfinite(noise.rms))
-    flat = flat[np.argsort(noise.rms.ravel()[flat], kind="stable")]
-    drawn = np.random.default_rng(settings.random_seed).choice(
-        flat, min(len(flat), _MOST_DRAWS * wanted), replace=False
-    )
+    drawn = run.once("training set", functools.partial(_draw, noise, settings), call.grid)
     limit = np.inf if settings.use_all else settings.training_rchi2_limit
-    collector, start, with_lines, good = (
-        Collector(engine.scratch, inputs, plan, noise),
-        0,
-        drawn[:0],
-        drawn[:0],
-    )
-    while start < len(drawn) and len(good) < wanted and len(with_lines) < wanted + len(good):
-        batch = drawn[start : start + max(wanted - len(good), 2 * _SPECTRA_IN_A_TASK)]
-        _fit_sample(engine, inputs, plan, noise, batch, start, collector)
-        start += len(batch)
-        pixels = collector.pixels.ravel()[drawn[:start]]
-        with_lines = drawn[:start][pixels["count"] > 0]
-        good = drawn[:start][(pixels["count"] > 0) & (pixels["reduced_chi2"] < limit)]
-    chosen, notes = good[:wanted], []
+    blank = no_result(call, noise).blank
+    fitted = Tiles(call.grid, blank).at(*np.zeros((2, 0), int))
+    start = 0
+    with_lines = good = np.zeros(0, int)
+    while start < len(drawn["flat"]) and len(good) < wanted and len(with_lines) < wanted + len(good):
+        batch = slice(start, start + max(wanted - len(good), 2 * _SPECTRA_IN_A_TASK))
+        parts = _fit_sample(run, call, noise.model, {name: values[batch] for name, values in drawn.items()})
+        fitted = {name: np.concatenate([part[name] for part in (fitted, *parts)]) for name in fitted}
+        start = len(fitted["count"])
+        with_lines = np.flatnonzero(fitted["count"] > 0)
+        good = with_lines[fitted["pixel"]["reduced_chi2"][with_lines] < limit]
+    chosen = good[:wanted]
+    notes = []
     if len(chosen) < min(_ENOUGH, wanted, max(len(with_lines) / 2, 1)):
-        chi2 = collector.pixels["reduced_chi2"].ravel()[with_lines]
+        chi2 = fitted["pixel"]["reduced_chi2"][with_lines]
         chosen = with_lines[np.argsort(chi2, kind="stable")][
             : min(max(len(with_lines) // 2, _ENOUGH), wanted)
         ]
@@ -144,43 +183,22 @@ def _training_set(engine: Engine, inputs: Inputs, plan: Plan, noise: Noise) -> D
         log.info(
             "%d of %d sampled spectra qualified for training, and all of those are used.", len(good), start
         )
-    return _only(collector.result(("training set",), tuple(notes))._contents, chosen)
+    chosen = chosen[np.argsort(drawn["flat"][chosen])]
+    rows = {name: values[chosen] for name, values in fitted.items() if name != COMPONENTS}
+    rows[COMPONENTS] = fitted[COMPONENTS][ragged_index(starts_of(fitted["count"])[chosen], rows["count"])]
+    return _Sample(drawn["flat"][chosen], rows, drawn["flat"][:start], tuple(notes))
 
 
-def _fit_sample(
-    engine: Engine,
-    inputs: Inputs,
-    plan: Plan,
-    noise: Noise,
-    flat: np.ndarray,
-    first: int,
-    collector: Collector,
-) -> None:
-    def task(start: int) -> Task:
-        y, x = np.divmod(flat[start : start + _SPECTRA_IN_A_TASK], inputs.frame.shape[1])
-        return Task(
-            first + start,
-            len(y),
-            lambda: (Feed.gathered(inputs, plan, noise, y, x).using(plan.training_solver), y, x),
-        )
-
-    engine.run(
-        "training set",
-        _fit_training_tile,
-        [task(start) for start in range(0, len(flat), _SPECTRA_IN_A_TASK)],
-        collector,
-    )
+def _fit_sample(run: Run, call: Call, model: NoiseModel, drawn: Arrays) -> list[Arrays]:
+    size = len(drawn["flat"])
+    row = replace(_in_a_row(call, drawn["flat"]), solver=call.training_solver)
+    grid = Grid((1, size), (0, 1), (*range(0, size, _SPECTRA_IN_A_TASK), size))
+    fit = functools.partial(_fit_tile, row, model, drawn)
+    return list(run.gather("training set", fit, grid, grid.counts(None)).summaries.values())
 
 
-def _fit_training_tile(feed: Feed, y: np.ndarray, x: np.ndarray) -> Result:
-    problem = feed.problem()
-    fits = training.fit_training_spectra(problem, feed.plan.recipe.trains_from_close)
-    return finished(feed.plan.profile, y, x, fits, measure(problem, fits))
-
-
-def _only(contents: Contents, flat: np.ndarray) -> Decomposition:
-    pixels = blank_pixels(contents.frame.shape)
-    pixels.ravel()[flat] = contents.pixels.ravel()[flat]
-    return Decomposition(
-        replace(contents, pixels=pixels, components=contents.components[np.isin(contents.owners(), flat)])
-    )
+def _fit_tile(call: Call, model: NoiseModel, drawn: Arrays, window: Window) -> Made:
+    noise = {name: values[window.columns] for name, values in drawn.items()}
+    problem = read_problem(call, model, *window.pixels(), noise["rms"])
+    fits = training.fit_training_spectra(problem, call.recipe.trains_from_close)
+    return Made(None, rows_of(call, noise, None, fits, measure(problem, fits)))

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from ..cubes.continuum import Continuum, amplitude_units
 from ..cubes.frame import Frame
+from ..execution.tiles import COMPONENTS, Tile, Tiles, starts_of
 from ..files import release, scratch_array
-from ..flags import Flag
 from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..settings import Settings
@@ -19,8 +19,6 @@ from .frames import frame_cards
 
 if TYPE_CHECKING:
     from ..cubes.placement import Placement
-    from ..execution.scratch import Scratch
-    from ..execution.store import ComponentStore
     from ..profiles.base import Profile
 
 # A count of -1 marks a pixel that was not fitted. The rms is on the cube's own scale.
@@ -34,7 +32,7 @@ PIXEL = np.dtype(
         ("pvalue", "f8"),
     ]
 )
-_BLANK = np.array((-1, 0, np.nan, np.nan, np.nan, np.nan), PIXEL)
+BLANK = np.array((-1, 0, np.nan, np.nan, np.nan, np.nan), PIXEL)
 PROBE = np.dtype([("channel", "i4"), ("y", "i4"), ("x", "i4"), ("value", "f8")])
 
 
@@ -49,27 +47,41 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """Components are ordered by y, then x, then channel."""
+    """The fits are in `tiles`, as `result_tile` lays them out. The maps are put together when first used."""
 
     frame: Frame
     settings: Settings
     noise_model: NoiseModel
-    pixels: np.ndarray
-    components: np.ndarray
+    tiles: Tiles
     probes: np.ndarray  # A few voxels of the cube, by which to recognise it.
     history: tuple[Stage, ...]
     given_noise: str = ""  # "map" or "cube" if the user gave the noise.
     notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=dict)
-    baseline: np.ndarray | None = None  # (y, x, mode): coefficients of the whitened modes, over the rms.
     likeness: Likeness | None = None  # If neighbours have been compared.
     coherent: bool = False  # Whether the coherent fit has been run.
     continuum: Continuum | None = None  # In absorption.
 
     def __post_init__(self) -> None:
-        for value in (self.pixels, self.components, *vars(self.noise_model).values()):
+        for value in vars(self.noise_model).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+
+    @functools.cached_property
+    def pixels(self) -> np.ndarray:
+        return _read_only(self.tiles.image("pixel"))
+
+    @functools.cached_property
+    def baseline(self) -> np.ndarray:
+        """(y, x, mode): coefficients of the whitened modes, over the rms."""
+        return _read_only(self.tiles.image("baseline"))
+
+    @functools.cached_property
+    def components(self) -> Any:
+        """By y, then x, then channel. Index them by a slice or an array, as they may be in files."""
+        if len(self.tiles.grid) == 1 and self.tiles.in_memory:
+            return _read_only(self.tiles.in_memory[0][COMPONENTS])
+        return _Gathered(self.tiles, self.starts, int(self.pixels["count"].clip(0).sum()))
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -109,32 +121,15 @@ class Contents:
     def profile(self) -> "Profile":
         return self.placement.profile
 
-    def store(self, rms: np.ndarray | None = None, scratch: "Scratch | None" = None) -> "ComponentStore":
-        """The components, to be refitted. With `rms`, those of its finite pixels, in units of it."""
-        from ..execution.store import ComponentStore
-
-        counts, records = self.pixels["count"], self.components
-        units = self.units if rms is None else amplitude_units(rms, self.continuum)
-        if rms is not None and not np.array_equal(rms, self.pixels["rms"], equal_nan=True):
-            scale = (self.units / units).ravel()
-            pixels, records = self._kept(lambda _, owners: np.isfinite(scale[owners]))
-            counts = np.where(np.isfinite(rms), counts, -1)
-            for _, part, owners in replace(self, pixels=pixels, components=records.view()).bands():
-                records["snr"][part] *= scale[owners]
-        store = ComponentStore(counts, records, self.profile.size(), units, scratch)
-        store.quality["flags"] = self.pixels["flags"]
-        return store
-
     @functools.cached_property
     def starts(self) -> np.ndarray:
         """A map of where each pixel's components begin."""
-        counts = self.pixels["count"].clip(0)
-        return counts.cumsum(dtype=np.int64).reshape(counts.shape) - counts
+        return starts_of(self.pixels["count"])
 
     @functools.cached_property
     def units(self) -> np.ndarray:
         """A map of what the components' amplitudes are in units of."""
-        return amplitude_units(self.pixels["rms"], self.continuum)
+        return self.tiles.image("units")
 
     def bands(self, size: int = 100_000) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Runs of the map's rows with about `size` components: the rows, those, and their flat pixels."""
@@ -146,49 +141,32 @@ class Contents:
             yield slice(top, bottom), slice(int(firsts[top]), int(firsts[bottom])), owners
             release(self.components)
 
-    def _kept(self, wanted: Callable[[slice, np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """New pixels and components, with those that `wanted` masks, given a run and its flat pixels."""
-        pixels, masks = blank_pixels(self.frame.shape), []
-        for rows, part, owners in self.bands():
-            masks.append(np.packbits(mask := wanted(part, owners)))
-            pixels[rows] = own = self.pixels[rows]
-            counts = np.bincount(owners[mask] - rows.start * own.shape[1], minlength=own.size)
-            pixels["count"][rows] = np.where(own["count"] >= 0, counts.reshape(own.shape), -1)
-        components, done = scratch_array((int(pixels["count"].clip(0).sum()),), self.components.dtype), 0
+    def selected(self, rows: np.ndarray | None, inside: np.ndarray | None = None) -> "Contents":
+        """With only the rows of the table in one mask, and the pixels in another."""
+        pixels = scratch_array(self.frame.shape, PIXEL)
+        masks = []
+        for band, part, owners in self.bands():
+            wanted = np.ones(len(owners), bool) if inside is None else inside.ravel()[owners]
+            if rows is not None:
+                wanted &= rows[self.table_order(np.arange(part.start, part.stop))]
+            masks.append(np.packbits(wanted))
+            pixels[band] = own = self.pixels[band]
+            counts = np.bincount(owners[wanted] - band.start * own.shape[1], minlength=own.size)
+            pixels["count"][band] = np.where(own["count"] >= 0, counts.reshape(own.shape), -1)
+        if inside is not None:
+            pixels[~inside] = BLANK
+        components = scratch_array((int(pixels["count"].clip(0).sum()),), self.components.dtype)
+        done = 0
         for (_, part, owners), bits in zip(self.bands(), masks, strict=True):
             found = self.components[part][np.unpackbits(bits, count=len(owners)).view(bool)]
-            components[done : done + len(found)], done = found, done + len(found)
+            components[done : done + len(found)] = found
+            done += len(found)
             release(components)
-        return pixels, components
-
-    def selected(self, rows: np.ndarray | None, pixels: np.ndarray | None = None) -> "Contents":
-        """With only the rows of the table in one mask, and the pixels in another."""
-
-        def wanted(part: slice, owners: np.ndarray) -> np.ndarray:
-            inside = np.ones(len(owners), bool) if pixels is None else pixels.ravel()[owners]
-            return (
-                inside if rows is None else inside & rows[self.table_order(np.arange(part.start, part.stop))]
-            )
-
-        kept, components = self._kept(wanted)
-        if pixels is not None:
-            kept[~pixels] = _BLANK
         return replace(
             self,
-            pixels=kept,
-            components=components,
+            tiles=Tiles.of(result_tile(pixels, components, self.baseline, self.continuum)),
             history=(*self.history, self.history[-1]._replace(name="select", n_false=None)),
         )
-
-    def coherent_pixels(self) -> np.ndarray:
-        """A map of the fits that show their neighbours' hand."""
-        shaped = np.zeros(self.pixels.shape, bool)
-        for _, part, owners in self.bands() if self.coherent else ():
-            found = self.components[part]
-            shaped.flat[
-                owners[(found["neighbour_weight"] > 0) | Flag.FROM_NEIGHBOURS.is_set(found["flags"])]
-            ] = True
-        return shaped
 
     def owners(self, index: np.ndarray | None = None) -> np.ndarray:
         """The flat pixel number of some components, or of all."""
@@ -204,11 +182,50 @@ class Contents:
         return 2 * self.starts.ravel()[owners] + self.pixels["count"].ravel()[owners] - 1 - index
 
 
-def blank_pixels(shape: tuple[int, int]) -> np.ndarray:
-    pixels = scratch_array(shape, PIXEL)
-    pixels[...] = _BLANK
-    release(pixels)
-    return pixels
+@dataclass(frozen=True, eq=False)
+class _Gathered:
+    """The components of many tiles, as if they were one array."""
+
+    tiles: Tiles
+    starts: np.ndarray
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.tiles.blank[COMPONENTS].dtype
+
+    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
+        index = np.arange(*index.indices(self.size)) if isinstance(index, slice) else index
+        starts = self.starts.ravel()
+        owners, which = np.unique(np.searchsorted(starts, index, "right") - 1, return_inverse=True)
+        found = self.tiles.at(*np.divmod(owners, self.starts.shape[1]), "count", COMPONENTS)
+        return found[COMPONENTS].take(index + (starts_of(found["count"]) - starts[owners])[which])
+
+
+def result_tile(
+    pixels: np.ndarray, components: np.ndarray, baseline: np.ndarray, continuum: Continuum | None
+) -> Tile:
+    """The arrays of a result's tile, or of a list of its pixels."""
+    units = amplitude_units(pixels["rms"], continuum)
+    return {
+        "pixel": pixels,
+        "count": pixels["count"],
+        "units": units,
+        "baseline": baseline,
+        COMPONENTS: components,
+    }
+
+
+def blank_result(profile: "Profile", n_modes: int) -> Tile:
+    return result_tile(BLANK, np.zeros(0, component_dtype(profile)), np.zeros(n_modes), None)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
 
 
 def parameter_fields(profile: "Profile") -> list[str]:

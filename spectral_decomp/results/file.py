@@ -15,12 +15,13 @@ from ..cubes.axis import SpectralAxis
 from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
 from ..exceptions import FILTERS_LOCK
+from ..execution.tiles import Tiles
 from ..files import atomic, open_maybe_gzipped
 from ..likeness import Likeness
 from ..noise_model import NoiseModel
 from ..settings.keywords import KEYWORDS, from_text, to_text
 from . import catalogue
-from .contents import PIXEL, PROBE, Contents, Stage, component_dtype
+from .contents import PIXEL, PROBE, Contents, Stage, component_dtype, result_tile
 from .fits_units import Reader, unit_text, write_records, write_table, write_unit
 
 FORMAT_VERSION = 2
@@ -61,9 +62,7 @@ def write(
         "FITTED": contents.components,
         "PIXELS": contents.pixels.ravel(),
         "CHANNELS": channels,
-        "BASELINES": np.zeros(0, _VALUE)
-        if contents.baseline is None
-        else contents.baseline.ravel().view(_VALUE),
+        "BASELINES": contents.baseline.ravel().view(_VALUE),
         "PROBES": contents.probes,
         "METADATA": text,
     }
@@ -205,9 +204,15 @@ def restore(reader: Reader) -> Contents:
         if is_first
         else records("FITTED", dtype)
     )
+    shape = meta["shape"]
+    baseline = np.zeros((*shape, 0))
+    if len(noise.get("baseline_modes", ())):
+        baseline = records("BASELINES", _VALUE)["value"].reshape(*shape, -1)
+    continuum = _continuum(reader, shape, *meta["continuum"]) if meta.get("continuum") else None
+    pixels = records("PIXELS", PIXEL).reshape(shape)
     return Contents(
         frame=Frame(
-            tuple(meta["shape"]),
+            tuple(shape),
             axis,
             _unit(meta["unit"], meta),
             meta["wcs"],
@@ -216,16 +221,12 @@ def restore(reader: Reader) -> Contents:
         ),
         settings=settings,
         noise_model=NoiseModel(channels["noise"].copy(), **noise),
-        pixels=records("PIXELS", PIXEL).reshape(meta["shape"]),
-        components=components,
+        tiles=Tiles.of(result_tile(pixels, components, baseline, continuum)),
         probes=records("PROBES", PROBE),
         history=tuple(Stage(name, from_text(texts), *rest) for name, texts, *rest in meta["history"]),
-        baseline=records("BASELINES", _VALUE)["value"].reshape(*meta["shape"], -1)
-        if len(noise.get("baseline_modes", ()))
-        else None,
         likeness=meta["likeness"] and _likeness(*meta["likeness"]),
         coherent=meta["coherent"],
-        continuum=_continuum(reader, meta["shape"], *meta["continuum"]) if meta.get("continuum") else None,
+        continuum=continuum,
         given_noise=meta["given_noise"],
         notes=tuple(meta["notes"]),
         versions=meta["versions"],

@@ -4,12 +4,13 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ..execution.tiles import tile_side, tiles
+from ..execution.grid import Grid, tile_side
 from ..flags import Flag
 from ..methods.gausspyplus.neighbour_flags import compare
 from ..ragged import ragged_index
 from ..settings.keywords import are_gaussians, in_channels
 from .contents import Contents
+from .patches import patch_around
 from .table import whole_columns
 
 _PARAMETERS = {"amp": "amplitude", "VLSR": "mean", "vel_disp": "stddev", "int_tot": "integral"}
@@ -62,16 +63,12 @@ def gausspyplus_table(contents: Contents) -> Table:
 
 def _neighbour_columns(contents: Contents) -> tuple[np.ndarray, np.ndarray]:
     """Maps of the median count, the jumps and the centroid mismatch; and the components' flags."""
-    store, settings = (
-        contents.store(),
-        in_channels(contents.settings, contents.frame.axis),
-    )
+    settings = in_channels(contents.settings, contents.frame.axis)
     maps, flags = np.zeros((3, *contents.frame.shape), np.int16), np.zeros(len(contents.components), np.int32)
-    with_lines = store.counts > 0
-    for tile in tiles(contents.frame.shape, tile_side(len(contents.frame.axis))):
-        y, x = tile.pixels(with_lines)
+    for window in Grid.of(contents.frame.shape, tile_side(len(contents.frame.axis))):
+        y, x = window.pixels(contents.pixels["count"][window] > 0)
         if len(y):
-            patch, pixels, *_ = store.get(y, x, 2)
+            patch, pixels, *_ = patch_around(contents.tiles, y, x, 2)
             found = compare(patch, pixels, settings)
             maps[:, y, x] = found.median_count.clip(0), found.jumps, found.centroid_mismatch
             present = np.isfinite(patch.components[pixels, :, 0])

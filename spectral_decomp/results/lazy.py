@@ -10,7 +10,7 @@ from spectral_cube import DaskSpectralCube
 
 from ..cubes.frame import Frame
 from ..cubes.window import Window
-from ..execution.tiles import tile_side
+from ..execution.grid import tile_side
 from ..files import scratch_array
 
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..execution.tiles import seeded_sample
+from ..execution.grid import seeded_sample
 from ..files import release
 from ..fitting.patch import RING
 from ..likeness import Likeness
@@ -12,6 +12,7 @@ from ..methods.pairs import USUAL_STEP, learn_steps
 from ..structures.grouping import group
 from ..structures.links import REACH, Components, Links, links_of
 from .contents import Contents
+from .patches import in_slots
 
 LEAST_PIXELS = 4  # Fewer have no shape.
 _BAND = 60_000  # Components that are linked at once: about 150 MB.
@@ -58,13 +59,15 @@ def _band(
 
 def _likeness_of(contents: Contents) -> Likeness:
     """For a result that has not learned one."""
-    store, stride = contents.store(), contents.noise_model.stride
-    y, x = np.nonzero(seeded_sample(store.counts > 0, _SAMPLE, contents.settings.random_seed))
+    counts = contents.pixels["count"]
+    stride = contents.noise_model.stride
+    y, x = np.divmod(seeded_sample(counts > 0, _SAMPLE, contents.settings.random_seed), counts.shape[1])
     y, x = np.repeat(y, 4), np.repeat(x, 4)
     far_y, far_x = np.array([y, x]) + np.tile(stride * RING[:4].T, len(y) // 4)
-    known = (far_y >= 0) & (far_y < store.counts.shape[0]) & (far_x >= 0) & (far_x < store.counts.shape[1])
-    known[known] = store.counts[far_y[known], far_x[known]] >= 0
+    known = (far_y >= 0) & (far_y < counts.shape[0]) & (far_x >= 0) & (far_x < counts.shape[1])
+    known[known] = counts[far_y[known], far_x[known]] >= 0
     here, there = (y[known], x[known]), (far_y[known], far_x[known])
-    theirs = store.components_at(*there)
+    theirs = in_slots(contents.tiles.at(*there))
     theirs[..., 0] *= (contents.units[there] / contents.units[here])[:, None]
-    return learn_steps(store.components_at(*here), theirs, contents.noise_model)._replace(stride=stride)
+    own = in_slots(contents.tiles.at(*here))
+    return learn_steps(own, theirs, contents.noise_model)._replace(stride=stride)

@@ -29,7 +29,7 @@ def pixel_map(contents: Contents, values: np.ndarray, unit: u.UnitBase = u.one) 
 def flag_bits(contents: Contents) -> np.ndarray:
     bits = contents.pixels["flags"].copy()
     for _, part, owners in contents.bands():
-        np.bitwise_or.at(bits.reshape(-1), owners, contents.components["flags"][part])
+        np.bitwise_or.at(bits.reshape(-1), owners, contents.components[part]["flags"])
     return bits
 
 

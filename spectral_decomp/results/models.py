@@ -43,8 +43,7 @@ def baseline_block(
     """The (channel, y, x) baselines or continuum: zero where none was fitted, and NaN where nothing was."""
     pixels, modes = contents.pixels[window], whitened_modes(contents.noise_model)[:, channels]
     scale = np.where(pixels["count"] >= 0, contents.frame.calibrated(pixels["rms"]), np.nan)
-    coefficients = np.zeros((*window.shape, 0)) if contents.baseline is None else contents.baseline[window]
-    baseline = np.tensordot(modes, coefficients, (0, 2)) * scale
+    baseline = np.tensordot(modes, contents.baseline[window], (0, 2)) * scale
     if contents.continuum is None:
         return baseline
     own = contents.continuum[window]

@@ -84,10 +84,8 @@ def _of_absorbers(contents: Contents, found: np.ndarray, gaussian: Columns) -> C
     )
     whole = np.broadcast_to(contents.continuum.values, (*contents.frame.shape, len(contents.frame.axis)))
     behind = contents.frame.calibrated(whole[*pixels, channels])
-    if contents.baseline is not None:
-        behind = behind - rms * (
-            contents.baseline[pixels] * whitened_modes(contents.noise_model).T[channels]
-        ).sum(axis=1)
+    modes = whitened_modes(contents.noise_model).T[channels]
+    behind = behind - rms * (contents.baseline[pixels] * modes).sum(axis=1)
     tau, error = found["snr"] * units, found["errors"][:, 0] * units
     return {
         "amplitude": -behind * np.expm1(-tau),

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import QTable
 from spectral_cube import BooleanArrayMask, DaskSpectralCube, Projection
 
-from ..execution.tiles import tile_side, tiles
+from ..execution.grid import Grid, tile_side
 from . import maps, structure_file
 from .contents import Contents
 from .lazy import empty_mask, lazy_cube
@@ -107,7 +107,7 @@ class Structures:
         frame, label = self._contents.frame, self._checked(label)
         mask, covered = empty_mask(frame), np.zeros(frame.shape, bool)
         covered.flat[self._contents.owners(np.flatnonzero(self._labels == label))] = True
-        for window in tiles(frame.shape, tile_side(len(frame.axis))):
+        for window in Grid.of(frame.shape, tile_side(len(frame.axis))):
             if covered[window].any():
                 mask[:, *window] = label_block(self._contents, self._labels, label, slice(None), window) > 0
         return BooleanArrayMask(mask, frame.wcs.deepcopy())

@@ -82,7 +82,7 @@ def _median(values: np.ndarray) -> float:
 
 def _describe_learned(contents: Contents) -> dict[str, str]:
     modes, likeness, lines = contents.noise_model.baseline_modes, contents.likeness, {"Baseline": "none"}
-    if len(modes) and contents.baseline is not None:
+    if len(modes):
         coefficients, shapes = contents.baseline[contents.fitted], whitened_modes(contents.noise_model)
         power = (
             np.sum(coefficients.T @ coefficients * (shapes @ shapes.T))

@@ -13,7 +13,7 @@ from spectral_decomp.cli import main
 from spectral_decomp.cubes.frame import Frame
 from spectral_decomp.cubes.placement import placement
 from spectral_decomp.cubes.text_spectrum import read_spectrum
-from spectral_decomp.pipeline.guesses import starting_table
+from spectral_decomp.pipeline.guesses import starting_tiles
 
 FRAME = Frame.of(uniform_cube([]))
 PLACEMENT = placement(Settings(), FRAME.axis)
@@ -37,9 +37,9 @@ WAYS = {
 @pytest.mark.parametrize("way", WAYS)
 def test_guesses(way):
     Path("co.fit.csv").write_bytes(WAYS[way](CSV))
-    found = starting_table("co.fit.csv", FRAME, PLACEMENT, "km/s")
-    assert found.flat_pixels.tolist() == [0, 7]
-    np.testing.assert_allclose(found.components, [(1.5, 41.25, 2.5), (2.5, 62.5, 5)])
+    found = starting_tiles("co.fit.csv", FRAME, PLACEMENT, "km/s").read()
+    assert np.flatnonzero(found["count"]).tolist() == [0, 7]
+    np.testing.assert_allclose(found["components"].tolist(), [(1.5, 41.25, 2.5), (2.5, 62.5, 5)])
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_guesses(way):
 def test_doubtful_tables_are_named(text, message):
     Path("start.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
-        starting_table("start.csv", FRAME, PLACEMENT, "km/s")
+        starting_tiles("start.csv", FRAME, PLACEMENT, "km/s")
 
 
 AXIS = 0.2125 * np.arange(120)

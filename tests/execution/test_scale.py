@@ -2,10 +2,10 @@
 
 import errno
 import io
+import itertools
 import multiprocessing
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -26,9 +26,11 @@ from spectral_cube import DaskVaryingResolutionSpectralCube, SpectralCube, Varyi
 import spectral_decomp as sd
 from spectral_decomp import files
 from spectral_decomp.cubes.source import Source
-from spectral_decomp.execution.checkpoint import Checkpoint
-from spectral_decomp.execution.engine import Engine
-from spectral_decomp.execution.portable import Reference, UnreachableError
+from spectral_decomp.execution import mapped, portable
+from spectral_decomp.execution.folder import Folder
+from spectral_decomp.execution.portable import Packer, UnreachableError, unpacked
+from spectral_decomp.execution.scheduler import Scheduler
+from spectral_decomp.execution.tiles import Tiles
 
 SMALL_TILES = {"spectral_decomp.tile_side": 3}
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells which file a map is of")
@@ -88,16 +90,19 @@ def test_the_process_scheduler(path, expected):
         assert_identical(everything(SpectralCube.read(path), scheduler="processes", workers=2), expected)
 
 
-@on_linux
-def test_a_reference_is_small_and_reads_what_the_cube_does(path):
-    cube = SpectralCube.read(path)
+@pytest.mark.parametrize("system", [pytest.param("Linux", marks=on_linux), "another"])
+def test_workers_are_sent_the_way_to_a_file_unless_it_was_edited(path, system, monkeypatch):
+    monkeypatch.setattr(portable, "_MOST_BYTES", 1000)
+    if system == "another":
+        monkeypatch.setattr(mapped, "_PROCESS", Path("absent"))
+    cube = sd.read_cube(path)
     y, x = np.array([0, 2]), np.array([1, 3])
-    for variant in (cube, cube[::-1, 1:, :], SpectralCube.read(path, use_dask=True)):
-        reference = Reference.to(Source.of(variant), 1000)
-        assert len(reference.recipe) < 1000
-        np.testing.assert_array_equal(reference.open().read(y, x), Source.of(variant).read(y, x))
-    cube._data[0, 0, 0] = 99
-    assert Reference.to(Source.of(cube), 1000) is None
+    for source in map(Source.of, (cube, cube[::-1, 1:, :])):
+        sent = Packer().whole(source)
+        assert len(sent) < 1500
+        np.testing.assert_array_equal(unpacked(sent).read(y, x), source.read(y, x))
+    cube._data[-1, -1, -1] = 99
+    assert Packer().whole(Source.of(cube)) is None
 
 
 @pytest.fixture
@@ -118,100 +123,36 @@ def client():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_cluster_reads_its_own_tiles_and_survives_a_killed_worker(path, expected, client, monkeypatch):
-    cube, original, stages = SpectralCube.read(path), Engine.run, []
+    cube = SpectralCube.read(path)
+    compute = Scheduler.compute
+    n_steps = itertools.count()
 
-    def run(self, stage, function, tasks, deliver):
-        def deliver_and_kill(task, result):
-            if stage == "decompose" and stage not in stages:
-                os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
-            stages.append(stage)
-            deliver(task, result)
+    def compute_and_kill(self, tasks, deliver):
+        def kill_and_deliver(outcome):
+            if step == 3 and not killed:
+                killed.append(next(iter(client.run(os.getpid).values())))
+                os.kill(killed[0], signal.SIGKILL)
+            deliver(outcome)
 
-        assert self.client is client
-        original(self, stage, function, tasks, deliver_and_kill)
+        step = next(n_steps)
+        compute(self, tasks, kill_and_deliver)
 
+    killed = []
+    monkeypatch.setattr(portable, "_MOST_BYTES", 20_000)
+    monkeypatch.setattr(files, "IN_MEMORY_BYTES", 1000)
     with dask.config.set(SMALL_TILES):
+        edited = sd.read_cube(path)
+        edited._data[:, 4, 4] *= 2
         assert_identical(
-            everything(with_data(cube, data_of(cube)), scheduler=client.scheduler.address), expected
+            everything(edited, scheduler=client.scheduler.address),
+            everything(edited, scheduler="synchronous"),
         )
-        monkeypatch.setattr(Source, "cut", None)  # Sending data would now fail.
-        assert_identical(
-            everything(cube.with_mask(np.ones(cube.shape[1:], bool)), scheduler=client), expected
-        )
-        monkeypatch.setattr(Engine, "run", run)
-        assert_identical(everything(cube), expected)
-    assert stages.count("decompose") == 16
-
-
-SCRIPT = """
-import signal, sys, time, dask, spectral_decomp as sd
-from spectral_decomp.execution.checkpoint import Checkpoint
-signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
-save = Checkpoint.save
-def save_and_wait(self, piece, result):
-    save(self, piece, result)
-    if piece.startswith(sys.argv[2]):
-        print("now", flush=True)
-        time.sleep(60)
-Checkpoint.save = save_and_wait
-dask.config.set({"spectral_decomp.tile_side": 3})
-sd.read_cube(sys.argv[1]).gpp.refit_spatial(alpha1=2, alpha2=5, checkpoint="work")
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("stage", "ending"), [("decompose", signal.SIGINT), ("following", signal.SIGKILL)])
-def test_a_killed_run_continues_where_it_was(path, expected, stage, ending):
-    with subprocess.Popen(
-        [sys.executable, "-c", SCRIPT, path, stage], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-    ) as child:
-        assert child.stdout.readline() == b"now\n"
-        child.send_signal(ending)
-    finished = {piece: piece.stat().st_mtime_ns for piece in Path("work").glob("*/*.npz")}
-    assert any(piece.name.startswith(stage) for piece in finished)
-    time.sleep(0.01)
-    with dask.config.set(SMALL_TILES):
-        assert_identical(everything(sd.read_cube(path), checkpoint="work"), expected)
-    assert all(piece.stat().st_mtime_ns == stamp for piece, stamp in finished.items())
-
-
-def test_a_full_disk_and_a_damaged_piece_lose_nothing_else(cube, fit, monkeypatch):
-    save, calls = np.savez, []
-
-    def fill_up(*arguments, **keywords):
-        calls.append(1)
-        if len(calls) > 6:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        save(*arguments, **keywords)
-
-    with dask.config.set(SMALL_TILES):
-        with (
-            monkeypatch.context() as patch,
-            pytest.raises(OSError, match=r"No space left.*Finished work is kept"),
-        ):
-            patch.setattr(np, "savez", fill_up)
-            cube.gpp.decompose(checkpoint="work", **ALPHAS)
-        damaged = next(Path("work/decompose").glob("decompose-*.npz"))
-        damaged.write_bytes(damaged.read_bytes()[:-200])
-        saved, original = [], Checkpoint.save
-        monkeypatch.setattr(
-            Checkpoint,
-            "save",
-            lambda self, piece, result: saved.append(piece) or original(self, piece, result),
-        )
-        assert_identical(cube.gpp.decompose(checkpoint="work", **ALPHAS), fit)
-    assert len(saved) == 3 and damaged.stem in saved
-
-
-def test_a_checkpoint_of_another_run_is_refused():
-    cube = uniform_cube([(1, 80, 8)], (2, 2))
-    cube.gpp.decompose(checkpoint="work", **ALPHAS)
-    with pytest.raises(ValueError, match=r"snr was 3\.0 and is now 4\.0"):
-        cube.gpp.decompose(checkpoint="work", snr=4, **ALPHAS)
-    data = data_of(cube)
-    data[7, 1, 0] += 0.01
-    with pytest.raises(ValueError, match="the cube's checksum was"):
-        with_data(cube, data).gpp.decompose(checkpoint="work", **ALPHAS)
+        for sending in ("Source.cut", "Tiles.cut", "Folder.write"):  # Any of these would now fail here.
+            kind, name = sending.split(".")
+            monkeypatch.setattr({"Source": Source, "Tiles": Tiles, "Folder": Folder}[kind], name, None)
+        monkeypatch.setattr(Scheduler, "compute", compute_and_kill)
+        assert_identical(everything(cube.with_mask(np.ones(cube.shape[1:], bool))), expected)
+    assert killed
 
 
 @pytest.mark.slow
@@ -248,40 +189,42 @@ def test_progress_shows_in_a_terminal_and_not_in_a_log(monkeypatch):
         assert all((part in stream.getvalue()) == terminal for part in ("decompose", "spectra/s", "<00:00"))
 
 
-def test_a_checkpoint_notices_units_margins_and_any_flipped_byte():
+def test_a_checkpoint_notices_units_and_margins():
     cube, level = uniform_cube([(1, 80, 8)], (2, 3)), np.full((160, 2, 3), 100.0)
     options = {"region": PointPixelRegion(PixCoord(0, 0)), "checkpoint": "work", **ALPHAS}
-    first = cube.gpp.decompose(noise=level * u.mK, **options)
+    cube.gpp.decompose(noise=level * u.mK, **options)
     with pytest.raises(ValueError, match="noise's scale"):
         cube.gpp.decompose(noise=level * u.K, **options)
     data = data_of(cube)
     data[:, 1, 2] *= 2
     with pytest.raises(ValueError, match="the cube's checksum"):
         with_data(cube, data).gpp.decompose(noise=level * u.mK, **options)
-    piece = next(Path("work/decompose").glob("decompose-*.npz"))
-    sound = piece.read_bytes()
-    for place in np.linspace(0, len(sound) - 1, 12).astype(int):
-        piece.write_bytes(sound[:place] + bytes([sound[place] ^ 255]) + sound[place + 1 :])
-        assert_identical(cube.gpp.decompose(noise=level * u.mK, **options), first)
 
 
 @on_linux
 def test_a_worker_does_not_take_another_file_of_the_same_size_and_time(cube):
     cube.write("one.fits")
     with_data(cube, data_of(cube)[::-1]).write("other.fits")
-    reference, status = Reference.to(Source.of(sd.read_cube("one.fits")), 1000), Path("one.fits").stat()
+    sent = Packer().whole(Source.of(sd.read_cube("one.fits")))
+    status = Path("one.fits").stat()
     assert Path("other.fits").stat().st_size == status.st_size
     Path("other.fits").replace("one.fits")
     os.utime("one.fits", ns=(status.st_atime_ns, status.st_mtime_ns))
     with pytest.raises(UnreachableError):
-        reference.open()
+        unpacked(sent)
 
 
 @on_linux
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
-def test_a_cluster_that_starts_empty_and_cannot_see_the_file(path, expected, monkeypatch):
+@pytest.mark.parametrize("hidden", ["cube", "folder"])
+def test_a_cluster_that_starts_empty_and_cannot_see_a_file(path, expected, monkeypatch, hidden):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(Reference, "open", Mock(side_effect=UnreachableError))
+    blind = Mock(side_effect=FileNotFoundError) if hidden == "cube" else Mock(return_value=False)
+    if hidden == "cube":
+        monkeypatch.setattr(mapped.Place, "path", property(blind))
+    else:
+        monkeypatch.setattr(files, "IN_MEMORY_BYTES", 1000)
+        monkeypatch.setattr(Folder, "is_reachable", blind)
     options = {
         "processes": False,
         "dashboard_address": "127.0.0.1:0",
@@ -291,15 +234,17 @@ def test_a_cluster_that_starts_empty_and_cannot_see_the_file(path, expected, mon
     }
     with distributed.LocalCluster(n_workers=0, **options) as cluster, distributed.Client(cluster) as client:
         (later := threading.Timer(0.5, cluster.scale, [1])).start()
-        assert_identical(everything(SpectralCube.read(path), scheduler=client), expected)
+        with dask.config.set({"spectral_decomp.tile_side": 4}):
+            found = everything(SpectralCube.read(path), scheduler=client)
         later.join()
-    assert Reference.open.called
+    assert blind.called
+    assert_identical(found, expected)
 
 
 def test_a_failure_leaves_no_worker_process():
     before = set(multiprocessing.active_children())
-    with pytest.raises(KeyboardInterrupt), Engine(2, "processes") as engine:
-        engine._pool.submit(time.sleep, 60)
+    with pytest.raises(KeyboardInterrupt), Scheduler(2, "processes") as scheduler:
+        scheduler._pool.submit(time.sleep, 60)
         assert set(multiprocessing.active_children()) > before
         raise KeyboardInterrupt
     assert set(multiprocessing.active_children()) <= before

@@ -16,13 +16,13 @@ INDIRECT = {"preset", "method", "absorption", "main_beam_efficiency", "vel_unit"
 OF_THE_NOISE = {"p_limit", "pad_channels", "mask_out_ranges", "baseline", "random_seed"}
 OF_THE_NOISE |= ignored.WITH_NOISE_GIVEN
 CALLS = {
-    "noise": ignored.BY_NOISE,
-    "signal_mask": ignored.BY_MASK["signal"],
-    "spike_mask": ignored.BY_MASK["spikes"],
-    "moment_mask": ignored.BY_MASK["moment"],
-    "train": ignored.BY_TRAIN,
-    "flag": ignored.BY_FLAG,
-    "flux_maps": ignored.BY_FLUX,
+    "noise": ignored.BY_CALL["noise"],
+    "signal_mask": ignored.BY_CALL["signal"],
+    "spike_mask": ignored.BY_CALL["spikes"],
+    "moment_mask": ignored.BY_CALL["moment_mask"],
+    "train": ignored.BY_CALL["train"],
+    "flag": ignored.BY_CALL["flag"],
+    "flux_maps": ignored.BY_CALL["flux"],
 }
 
 

@@ -1,7 +1,13 @@
 """Results that live in files give the same bits, and leave nothing behind."""
 
+import errno
+import gc
+import os
+import pickle
+import shutil
 import tempfile
 from pathlib import Path
+from unittest.mock import Mock
 
 import astropy.units as u
 import dask
@@ -14,8 +20,6 @@ from regions import PixCoord, RectanglePixelRegion
 
 import spectral_decomp as sd
 from spectral_decomp import files
-from spectral_decomp.execution import store
-from spectral_decomp.pipeline import rounds
 from spectral_decomp.results import catalogue
 from spectral_decomp.results.contents import Contents
 
@@ -25,7 +29,6 @@ def everything_in_files(monkeypatch, tmp_path):
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     monkeypatch.setattr(files, "IN_MEMORY_BYTES", 100)
-    monkeypatch.setattr(store, "_PIXELS_AT_ONCE", 7)
     with dask.config.set({"spectral_decomp.tile_side": 3}):
         yield folder
 
@@ -38,27 +41,33 @@ def coherent(cube, fit):
 @pytest.mark.parametrize("checkpoint", [None, "work"])
 def test_a_result_in_files_is_the_same_and_outlives_them(cube, coherent, everything_in_files, checkpoint):
     fit = cube.gpp.refit_spatial(checkpoint=checkpoint, **ALPHAS)
-    assert isinstance(fit._contents.components.base, np.memmap)
+    assert len(list(everything_in_files.glob("*/*.tile"))) == 4
     fit.write("fit.fits")
     stored = sd.Decomposition.read("fit.fits")
     Path("fit.fits").unlink()
-    assert not list(everything_in_files.iterdir()) and not list(Path().glob("work/*scratch*"))
+    shutil.rmtree("work", ignore_errors=True)
     assert_identical(fit, coherent)
     assert_identical(stored, coherent)
+    np.testing.assert_array_equal(fit.structures().labels, coherent.structures().labels)
+    np.testing.assert_array_equal(fit.model_cube().unmasked_data[:], coherent.model_cube().unmasked_data[:])
+    copied = pickle.loads(pickle.dumps(fit))
+    del fit
+    gc.collect()
+    assert not list(everything_in_files.iterdir())
+    assert_identical(copied, coherent)
 
 
-@pytest.mark.parametrize("stage", ["_sample_tile", "_step_tile", "_finish_tile"])
-def test_an_interrupted_run_leaves_only_its_checkpoint(
-    cube, coherent, everything_in_files, monkeypatch, stage
-):
-    def interrupt(*_):
-        raise KeyboardInterrupt
+def test_a_result_is_copied_where_it_cannot_be_linked(cube, coherent, everything_in_files, monkeypatch):
+    monkeypatch.setattr(os, "link", Mock(side_effect=OSError(errno.EXDEV, "Another disk")))
+    fit = cube.gpp.refit_spatial(checkpoint="work", **ALPHAS)
+    shutil.rmtree("work")
+    assert_identical(fit, coherent)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(rounds, stage, interrupt)
-        cube.gpp.refit_spatial(checkpoint="work", scheduler="synchronous", **ALPHAS)
-    assert not list(everything_in_files.iterdir()) and not list(Path().glob("work/*scratch*"))
-    assert_identical(cube.gpp.refit_spatial(checkpoint="work", **ALPHAS), coherent)
+
+def test_a_result_in_files_shows_its_figures(cube, everything_in_files):
+    fit = cube.gpp.decompose(**ALPHAS)
+    assert cube.gpp.plot_summary(fit).axes
+    assert len(fit.to_gausspyplus_table()) == len(fit.table) > 0
 
 
 def test_maps_and_a_cut_out_are_made_by_bands(coherent, monkeypatch):

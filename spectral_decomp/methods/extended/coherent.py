@@ -27,7 +27,8 @@ def refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
     """Phase 1 starts from the smoothed cube, and phase 2 follows the neighbours."""
     rounds.sweep("fitting each alone", _refit_alone, 0)
     likeness = rounds.likeness = rounds.likeness or learn(rounds)
-    rounds.mark_coherent(bool(phases and likeness.share))
+    rounds.coherent = True
+    rounds.shaped = bool(phases and likeness.share)
     if 1 in phases and likeness.share:
         rounds.sweep(
             "smoothing",

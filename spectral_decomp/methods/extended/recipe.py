@@ -81,5 +81,6 @@ EXTENDED = Recipe(
     review=review,
     unused=("p_limit", *_OF_THE_PAPERS_PHASES),
     fits_any_profile=True,
+    fits_baselines=True,
     trains_from_close=True,
 )

@@ -91,7 +91,7 @@ def run_phases(rounds: Rounds, phases: Sequence[int]) -> list[str]:
     for threshold in phase2.thresholds(rounds.settings) if 2 in phases else []:
         step = functools.partial(phase2.refit_incoherent, threshold=threshold)
         rounds.iterate(f"phase 2, weight {threshold:.3f}", step, REACH_OF_FLAGS, REACH_OF_FLAGS)
-    rounds.mark_coherent(False)
+    rounds.coherent = rounds.shaped = False
     return [f"phase {phase}" for phase in (1, 2) if phase in phases]
 
 

@@ -8,6 +8,8 @@ import pytest
 from helpers import ALPHAS, noise
 
 import spectral_decomp as sd
+from spectral_decomp.execution.tiles import Tiles
+from spectral_decomp.results.contents import result_tile
 
 pytestmark = pytest.mark.usefixtures("quietly")
 TOO_WIDE = pytest.mark.xfail(strict=True, reason="errors are too large on a perfectly smooth sky")
@@ -89,7 +91,8 @@ def test_flag_catches_planted_faults_and_little_else(fault):
     found["mean"][bright] += 2.355 * found["sigma"][bright] * (fault == "moved")
     found, new_owners = np.repeat(found, copies), np.repeat(owners, copies)
     pixels["count"] = np.bincount(new_owners, minlength=pixels.size).reshape(pixels.shape)
-    planted = replace(contents, components=found[np.lexsort((found["mean"], new_owners))], pixels=pixels)
+    tile = result_tile(pixels, found[np.lexsort((found["mean"], new_owners))], contents.baseline, None)
+    planted = replace(contents, tiles=Tiles.of(tile))
     flags = cube.gpp.flag(sd.Decomposition(planted)).flags.value.ravel()
     assert len(bright) > 20 and wrong.is_set(flags[owners[bright]]).mean() >= 0.8
     assert wrong.is_set(fit.flags).mean() < 0.05

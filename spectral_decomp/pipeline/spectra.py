@@ -1,0 +1,79 @@
+"""Read some pixels' spectra, and bring them to noise units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cubes.blanks import blank_fillers
+from ..cubes.window import Window
+from ..execution.tiles import Tiles
+from ..fitting.baselines import absorbing
+from ..fitting.problem import Problem
+from ..noise_model import NoiseModel
+from .call import Call
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A cube's noise, and with it which pixels can be fitted."""
+
+    tiles: (
+        Tiles  # "rms", NaN where nothing can be fitted; and "averaged", where the cube's average stands in.
+    )
+    model: NoiseModel
+    given: str  # "map" or "cube" if it is the user's.
+    failed: int  # Spectra with data, but with no noise to go by.
+    work: np.ndarray  # The spectra to fit in each tile of `Call.fit_grid`.
+    counted: np.ndarray  # The flat pixels in which false components are counted.
+    probed: np.ndarray  # Those by which the cube is recognised.
+
+    def rms(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self.tiles.at(y, x, "rms")["rms"]
+
+    def is_counted(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.isin(y * self.tiles.grid.shape[1] + x, self.counted)
+
+    def usable(self, window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The y, x and rms of a window's pixels that can be fitted."""
+        rms = self.tiles.read(window, "rms")["rms"]
+        known = np.isfinite(rms)
+        return *window.pixels(known), rms[known]
+
+
+def read_values(call: Call, model: NoiseModel, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(spectrum, channel) values, or in absorption depths. NaN where they are blank or ignored."""
+    values = cleaned(call.source.read(y, x), model)
+    return values if call.continuum is None else call.continuum.at(y, x).in_data - values
+
+
+def relative_noise(
+    call: Call, model: NoiseModel, y: np.ndarray, x: np.ndarray, rms: np.ndarray
+) -> np.ndarray:
+    """Each channel's noise over its spectrum's rms."""
+    return model.channel_noise if call.noise.cube is None else call.noise.spectra(y, x) / rms[:, None]
+
+
+def read_problem(call: Call, model: NoiseModel, y: np.ndarray, x: np.ndarray, rms: np.ndarray) -> Problem:
+    """All that fitting these pixels takes."""
+    recipe = call.recipe
+    values = read_values(call, model, y, x)
+    relative = relative_noise(call, model, y, x, rms)
+    spectra = recipe.prepare(values, rms, relative, call.settings, model, call.profile)
+    bounds, rules = recipe.limits(call.settings, spectra.n_channels)
+    if call.continuum is not None:
+        behind = call.continuum.at(y, x)
+        spectra = absorbing(
+            spectra, behind.values / rms[:, None], behind.level / rms, bounds.amplitude_factor
+        )
+    before, after = spectra.profile.extent()  # Any part of a pattern may be all that the band holds.
+    bounds = bounds._replace(
+        min_mean=bounds.min_mean - float(after), max_mean=bounds.max_mean - float(before)
+    )
+    return Problem(spectra, call.settings, model, call.solver, bounds, rules)
+
+
+def cleaned(values: np.ndarray, model: NoiseModel) -> np.ndarray:
+    if not model.noiseless:
+        blank_fillers(values)
+    values[:, np.isnan(model.channel_noise)] = np.nan
+    return values
