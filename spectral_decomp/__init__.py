@@ -9,8 +9,8 @@ from .accessor.cube import CubeAccessor
 from .accessor.spectrum import SpectrumAccessor, decompose_spectrum
 from .cubes.reading import read_cube
 from .exceptions import SpectralDecompWarning
+from .fitting.noise_model import NoiseModel
 from .flags import Flag
-from .noise_model import NoiseModel
 from .results.decomposition import Decomposition
 from .results.structures import Structures
 from .results.training import Training

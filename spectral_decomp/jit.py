@@ -9,6 +9,7 @@ import inspect
 import logging
 import re
 import threading
+import types
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -64,13 +65,13 @@ def _cache_key(path: Path) -> str:
     return f"{zlib.crc32(b''.join(file.read_bytes() for file in sources_of(path))):08x}"
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, counts_references: bool = True) -> Function:
     """Compile a function that Python calls. It is cached wherever a cache can be written."""
     function.__qualname__ += f"_{_cache_key(Path(inspect.getfile(function)))}"
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, _nrt=counts_references, **_OPTIONS)(function)
     except RuntimeError:
-        compiled = numba.njit(**_OPTIONS)(function)
+        compiled = numba.njit(_nrt=counts_references, **_OPTIONS)(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -91,6 +92,14 @@ def kernel(function: Function) -> Function:
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. It may not allocate, so it counts no references."""
     return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
+
+
+def either(function: Function) -> Function:
+    """Compile a function that both Python and kernels call. As a helper, it may return no array."""
+    implementation = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+    call = kernel(function)
+    overload(call, jit_options=_HELPER_OPTIONS, strict=False)(lambda *_: implementation)
+    return call
 
 
 def dispatched(name: str) -> Callable[..., Any]:

@@ -30,8 +30,6 @@ LAYERS = [
         "limits",
         "flags",
         "files",
-        "noise_model",
-        "likeness",
         "ragged",
         "jit",
         "numerics",

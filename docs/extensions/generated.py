@@ -2,8 +2,10 @@
 
 import argparse
 import os
+import re
 import textwrap
 from collections.abc import Iterable
+from pathlib import Path
 
 from docutils import nodes
 from sphinx.application import Sphinx
@@ -12,6 +14,7 @@ from sphinx.util.docutils import SphinxDirective
 from spectral_decomp import flags, limits
 from spectral_decomp.cli.parser import build_parser
 from spectral_decomp.methods.extended.recipe import EXTENDED
+from spectral_decomp.methods.extended.search import constants
 from spectral_decomp.results import file, opacity, structure_file, structure_table
 from spectral_decomp.results.table import COHERENT_COLUMNS, COLUMNS
 from spectral_decomp.settings import ini
@@ -73,6 +76,15 @@ def line_table() -> str:
     return table(["Line", "Reference frequency (MHz)", "Source"], rows)
 
 
+def constant_table() -> str:
+    source = Path(constants.__file__).read_text(encoding="utf-8")
+    found = re.findall(r"^#: (.*)\n#: Origin: (.*)\n(\w+) = (.*)$", source, re.MULTILINE)
+    rows = [
+        [f"``{name}``", value, meaning.replace("`", "``"), origin] for meaning, origin, name, value in found
+    ]
+    return table(["Name", "Value", "Meaning", "Origin"], rows)
+
+
 def command(name: str) -> str:
     os.environ["COLUMNS"] = "88"
     (commands,) = (item for item in build_parser()._actions if isinstance(item, argparse._SubParsersAction))
@@ -86,6 +98,7 @@ SOURCES = {
     "limits": limit_table,
     "columns": lambda group: pairs(["Column", "Meaning"], COLUMN_GROUPS[group]),
     "lines": line_table,
+    "constants": constant_table,
     "unused": lambda: ", ".join(f"``{name}``" for name in EXTENDED.unused) + ".",
     "extensions": lambda kind: pairs(["Extension", "Content"], EXTENSIONS[kind]),
     "ignored": lambda: pairs(["Keyword", "Here"], ini.WITHOUT_MEANING),

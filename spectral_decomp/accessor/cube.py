@@ -295,8 +295,8 @@ class CubeAccessor(FigureMethods):
             A result for this cube, whose settings and noise are inherited. By default, the cube is
             decomposed first.
         phases : sequence of {1, 2}
-            The paper's phases to run. Under the default method, 1 starts from the fit of the smoothed
-            cube, and 2 runs the rounds in which each pixel follows its neighbours.
+            The paper's phases to run. Under the default method, 1 fits binned maps and sweeps the
+            pixels once, and 2 runs the other sweeps.
         guesses : Table or Decomposition, optional
             As for `decompose`, if there is no `fit`.
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress

@@ -150,6 +150,8 @@ class Frame:
             ends = self.axis.channel_of(other.axis.values[[0, -1]] * other.axis.unit)
             if not np.allclose(ends, [0, len(self.axis) - 1], atol=0.01):
                 return "its spectral axis differs"
+        if self.header == other.header:
+            return None
         return "its sky coordinates differ" if other.celestial and not self.covers(other.celestial) else None
 
     def covers(self, celestial: WCS) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -67,26 +68,50 @@ class Tiles:
 
     def at(self, y: np.ndarray, x: np.ndarray, *names: str) -> Arrays:
         """The named arrays, or all, of a list of pixels. The components follow that list."""
-        names = names or tuple(self.blank)
-        found = {name: blanks(self.blank[name], y.shape) for name in names if name != COMPONENTS}
+        names = tuple(sorted(names or self.blank, key=lambda name: name == COMPONENTS))
         numbers = self.grid.numbers(y, x)
         order = np.argsort(numbers, kind="stable")
         firsts = np.flatnonzero(np.diff(numbers[order], prepend=-1, append=-1))
-        lists = []
-        for first, stop in itertools.pairwise(firsts):
-            own = order[first:stop]
-            number = int(numbers[own[0]])
-            if (tile := self.tile(number)) is None:
-                continue
-            places = self.grid[number].local(y[own], x[own])
-            for name, values in found.items():
-                values[own] = tile[name][places]
-            if COMPONENTS in names:
-                starts = self._starts[number] if self.in_memory else starts_of(tile["count"])
-                index = ragged_index(starts[places], tile["count"][places].clip(0).astype(int))
-                lists.append((own, tile[COMPONENTS].take(index)))
+        groups = (order[first:stop] for first, stop in itertools.pairwise(firsts))
+        parts = [self._within(int(numbers[own[0]]), y[own], x[own], names) for own in groups]
+        if len(parts) <= 1:
+            return parts[0] if parts else self._within(None, y, x, names)
+        # As plain bytes: NumPy copies records a field at a time.
+        found = {
+            name: np.concatenate([_as_bytes(part[name]) for part in parts]).view(parts[0][name].dtype)
+            for name in names
+        }
+        rows = np.empty_like(order)
+        rows[order] = np.arange(len(order))
+        index = dict.fromkeys(names, rows)
         if COMPONENTS in names:
-            found[COMPONENTS] = _merged(lists, found["count"].clip(0).astype(int), self.blank[COMPONENTS])
+            index[COMPONENTS] = ragged_index(
+                starts_of(found["count"])[rows], found["count"][rows].clip(0).astype(int)
+            )
+        return {name: found[name].take(index[name], axis=0) for name in names}
+
+    def _within(self, number: int | None, y: np.ndarray, x: np.ndarray, names: tuple[str, ...]) -> Arrays:
+        """As `at`, for pixels of one tile."""
+        if number is None or (tile := self.tile(number)) is None:
+            return {
+                name: self.blank[name] if name == COMPONENTS else blanks(self.blank[name], y.shape)
+                for name in names
+            }
+        window = self.grid[number]
+        rows, columns = window.local(y, x)
+        flat = rows * window.shape[1] + columns
+        found: Arrays = {}
+        for name in names:
+            values = tile[name]
+            if name == COMPONENTS:
+                starts = self._starts[number] if self.in_memory else starts_of(tile["count"])
+                found[name] = values.take(
+                    ragged_index(starts[rows, columns], found["count"].clip(0).astype(int))
+                )
+            elif values.flags.c_contiguous:
+                found[name] = values.reshape(math.prod(window.shape), *values.shape[2:]).take(flat, axis=0)
+            else:
+                found[name] = values[rows, columns]
         return found
 
     @functools.cached_property
@@ -133,12 +158,5 @@ def starts_of(counts: np.ndarray) -> np.ndarray:
     return counts.cumsum(dtype=np.int64).reshape(counts.shape) - counts
 
 
-def _merged(lists: list[tuple[np.ndarray, np.ndarray]], counts: np.ndarray, none: np.ndarray) -> np.ndarray:
-    """One list of components in the order of the pixels, from those of groups of them."""
-    if len(lists) == 1:
-        return lists[0][1]
-    starts = starts_of(counts)
-    merged = np.empty((counts.sum(), *none.shape[1:]), none.dtype)
-    for own, components in lists:
-        merged[ragged_index(starts[own], counts[own])] = components
-    return merged
+def _as_bytes(values: np.ndarray) -> np.ndarray:
+    return values.view(f"V{values.itemsize}")

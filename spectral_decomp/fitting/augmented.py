@@ -1,11 +1,12 @@
 """One spectrum's cost as a plain sum of squares, which is all that astropy's fitters take.
 
-Its terms are the weighted residuals, less the part that the baseline can take up, and each
-parameter's distance from its prior.
+Its terms are the weighted residuals, less the part that the baseline can take up, and those
+of any prior.
 """
 
-from dataclasses import dataclass
-from functools import cache, cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from ..jit import kernel
 from ..numerics import ZERO
 from ..profiles.base import REACH, Profile, derivatives, size
 from .batch import Spectra
-from .model import PRIOR_FREEDOM
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,8 @@ class Terms:
     level: float
     modes: np.ndarray  # C^-1 L W, as `Baselines` defines them.
     pull: np.ndarray  # Whitened, and without that of these channels' own data.
-    priors: np.ndarray | None = None  # (2, component, parameter): centres, and roots of precisions.
+    # From some lines' slots and values, further terms and their derivatives. `around` gives it the slots.
+    prior: Callable[..., tuple[np.ndarray, np.ndarray]] | None = None
 
     @classmethod
     def of(cls, spectra: Spectra, row: int, window: np.ndarray, outside: np.ndarray) -> "Terms":
@@ -51,22 +52,28 @@ class Terms:
 
     @property
     def is_plain(self) -> bool:
-        return not len(self.modes) and not len(self.continuum) and self.priors is None
+        return not len(self.modes) and not len(self.continuum) and self.prior is None
 
-    def around(self, group: np.ndarray, others: np.ndarray, priors: np.ndarray | None) -> "Terms":
-        """For a group: the channels near it, with the other components taken out."""
+    def less(self, others: np.ndarray) -> "Terms":
+        """With these components taken out of the data."""
+        return replace(self, data=self.data - self._lines(others)[0]) if len(others) else self
+
+    def model(self, values: np.ndarray) -> np.ndarray:
+        return self._absorbed(self._lines(values)[0])
+
+    def _absorbed(self, lines: np.ndarray) -> np.ndarray:
+        return -self.continuum * np.expm1(-lines / self.level) if len(self.continuum) else lines
+
+    def around(self, group: np.ndarray, slots: np.ndarray) -> "Terms":
+        """For a group of components: the channels near it."""
         (before, after), reach = self.profile.extent(), (REACH + 1) * group[:, 2] + 2
         ends = np.ceil((group[:, 1] + before - reach).min()), (group[:, 1] + after + reach).max() + 1
         near = slice(*np.clip(np.array(ends) - self.first, 0, len(self.data)).astype(int))
-        data = self.data - self._lines(others)[0] if len(others) else self.data
-        far = data * self.weight
+        far = self.data * self.weight
         far[near] = 0
-        if priors is not None:  # Student's t is a normal prior whose precision depends on the distance.
-            centres, precisions = np.split(priors[:, :-1], 2, axis=1)
-            share = PRIOR_FREEDOM / (PRIOR_FREEDOM + (precisions * (group - centres) ** 2).sum(axis=1))
-            priors = np.array([centres, np.sqrt(precisions * (share * priors[:, -1])[:, None])])
-        arrays = data[near], self.weight[near], self.continuum[near], self.level, self.modes[:, near]
-        return Terms(self.profile, self.first + near.start, *arrays, self.pull + self.modes @ far, priors)
+        arrays = self.data[near], self.weight[near], self.continuum[near], self.level, self.modes[:, near]
+        prior = self.prior and partial(self.prior, slots)
+        return Terms(self.profile, self.first + near.start, *arrays, self.pull + self.modes @ far, prior)
 
     def _lines(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sum of the lines, and its derivatives."""
@@ -83,12 +90,11 @@ class Terms:
 
     def residuals(self, lines: np.ndarray, values: np.ndarray) -> np.ndarray:
         """All the terms, given the sum of the lines that have these parameters."""
-        model = -self.continuum * np.expm1(-lines / self.level) if len(self.continuum) else lines
-        terms = (self.data - model) * self.weight
+        terms = (self.data - self._absorbed(lines)) * self.weight
         if len(self.modes):
             shrink, shift = self._baseline
             terms = terms - self.modes.T @ (shrink @ (self.modes @ terms) + shift)
-        return terms if self.priors is None else np.append(terms, (self.priors[0] - values) * self.priors[1])
+        return terms if self.prior is None else np.append(terms, self.prior(values)[0])
 
     @cached_property
     def _baseline(self) -> tuple[np.ndarray, np.ndarray]:
@@ -105,8 +111,8 @@ class Terms:
             jacobian *= self.continuum / self.level * np.exp(-lines / self.level)
         if len(self.modes):
             jacobian -= jacobian @ self.modes.T @ self._baseline[0] @ self.modes
-        if self.priors is not None:
-            jacobian = np.hstack([jacobian, np.diag(self.priors[1].ravel())])
+        if self.prior is not None:
+            jacobian = np.hstack([jacobian, self.prior(values)[1]])
         return self.residuals(lines, values), jacobian
 
     def cost(self, values: np.ndarray) -> float:

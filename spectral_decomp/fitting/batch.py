@@ -190,12 +190,11 @@ class Solver(Protocol):
         guesses: Fits,
         bounds: Bounds,
         limits: np.ndarray | None = None,
-        priors: np.ndarray | None = None,
     ) -> Fits:
         """Minimise chi-square from each guess, and return tidy fits.
 
         `limits` has the shape of tidy guesses. It tightens the bounds of single components, with
-        their greatest amplitude, least mean and greatest mean. `priors` holds each one's `prior_cost`.
+        their greatest amplitude, least mean and greatest mean.
         """
 
     def rough(self) -> "Solver":

@@ -21,7 +21,7 @@ MAX_ITERATIONS = 100  # As astropy's fitters allow.
 MAX_SWEEPS = 4  # Groups are nearly independent, so a second sweep seldom moves one.
 TOLERANCE = 5e-5  # Stop when a step promises less than this share of the group's chi-square.
 ROUGH_TOLERANCE = 8e-4  # About 0.1 in chi-square, which is enough to compare with a penalty.
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-7, 1e8  # Marquardt's start, and a wide range.
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-7, 1e8  # Marquardt's start, and a wide range.
 
 _SETTLED, _MOVED, _STALLED = range(3)
 
@@ -41,36 +41,14 @@ class CompiledSolver:
         guesses: Fits,
         bounds: Bounds,
         limits: np.ndarray | None = None,
-        priors: np.ndarray | None = None,
         curved: np.ndarray | None = None,
     ) -> Fits:
         """See `Solver`. In the channels of `curved`, the data are the model's second derivative."""
-        components, extras = tidy(guesses.components), spectra.profile.extras
-        (slots, each), n_channels = components.shape[1:], spectra.n_channels
-        size, stalled = each * min(slots, MAX_GROUP), np.zeros(len(guesses), bool)
-        work = Work(
-            target=np.empty(n_channels),
-            residual=np.empty(n_channels),
-            slope=np.empty(n_channels),
-            basis=np.empty((size, n_channels)),
-            supports=np.empty((slots, 2), np.int64),
-            modes=np.empty((spectra.n_modes, n_channels)),
-            pulls=np.empty((2, spectra.n_modes)),
-            overlaps=np.empty((spectra.n_modes, size)),
-            normal=np.empty((size, size)),
-            factor=np.empty((size, size)),
-            gradient=np.empty(size),
-            step=np.empty(size),
-            trial=np.empty((slots, each)),
-            lower=np.array([[0.0] * 3 + [extra.lower for extra in extras]] * slots),
-            upper=np.array([[0.0] * 3 + [extra.upper for extra in extras]] * slots),
-            left=np.empty(1),
-        )
+        components = tidy(guesses.components)
+        stalled = np.zeros(len(guesses), bool)
+        work = work_for(spectra, components.shape[1])
         curved = np.zeros((len(spectra.data), 0), bool) if curved is None else curved
-        limits, priors = (
-            np.zeros((len(guesses), 0, 0)) if array is None else np.ascontiguousarray(array)
-            for array in (limits, priors)
-        )
+        limits = np.zeros((len(guesses), 0, 0)) if limits is None else np.ascontiguousarray(limits)
         data = (
             spectra.data,
             spectra.weight,
@@ -80,13 +58,39 @@ class CompiledSolver:
             spectra.level,
             spectra.baselines,
         )
-        fits = guesses.rows, guesses.windows, guesses.outside, components, limits, priors
+        fits = guesses.rows, guesses.windows, guesses.outside, components, limits
         _solve(spectra.profile, *data, *fits, bounds, self.tolerance, work, spectra.work, stalled)
         return Fits(guesses.rows, tidy(components), guesses.windows, stalled, guesses.outside)
 
 
+def work_for(spectra: Spectra, slots: int) -> Work:
+    n_channels = spectra.n_channels
+    extras = spectra.profile.extras
+    each = spectra.profile.size()
+    size = each * min(slots, MAX_GROUP)
+    return Work(
+        target=np.empty(n_channels),
+        residual=np.empty(n_channels),
+        slope=np.empty(n_channels),
+        basis=np.empty((size, n_channels)),
+        supports=np.empty((slots, 2), np.int64),
+        modes=np.empty((spectra.n_modes, n_channels)),
+        pulls=np.empty((2, spectra.n_modes)),
+        overlaps=np.empty((spectra.n_modes, size)),
+        normal=np.empty((size, size)),
+        factor=np.empty((size, size)),
+        gradient=np.empty(size),
+        step=np.empty(size),
+        trial=np.empty((slots, each)),
+        lower=np.array([[0.0] * 3 + [extra.lower for extra in extras]] * slots),
+        upper=np.array([[0.0] * 3 + [extra.upper for extra in extras]] * slots),
+        left=np.empty(1),
+        counts=np.zeros(2),
+    )
+
+
 @helper
-def _propose_step(profile: Profile, values: np.ndarray, first: int, damping: float, work: Work) -> float:
+def propose_step(profile: Profile, values: np.ndarray, first: int, damping: float, work: Work) -> float:
     """Fill `work.trial`, and return the promised fall of chi-square: negative if there is no step."""
     each = n_parameters(profile)
     size = each * len(values)
@@ -126,19 +130,18 @@ def _propose_step(profile: Profile, values: np.ndarray, first: int, damping: flo
 def _fit_group(
     profile: Profile,
     values: np.ndarray,
-    priors: np.ndarray,
     first: int,
     spectrum: Spectrum,
     tolerance: float,
     work: Work,
 ) -> int:
     """Fit one group in place, given `work.target` without it."""
-    trial, damping, outcome = work.trial[: len(values)], _FIRST_DAMPING, _SETTLED
+    trial, damping, outcome = work.trial[: len(values)], FIRST_DAMPING, _SETTLED
     cost, enough, promised = np.inf, 0.0, np.inf
     # The first pass evaluates the start. One call of each helper halves the time to compile.
     for iteration in range(MAX_ITERATIONS + 1 if work.left[0] >= 0 else 0):
         chi2, trial_cost = (
-            evaluate(profile, trial if iteration else values, priors, spectrum, work)
+            evaluate(profile, trial if iteration else values, spectrum, work)
             if promised > 0
             else (0.0, np.inf)
         )
@@ -150,15 +153,15 @@ def _fit_group(
                 gain, outcome = cost - trial_cost, _MOVED
                 if gain < enough and promised < 30 * enough:
                     return outcome
-                damping = max(damping * (0.2 if gain > 0.25 * promised else 2.0), _LEAST_DAMPING)
+                damping = max(damping * (0.2 if gain > 0.25 * promised else 2.0), LEAST_DAMPING)
             cost, enough = trial_cost, tolerance * chi2 + 1e-10
-            normal_equations(profile, values, priors, work)
+            normal_equations(profile, values, work)
         elif not iteration:
             break
         else:
-            damping = max(8 * damping, 10 * _FIRST_DAMPING)
-        promised = _propose_step(profile, values, first, damping, work)
-        if 0 <= promised < enough or damping > _MOST_DAMPING:
+            damping = max(8 * damping, 10 * FIRST_DAMPING)
+        promised = propose_step(profile, values, first, damping, work)
+        if 0 <= promised < enough or damping > MOST_DAMPING:
             return outcome
     return _STALLED
 
@@ -182,9 +185,7 @@ def _apply_bounds(
 
 
 @helper
-def _whiten_modes(
-    baselines: Baselines, row: int, outside: np.ndarray, spectrum: Spectrum, work: Work
-) -> None:
+def whiten_modes(baselines: Baselines, row: int, outside: np.ndarray, spectrum: Spectrum, work: Work) -> None:
     for one in range(len(work.modes)):
         whitened, weight, pull = work.modes[one], spectrum.weight, 0.0
         for channel in span(spectrum.low, spectrum.high):
@@ -226,7 +227,6 @@ def _solve(
     outside: np.ndarray,
     components: np.ndarray,
     limits: np.ndarray,
-    priors: np.ndarray,
     bounds: Bounds,
     tolerance: float,
     work: Work,
@@ -250,7 +250,7 @@ def _solve(
         data, target, weight = datas[row], work.target, spectrum.weight
         for channel in span(spectrum.low, spectrum.high):
             target[channel] = data[channel] * weight[channel]
-        _whiten_modes(baselines, row, outside[fit], spectrum, work)
+        whiten_modes(baselines, row, outside[fit], spectrum, work)
         alone = min(group_end(profile, values, ZERO, count, reach), MAX_GROUP) == count
         _shift_target(profile, values[: 0 if alone else count], -1.0, spectrum, work)
         for _ in range(MAX_SWEEPS):
@@ -259,9 +259,7 @@ def _solve(
                 end = min(group_end(profile, values, first, count, reach), first + MAX_GROUP)
                 shifted = values[first : first if alone else end]
                 _shift_target(profile, shifted, 1.0, spectrum, work)
-                outcome = _fit_group(
-                    profile, values[first:end], priors[fit, first:end], first, spectrum, tolerance, work
-                )
+                outcome = _fit_group(profile, values[first:end], first, spectrum, tolerance, work)
                 stalled[fit] |= outcome == _STALLED
                 _shift_target(profile, shifted, -1.0, spectrum, work)
                 if outcome != _SETTLED and not alone:  # A baseline ties every group to every other.

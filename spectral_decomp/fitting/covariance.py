@@ -1,7 +1,7 @@
 """One-sigma errors from the covariance A^-1 (J' R J + what the priors leave open) A^-1.
 
-J holds the weighted derivatives, the baseline's among them; R is the noise's correlation; A is J'J
-plus the priors' precisions.
+J holds the weighted derivatives, the baseline's among them; R is the covariance of the weighted noise; A is
+J'J plus the curvature of the baseline's prior and of the neighbours' terms.
 """
 
 import math
@@ -15,7 +15,7 @@ from ..profiles.base import Profile, derivatives
 from ..profiles.base import size as n_parameters
 from .baselines import plain
 from .batch import GROUP_REACH, MAX_GROUP, Fits, Spectra
-from .model import count_present, fill_residual, group_end, prior_cost, support
+from .model import count_present, fill_residual, group_end, support
 
 _CLEAR_MISFIT = 4.0  # Standard deviations of chi-square, which noise passes in one group of 30,000.
 _ABSURD = 1e4  # Times the amplitude and the band: an error past this says only that a parameter is free.
@@ -26,14 +26,22 @@ class Errors(NamedTuple):
     prior_share: np.ndarray  # (fit, slot): the prior's share of the mean's precision.
 
 
+class Smoothing(NamedTuple):
+    """How neighbours hold each (fit, slot, parameter)."""
+
+    stiffness: np.ndarray
+    scatter: np.ndarray  # Of the truth about the mean of the neighbours'.
+    noise_gain: np.ndarray  # What their noise multiplies a variance by, as their share rises from 0 to 1.
+
+
 def parameter_errors(
     spectra: Spectra,
     fits: Fits,
     correlation: np.ndarray,
-    priors: np.ndarray | None = None,
-    doubts: np.ndarray | None = None,
+    noise_weight: np.ndarray | None = None,
+    smoothing: Smoothing | None = None,
 ) -> Errors:
-    """`correlation` is the noise's, from lag 0. `doubts` are the true variances of the priors' centres.
+    """`correlation` is the noise's, from lag 0. `noise_weight` is its own weight, if the fit's is lower.
 
     Where the residual under a group is clearly larger than the noise, the errors grow with it.
     """
@@ -41,12 +49,16 @@ def parameter_errors(
     gradients = spectra.profile.derived(fits.components)[1]
     found = Errors(np.full((n_fits, slots, each + gradients.shape[2]), np.nan), np.zeros((n_fits, slots)))
     size = each * min(slots, MAX_GROUP) + len(modes)
-    buffers = np.empty((size + 3, spectra.n_channels)), np.empty((2, size, size)), np.empty((3, size))
-    if priors is None or doubts is None:
-        priors = doubts = np.zeros((n_fits, 0, 0))
+    buffers = np.empty((size + 3, spectra.n_channels)), np.empty((2, size, size)), np.empty((4, size))
+    smoothing = smoothing or Smoothing(np.zeros((n_fits, 0, 0)), np.zeros((n_fits, 0, 0)), np.ones(1))
+    noise = np.ones((len(spectra.data), 0))
+    if noise_weight is not None:
+        noise = np.divide(
+            spectra.weight, noise_weight, out=np.ones(spectra.weight.shape), where=noise_weight > 0
+        )
     flat, own = plain(spectra, fits)
     arrays = flat.data, flat.weight, own.rows, spectra.weight, fits.rows, modes, fits.components
-    _errors(spectra.profile, *arrays, gradients, priors, doubts, np.array(correlation), *buffers, *found)
+    _errors(spectra.profile, *arrays, gradients, noise, smoothing, np.array(correlation), *buffers, *found)
     return found
 
 
@@ -92,11 +104,19 @@ def _fill_matrices(
     low: int,
     high: int,
     correlation: np.ndarray,
+    noise: np.ndarray,
     smooth: np.ndarray,
-    normal: np.ndarray,
-    meat: np.ndarray,
+    matrices: np.ndarray,
 ) -> None:
-    """The lower triangle of J'J, and all of J'RJ."""
+    """The lower triangle of J'J, and all of J'RJ. `noise` is that of the weighted data, unless it is 1."""
+    normal = matrices[0]
+    covariance = matrices[1]
+    for row in range(size):
+        for column in range(row + 1):
+            normal[row, column] = dot(jacobian[row], jacobian[column], low, high)
+    for row in range(size):
+        for channel in span(low, min(high, len(noise))):
+            jacobian[row, channel] *= noise[channel]
     for row in range(size):
         one = jacobian[row]
         for channel in span(low, high):
@@ -108,11 +128,12 @@ def _fill_matrices(
             for channel in span(low, high - lag):
                 smooth_ahead[channel] += share * one[channel]
         for column in range(row + 1):
-            normal[row, column] = dot(one, jacobian[column], low, high)
             product = (
-                dot(smooth, jacobian[column], low, high) if len(correlation) > 1 else normal[row, column]
+                dot(smooth, jacobian[column], low, high)
+                if len(correlation) > 1 or len(noise)
+                else normal[row, column]
             )
-            meat[row, column] = meat[column, row] = product
+            covariance[row, column] = covariance[column, row] = product
 
 
 @kernel
@@ -126,8 +147,8 @@ def _errors(
     modes: np.ndarray,
     components: np.ndarray,
     gradients: np.ndarray,
-    priors: np.ndarray,
-    doubts: np.ndarray,
+    noise: np.ndarray,
+    smoothing: Smoothing,
     correlation: np.ndarray,
     jacobian: np.ndarray,
     matrices: np.ndarray,
@@ -135,8 +156,9 @@ def _errors(
     errors: np.ndarray,
     prior_share: np.ndarray,
 ) -> None:
-    residual, normal, meat = jacobian[-1], matrices[0], matrices[1]
+    residual, normal, covariance = jacobian[-1], matrices[0], matrices[1]
     vector, stiffness, left_open = vectors[0], vectors[1], vectors[2]
+    wanted_vector = vectors[3]
     scatter, slow_variance, each = -1.0, -1.0, n_parameters(profile)
     for value in correlation:
         scatter, slow_variance = scatter + 2 * value * value, slow_variance + 2 * value
@@ -144,6 +166,8 @@ def _errors(
         weight, count, end = weights[rows[fit]], count_present(components[fit]), ZERO
         if count:
             fill_residual(profile, residual, data[rows[fit]], weight, components[fit], end, len(weight))
+            for channel in range(noise.shape[1]):
+                residual[channel] /= noise[mode_rows[fit], channel]
         while end < count:
             first, end = (
                 end,
@@ -153,15 +177,18 @@ def _errors(
             size = n_line + len(modes)
             low, high = _fill_jacobian(profile, values, weight, modes, mode_weights[mode_rows[fit]], jacobian)
             start, stop = (ZERO, len(weight)) if len(modes) else (low, high)
-            _fill_matrices(jacobian, size, start, stop, correlation, jacobian[-2], normal, meat)
+            _fill_matrices(
+                jacobian, size, start, stop, correlation, noise[mode_rows[fit]], jacobian[-2], matrices
+            )
             for row in range(size):
                 stiffness[row], left_open[row] = (
                     (0.0, 0.0) if row < n_line else (1.0, max(slow_variance, 0.5))
                 )
-                if row < n_line and priors.shape[1]:
-                    prior, line = priors[fit, first + row // each], values[row // each]
-                    stiffness[row] = prior[-1] * prior_cost(line, prior)[1] * prior[each + row % each]
-                    left_open[row] = stiffness[row] ** 2 * doubts[fit, first + row // each, row % each]
+                if row < n_line and smoothing.stiffness.shape[1]:
+                    stiffness[row] = smoothing.stiffness[fit, first + row // each, row % each]
+                    left_open[row] = (
+                        stiffness[row] * smoothing.scatter[fit, first + row // each, row % each]
+                    ) ** 2
                 normal[row, row] += stiffness[row]
             if not cholesky(normal, size):
                 continue
@@ -174,15 +201,20 @@ def _errors(
                     vector[each * component + parameter] = gradients[
                         fit, first + component, kind - each, parameter
                     ]
+                for row in range(size):
+                    wanted_vector[row] = vector[row]
                 substitute(normal, vector, size)
+                held = 0.0
+                for row in range(n_line):
+                    held += stiffness[row] * vector[row] * vector[row]
+                share = min(held / (dot(wanted_vector, vector, ZERO, size) + 1e-300), 1.0)
                 if kind == 1:
-                    prior_share[fit, first + component] = (
-                        stiffness[each * component + 1] * vector[each * component + 1]
-                    )
+                    prior_share[fit, first + component] = share
+                gain = misfit * smoothing.noise_gain[int(share * (len(smoothing.noise_gain) - 1) + 0.5)]
                 variance = 0.0
                 for row in range(size):
                     variance += vector[row] * (
-                        misfit * dot(meat[row], vector, ZERO, size) + left_open[row] * vector[row]
+                        gain * dot(covariance[row], vector, ZERO, size) + left_open[row] * vector[row]
                     )
                 if 0 < variance < (_ABSURD * (values[component, 0] + 1) * len(weight)) ** 2:
                     errors[fit, first + component, kind] = math.sqrt(variance)

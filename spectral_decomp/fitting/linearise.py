@@ -1,6 +1,6 @@
 """The compiled solver's objective and its normal equations, for one group of components.
 
-cost = sum(weight**2 (data - lines)**2) - |what the best baseline takes off| + each line's prior cost.
+cost = sum(weight**2 (data - lines)**2) - |what the best baseline takes off|.
 """
 
 import math
@@ -12,7 +12,7 @@ from ..jit import helper
 from ..numerics import dot, span
 from ..profiles.base import Profile, derivatives
 from ..profiles.base import size as n_parameters
-from .model import add_model, prior_cost, support
+from .model import add_model, support
 
 
 class Work(NamedTuple):
@@ -34,6 +34,7 @@ class Work(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     left: np.ndarray  # One number: the work that the current spectrum may still take.
+    counts: np.ndarray  # Of the search's fits and steps.
 
 
 class Spectrum(NamedTuple):
@@ -48,9 +49,7 @@ class Spectrum(NamedTuple):
 
 
 @helper
-def evaluate(
-    profile: Profile, values: np.ndarray, priors: np.ndarray, spectrum: Spectrum, work: Work
-) -> tuple[float, float]:
+def evaluate(profile: Profile, values: np.ndarray, spectrum: Spectrum, work: Work) -> tuple[float, float]:
     """Fill the residual and the basis. Returns chi-square under the group, and the cost from that of none."""
     target, residual, weight = work.target, work.residual, spectrum.weight
     start, stop = spectrum.high, spectrum.low
@@ -87,8 +86,6 @@ def evaluate(
         for channel in span(start, stop):
             pull -= along[channel] * (target[channel] - residual[channel])
         work.pulls[1, mode], cost = pull, cost - pull * pull
-    for component in range(len(priors)):
-        cost += priors[component, -1] * prior_cost(values[component], priors[component])[0]
     return chi2, cost
 
 
@@ -106,7 +103,7 @@ def curve(line: np.ndarray, curved: np.ndarray, start: int, stop: int, rows: np.
 
 
 @helper
-def normal_equations(profile: Profile, values: np.ndarray, priors: np.ndarray, work: Work) -> None:
+def normal_equations(profile: Profile, values: np.ndarray, work: Work) -> None:
     """After `evaluate`, fill the gradient and the lower triangle of the normal matrix."""
     each = n_parameters(profile)
     _sum_products(profile, len(values), work)
@@ -117,13 +114,6 @@ def normal_equations(profile: Profile, values: np.ndarray, priors: np.ndarray, w
             work.gradient[row] -= overlap * work.pulls[1, mode]
             for column in range(row + 1):
                 work.normal[row, column] -= overlap * work.overlaps[mode, column]
-    for component in range(len(priors)):
-        line, prior = values[component], priors[component]
-        share = prior[-1] * prior_cost(line, prior)[1]
-        for parameter in range(each):
-            row, stiffness = each * component + parameter, share * prior[each + parameter]
-            work.normal[row, row] += stiffness
-            work.gradient[row] += stiffness * (prior[parameter] - line[parameter])
 
 
 @helper

@@ -8,9 +8,6 @@ from ..jit import helper
 from ..numerics import span
 from ..profiles.base import REACH, Profile, add, extent
 
-# The tails of the prior from neighbours. Heavier ones give a line of typical error two minima.
-PRIOR_FREEDOM = 8.0
-
 
 @helper
 def support(profile: Profile, mean: float, sigma: float, low: int, high: int) -> tuple[int, int]:
@@ -78,15 +75,3 @@ def absorb(total: np.ndarray, continuum: np.ndarray, level: float, low: int, hig
     """Turn a sum of lines into the depth that they absorb, if there is a continuum."""
     for channel in span(low, min(high, len(continuum))):
         total[channel] = -continuum[channel] * math.expm1(-total[channel] / level)
-
-
-@helper
-def prior_cost(line: np.ndarray, prior: np.ndarray) -> tuple[float, float]:
-    """-2 ln of Student's t about a centre, and the share of its precision that is left at this distance.
-
-    A prior is the centre, the precisions, and last the variance that the noise gives chi-square's unit.
-    """
-    distance = 0.0
-    for parameter in range(len(line)):
-        distance += prior[len(line) + parameter] * (line[parameter] - prior[parameter]) ** 2
-    return PRIOR_FREEDOM * math.log1p(distance / PRIOR_FREEDOM), PRIOR_FREEDOM / (PRIOR_FREEDOM + distance)

@@ -20,8 +20,7 @@ from .compiled import MAX_SWEEPS, TOLERANCE, CompiledSolver
 log = logging.getLogger(__name__)
 
 _SLSQP_ITERATIONS = 300  # Three times astropy's default, which blends of six lines exhaust.
-_REWEIGHTED_SWEEPS = 20  # Each weighs the priors anew, which converges only linearly.
-_WORK_OF_A_FIT = 2e4  # Per pair of components: about what the compiled solver would be charged.
+WORK_OF_A_FIT = 2e4  # Per pair of components: about what the compiled solver would be charged.
 _SLSQP_ACCURACY = 1e-3  # In chi-square: 3% of a parameter's error.
 _CLOSE = 2e-3  # Of chi-square: ten times what is left to a fitter at all.
 _CURVATURE = 2.6  # Of chi-square for a Gaussian of unit height and width. SLSQP starts by assuming 1.
@@ -53,7 +52,6 @@ class ModelingSolver:
         guesses: Fits,
         bounds: Bounds,
         limits: np.ndarray | None = None,
-        priors: np.ndarray | None = None,
     ) -> Fits:
         """See `Solver`."""
         components, extras = tidy(guesses.components), spectra.profile.extras
@@ -71,11 +69,10 @@ class ModelingSolver:
             spectrum = Terms.of(spectra, row, window, guesses.outside[fit])
             values = components[fit, :count]
             np.clip(values, lower, upper, out=values)
-            spectra.work[row] += _WORK_OF_A_FIT * count * min(count, MAX_GROUP)
-            with caught_warnings():  # It also keeps other threads from the fitter and the models.
-                stalled[fit] = spectra.work[row] > MAX_WORK or not _fit_groups(
-                    self.fitter, spectrum, values, lower, upper, None if priors is None else priors[fit]
-                )
+            spectra.work[row] += WORK_OF_A_FIT * count * min(count, MAX_GROUP)
+            stalled[fit] = spectra.work[row] > MAX_WORK or not fit_groups(
+                self.fitter, spectrum, values, lower, upper
+            )
         return replace(guesses, components=tidy(components), stalled=stalled)
 
 
@@ -86,31 +83,36 @@ def _groups(values: np.ndarray, length: float) -> list[np.ndarray]:
     return [chain[first : first + MAX_GROUP] for chain in chains for first in range(0, len(chain), MAX_GROUP)]
 
 
-def _fit_groups(
+def fit_groups(
     fitter: Any,
     spectrum: Terms,
     values: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-    priors: np.ndarray | None,
+    always: bool = False,
 ) -> bool:
-    """Fit in place until no group moves. False if the fitter failed."""
+    """Fit in place until no group moves. False if the fitter failed.
+
+    A group that is at its minimum is left alone, unless the fitter must `always` see it once.
+    """
     if not len(values):
         return True
-    for _ in range(MAX_SWEEPS if priors is None else _REWEIGHTED_SWEEPS):
+    for sweep in range(MAX_SWEEPS):
         moved = False
         for group in _groups(
             values, np.inf if len(spectrum.continuum) else np.ptp(spectrum.profile.extent())
         ):
             start = values[group]
-            local = spectrum.around(
-                start, np.delete(values, group, axis=0), None if priors is None else priors[group]
-            )
+            local = spectrum.less(np.delete(values, group, axis=0)).around(start, group)
             chi2 = local.cost(start)
-            if _promised_fall(local, start, lower[group], upper[group]) < 4 * TOLERANCE * chi2 + 1e-10:
+            is_settled = (
+                promised_fall(local, start, lower[group], upper[group]) < 4 * TOLERANCE * chi2 + 1e-10
+            )
+            if is_settled and (sweep or not always):
                 continue
             try:
-                result = _run_fitter(fitter, local, start, lower[group], upper[group])
+                with caught_warnings():  # It also keeps other threads from the fitter and the models.
+                    result = _run_fitter(fitter, local, start, lower[group], upper[group])
             except (ArithmeticError, ValueError, RuntimeError, np.linalg.LinAlgError) as error:
                 log.debug("The fitter failed on one spectrum: %s", error)
                 return False
@@ -124,7 +126,7 @@ def _fit_groups(
     return False
 
 
-def _promised_fall(spectrum: Terms, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+def promised_fall(spectrum: Terms, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
     """How far a Gauss-Newton step would lower chi-square."""
     residual, jacobian = spectrum.linearised(values)
     gradient = jacobian @ residual
@@ -162,7 +164,7 @@ def _run_fitter(
         model = model_of_terms(
             lines, lambda flat: spectrum.residuals(height * lines.evaluate(axis, *flat), unscaled(flat))
         )
-        weights = np.ones(len(axis) + (0 if spectrum.priors is None else start.size))
+        weights = np.ones(len(spectrum.linearised(start)[0]))
         inputs = np.arange(float(len(weights))), 0 * weights
     model.sync_constraints = True  # A fitter that raised has left it off.
     first, least, most = (((array - origin) / unit).ravel() for array in (start, lower, upper))

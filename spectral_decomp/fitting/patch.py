@@ -40,4 +40,3 @@ class Update(NamedTuple):
     pixels: np.ndarray
     fits: Fits
     quality: np.ndarray
-    changed: np.ndarray | None = None  # Which of them their neighbours must hear of. By default, all.

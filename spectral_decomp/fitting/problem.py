@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..noise_model import NoiseModel
 from ..settings import Settings
 from .baselines import plain
-from .batch import Bounds, Fits, Solver, Spectra, tidy
+from .batch import Bounds, Fits, Solver, Spectra
+from .noise_model import NoiseModel
 from .vetting import Rules, failing
 
 
@@ -22,7 +22,6 @@ class Problem:
     solver: Solver
     bounds: Bounds
     rules: Rules
-    prior: Callable[[Fits], np.ndarray] | None = None  # Gives tidy fits their `prior_cost`.
 
     def plain(self, fits: Fits) -> tuple["Problem", Fits]:
         """See `baselines.plain`."""
@@ -35,10 +34,7 @@ class Problem:
     def solve(self, guesses: Fits, limits: np.ndarray | None = None) -> Fits:
         if not len(guesses):
             return guesses
-        if self.prior is None:
-            return self.solver.solve(self.spectra, guesses, self.bounds, limits)
-        guesses = guesses.holding(tidy(guesses.components))
-        return self.solver.solve(self.spectra, guesses, self.bounds, limits, self.prior(guesses))
+        return self.solver.solve(self.spectra, guesses, self.bounds, limits)
 
     def fit(self, guesses: Fits, limits: np.ndarray | None = None) -> Fits:
         """Solve; then remove the components that fail a check and solve again, until all pass."""

@@ -26,7 +26,6 @@ class Rules(NamedTuple):
     max_mean: float = math.inf
     outside_snr: float = -math.inf  # What the data must reach under a mean outside the signal intervals.
     max_count: int = MAX_COMPONENTS
-    avoid_spikes: bool = False  # Where they are masked, nothing holds a component down.
 
 
 def failing(spectra: Spectra, fits: Fits, rules: Rules) -> np.ndarray:
@@ -36,13 +35,32 @@ def failing(spectra: Spectra, fits: Fits, rules: Rules) -> np.ndarray:
         spectra.data,
         spectra.weight,
         spectra.signal,
-        spectra.spikes,
         fits.rows,
         fits.components,
         rules,
         failed,
     )
     return failed
+
+
+@helper
+def within_limits(rules: Rules, line: np.ndarray) -> bool:
+    return (
+        line[0] >= rules.min_amplitude
+        and SIGNIFICANCE_SCALE * line[0] * math.sqrt(line[2]) >= rules.min_significance
+        and rules.min_sigma <= line[2] <= rules.max_sigma
+        and rules.min_mean <= line[1] <= rules.max_mean
+    )
+
+
+@helper
+def hides_in_spike(spikes: np.ndarray, line: np.ndarray) -> bool:
+    """Where spikes are masked, nothing holds a line down."""
+    hidden = True
+    nearest = int(min(max(line[1] + 0.5, 0), len(spikes) - 1))
+    for side in range(-1, 2):
+        hidden &= spikes[int(min(max(nearest + side * line[2] / 2, 0), len(spikes) - 1))]
+    return hidden
 
 
 @helper
@@ -59,7 +77,6 @@ def _vet(
     data: np.ndarray,
     weight: np.ndarray,
     signal: np.ndarray,
-    spikes: np.ndarray,
     rows: np.ndarray,
     components: np.ndarray,
     rules: Rules,
@@ -69,21 +86,12 @@ def _vet(
         row, values = rows[fit], components[fit]
         count = left = count_present(values)
         for slot in range(count):
-            amplitude, mean, sigma = values[slot, 0], values[slot, 1], values[slot, 2]
-            passes = (
-                amplitude >= rules.min_amplitude
-                and SIGNIFICANCE_SCALE * amplitude * math.sqrt(sigma) >= rules.min_significance
-                and rules.min_sigma <= sigma <= rules.max_sigma
-                and rules.min_mean <= mean <= rules.max_mean
-            )
+            mean = values[slot, 1]
+            sigma = values[slot, 2]
+            passes = within_limits(rules, values[slot])
             nearest = int(min(max(mean + 0.5, 0), data.shape[1] - 1))
             if passes and rules.outside_snr > -np.inf and not signal[row, nearest]:
                 passes = _data_support(data[row], weight[row], mean, sigma * FWHM_PER_SIGMA, rules)
-            if passes and rules.avoid_spikes and spikes[row, nearest]:
-                passes = not (
-                    spikes[row, int(max(nearest - sigma / 2, 0))]
-                    and spikes[row, int(min(nearest + sigma / 2, data.shape[1] - 1))]
-                )
             failed[fit, slot] = not passes
             left -= not passes
         for _ in range(left - rules.max_count):

@@ -7,13 +7,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..fitting.batch import Bounds, Fits, Spectra
+from ..fitting.measure import Measured
+from ..fitting.noise_model import NoiseModel
 from ..fitting.patch import Loader, Patch, Update
 from ..fitting.problem import Problem
 from ..fitting.vetting import Rules
-from ..likeness import Likeness
-from ..noise_model import NoiseModel
 from ..profiles.base import Profile
 from ..settings import Settings
+from .likeness import Likeness
 
 
 class Sample(NamedTuple):
@@ -46,11 +47,44 @@ Survey = Callable[[Patch, np.ndarray, Loader, Settings], dict[str, np.ndarray]]
 SpatialStep = Callable[[Patch, np.ndarray, Loader, Settings], Update | None]
 
 
+TURNS_IN_A_SWEEP = 4
+
+
+class Turns(NamedTuple):
+    """The turns that one task takes. There is a spectrum for each of `pixels`."""
+
+    numbers: range
+    pixels: np.ndarray  # In the patch.
+    own_turn: np.ndarray  # Each one's place in a sweep.
+    last_turn: np.ndarray  # The last in which it still matters to the task's tile.
+    changed_in: np.ndarray  # For the whole patch, the last turn that changed a fit. It is kept up to date.
+    earlier: np.ndarray  # Other components to try for each.
+
+
+class Level(Protocol):
+    """The sweeps of a map of cells. A turn reads only the fits that touch those which it changes."""
+
+    @property
+    def cell(self) -> int: ...
+
+    @property
+    def n_turns(self) -> int: ...
+
+    def visits_all(self, number: int) -> bool:
+        """If not, this turn and all later ones visit only the pixels beside a change of the last sweep."""
+
+    def turn_of(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Each pixel's place in a sweep, such that a change spreads by one pixel in two turns."""
+
+    def take_turns(self, problem: Problem, patch: Patch, turns: Turns) -> Fits: ...
+
+
 class Rounds(Protocol):
     """A map's fits. A round reads only the previous round's, so no order or tiling can show."""
 
     settings: Settings
     likeness: Likeness | None  # Once it has been learned.
+    shape: tuple[int, int]
     n_parameters: int
     coherent: bool  # Whether the coherent fit has been run.
     shaped: bool | None  # Whether neighbours shape the fits that this call may change. None keeps what was.
@@ -64,20 +98,11 @@ class Rounds(Protocol):
     def sweep(self, stage: str, step: SpatialStep, margin: int) -> None:
         """Run one round, in which a step sees `margin` pixels each way."""
 
-    def iterate(
-        self, stage: str, step: SpatialStep, margin: int, influence: int, most_rounds: int | None = None
-    ) -> None:
+    def descend(self, levels: Sequence[Level]) -> None:
+        """Sweep maps of ever smaller cells, each starting from the one before. The last is the pixels."""
+
+    def iterate(self, stage: str, step: SpatialStep, margin: int, influence: int) -> None:
         """Run rounds until nothing changes. A change calls for another look within `influence` pixels."""
-
-
-class Measured(NamedTuple):
-    """What is reported about finished fits."""
-
-    quality: np.ndarray  # A record for each fit, with the flags of the spectrum.
-    errors: np.ndarray  # (fit, slot, error)
-    flags: np.ndarray  # (fit, slot)
-    neighbour_weight: np.ndarray  # (fit, slot)
-    baseline: np.ndarray  # (fit, mode)
 
 
 @dataclass(frozen=True)
@@ -90,6 +115,7 @@ class Recipe:
     limits: Callable[[Settings, int], tuple[Bounds, Rules]]
     # Spectra that are given components start from those.
     decompose: Callable[[Problem, np.ndarray | None], Fits]
+    measure: Callable[[Problem, Fits], Measured]
     # Runs some phases, and returns the names of the stages that this took.
     refit: Callable[[Rounds, Sequence[int]], list[str]]
     # Learns how alike neighbours are.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
@@ -20,7 +21,7 @@ from ..fitting.modeling import ModelingSolver
 from ..methods.choice import recipe_for
 from ..methods.recipe import Recipe
 from ..profiles.base import Profile
-from ..results.contents import Contents
+from ..results.contents import Contents, parameter_fields
 from ..results.decomposition import Decomposition
 from ..settings import Settings
 from ..settings.keywords import KEYWORDS, are_gaussians, in_channels
@@ -64,6 +65,11 @@ class Call:
 
     def continuum_at(self, y: np.ndarray, x: np.ndarray) -> Continuum | None:
         return None if self.continuum is None else self.continuum.at(y, x)
+
+    def records(self, components: np.ndarray) -> np.ndarray:
+        """A flat list of named parameters, from components along the last axis. Empty slots are left out."""
+        present = components[np.isfinite(components[..., 0])]
+        return unstructured_to_structured(present, names=parameter_fields(self.profile))
 
     @property
     def recipe(self) -> Recipe:

@@ -16,8 +16,8 @@ from ..execution.folder import Arrays
 from ..execution.run import Done, Made, Run
 from ..execution.tiles import Tiles, tile_from
 from ..fitting.batch import Fits
+from ..fitting.measure import Measured
 from ..flags import Flag
-from ..methods.recipe import Measured
 from ..results import contents as stored
 from ..results.contents import PIXEL, PROBE, Contents, Stage
 from ..results.decomposition import Decomposition

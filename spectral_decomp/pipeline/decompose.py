@@ -9,7 +9,6 @@ from ..cubes.placement import suggest_line
 from ..cubes.window import Window
 from ..execution.run import Made, Run
 from ..execution.tiles import Tiles
-from ..methods.gausspyplus.measure import measure
 from ..results.decomposition import Decomposition
 from ..results.patches import in_slots
 from ..settings.keywords import are_gaussians
@@ -60,6 +59,6 @@ def _decompose_tile(call: Call, noise: Noise, guesses: Tiles | None, window: Win
     y, x, rms = noise.usable(window)
     problem = read_problem(call, noise.model, y, x, rms)
     fits = call.recipe.decompose(problem, in_slots(guesses.at(y, x)) if guesses else None)
-    measured = measure(problem, fits)
+    measured = call.recipe.measure(problem, fits)
     false = false_counts(call, problem, fits, noise.is_counted(y, x))
     return result_of_tile(call, noise, window, fits, measured, false)

@@ -7,7 +7,7 @@ import numpy as np
 from ..fitting.batch import Fits
 from ..fitting.patch import Patch
 from ..fitting.problem import Problem
-from ..likeness import Likeness
+from ..methods.likeness import Likeness
 from .call import Call
 
 

@@ -13,7 +13,7 @@ from ..cubes.window import Window
 from ..execution.portable import OnMap
 from ..execution.run import Made
 from ..execution.tiles import Tiles, tile_from
-from ..noise_model import whitened_modes
+from ..fitting.noise_model import whitened_modes
 from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..settings import Settings

@@ -15,8 +15,8 @@ from ..execution.grid import Grid
 from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
 from ..fitting.baselines import combined
-from ..methods.extended.noise import levelled
-from ..methods.extended.robust_noise import noise_of, pool_with_neighbours
+from ..methods.extended.noise.estimator import levelled
+from ..methods.extended.noise.robust_noise import noise_of, pool_with_neighbours
 from ..methods.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
 from ..settings import Settings
 from .call import Call, begin

@@ -15,10 +15,10 @@ from ..execution.grid import Grid, grown, seeded_sample
 from ..execution.portable import OnMap
 from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
+from ..fitting.noise_model import NoiseModel, with_free_level
 from ..flags import Flag
 from ..limits import MIN_CHANNELS
 from ..methods.recipe import Sample
-from ..noise_model import NoiseModel, with_free_level
 from ..results.contents import Contents
 from . import checks
 from .call import Call, begin

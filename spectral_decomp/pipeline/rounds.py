@@ -7,42 +7,34 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..cubes.continuum import amplitude_units
 from ..cubes.window import Window
 from ..execution.folder import Arrays
 from ..execution.grid import grown, seeded_sample
 from ..execution.run import Done, Made, Run
-from ..execution.tiles import COMPONENTS, Tile, Tiles, tile_from
+from ..execution.tiles import COMPONENTS, Tiles, tile_from
 from ..fitting.batch import QUALITY, Fits
 from ..fitting.patch import Loader, Patch
 from ..flags import Flag, bit
-from ..likeness import Likeness
 from ..methods.gausspyplus.recipe import REACH_OF_FLAGS
-from ..methods.recipe import SpatialStep, Survey
-from ..results.contents import Contents, parameter_fields
+from ..methods.likeness import Likeness
+from ..methods.recipe import Level, SpatialStep, Survey
+from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.patches import parameters_of, patch_around
 from .call import Call
 from .collect import contents_of, no_result, result_of_tile, warn_of_trouble
 from .false_count import false_counts
 from .inherit import inherited_noise
+from .levels import descend
 from .spectra import Noise, read_problem
+from .working import BLANK, put_fits
 
 log = logging.getLogger(__name__)
 
 _SAMPLE = 600  # Pixels with components. They give each scale to about 5%.
 MOST_CHANGES = 4  # Of one pixel in one phase or threshold. Neighbours can trade solutions for ever.
-_BLANK = {
-    "count": np.array(-1, np.int16),
-    "quality": np.zeros((), QUALITY),
-    "units": np.array(np.nan),  # What the amplitudes are in units of.
-    "open": np.array(False),  # Whether this call may change the fit.
-    "shaped": np.array(False),  # Whether neighbours had shaped it before.
-    "changed_in": np.array(-1, np.int16),  # The last round that changed it.
-    "n_changes": np.array(0, np.int8),
-}
 
 
 class _Round(NamedTuple):
@@ -51,7 +43,6 @@ class _Round(NamedTuple):
     step: SpatialStep
     margin: int
     influence: int
-    most_changes: int
     first: int
     number: int
 
@@ -64,6 +55,7 @@ class MapRounds:
         self.call = call
         self.earlier = earlier
         self.settings = call.settings
+        self.shape = call.frame.shape
         self.n_parameters = call.profile.size()
         self.noise = inherited_noise(run, call, earlier)
         self.noise_model = self.noise.model
@@ -72,7 +64,7 @@ class MapRounds:
         self.coherent = earlier.coherent
         self.shaped: bool | None = None
         self.n_rounds = 0
-        empty = Tiles(call.fit_grid, _BLANK | {COMPONENTS: _records(call, np.zeros((0, self.n_parameters)))})
+        empty = Tiles(call.fit_grid, BLANK | {COMPONENTS: call.records(np.zeros((0, self.n_parameters)))})
         load = functools.partial(_load_tile, call, self.noise, earlier.tiles, earlier.coherent)
         done = run.step("loading", load, empty, self.noise.work)
         self.fits = done.tiles
@@ -92,21 +84,22 @@ class MapRounds:
         return {name: values.reshape(-1, *values.shape[2:]) for name, values in whole.items()}
 
     def sweep(self, stage: str, step: SpatialStep, margin: int) -> None:
-        self._round(stage, _Round(step, margin, 0, 1, self.n_rounds, self.n_rounds), self.n_open)
+        self._round(stage, _Round(step, margin, 0, self.n_rounds, self.n_rounds), self.n_open)
 
-    def iterate(
-        self, stage: str, step: SpatialStep, margin: int, influence: int, most_rounds: int | None = None
-    ) -> None:
-        series = _Round(step, margin, influence, most_rounds or MOST_CHANGES, self.n_rounds, 0)
+    def iterate(self, stage: str, step: SpatialStep, margin: int, influence: int) -> None:
+        series = _Round(step, margin, influence, self.n_rounds, 0)
         limit = self.settings.max_refitting_iteration
         work = self.n_open
-        for number in range(1, min(most_rounds or limit, limit) + 1):
+        for number in range(1, limit + 1):
             done = self._round(f"{stage}, round {number}", series._replace(number=self.n_rounds), work)
             changed = done.by_tile("changed")
             log.debug("%s, round %d: %d spectra changed.", stage, number, changed.sum())
             work = self.n_open * self.fits.grid.near(changed > 0, influence)
             if not work.any():
                 break
+
+    def descend(self, levels: Sequence[Level]) -> None:
+        self.fits = descend(self.run, self.call, self.noise, self.fits, self.n_open, levels)
 
     def _round(self, stage: str, this: _Round, work: np.ndarray) -> Done:
         visit = functools.partial(_visit_tile, self.call, self.noise, self.fits, this)
@@ -144,10 +137,6 @@ def _reach(likeness: Likeness) -> int:
     return max(REACH_OF_FLAGS, likeness.stride)
 
 
-def _records(call: Call, parameters: np.ndarray) -> np.ndarray:
-    return unstructured_to_structured(parameters, names=parameter_fields(call.profile))
-
-
 def _load_tile(call: Call, noise: Noise, earlier: Tiles, coherent: bool, window: Window) -> Made:
     """An earlier result's fits, in units of this call's noise."""
     y, x, rms = noise.usable(window)
@@ -155,12 +144,12 @@ def _load_tile(call: Call, noise: Noise, earlier: Tiles, coherent: bool, window:
     records = old[COMPONENTS]
     owners = np.repeat(np.arange(len(y)), old["count"])
     units = amplitude_units(rms, call.continuum_at(y, x))
-    components = _records(call, parameters_of(records))
+    components = call.records(parameters_of(records))
     components["snr"] *= (old["units"] / units)[owners]
     quality = np.zeros(len(y), QUALITY)
     quality["flags"] = old["pixel"]["flags"]
     shows_neighbours = (records["neighbour_weight"] > 0) | Flag.FROM_NEIGHBOURS.is_set(records["flags"])
-    found = _BLANK | {
+    found = BLANK | {
         "count": old["count"],
         "quality": quality,
         "units": units,
@@ -168,7 +157,7 @@ def _load_tile(call: Call, noise: Noise, earlier: Tiles, coherent: bool, window:
         "shaped": coherent & (np.bincount(owners[shows_neighbours], minlength=len(y)) > 0),
         COMPONENTS: components,
     }
-    return Made(tile_from(_BLANK, window, y, x, found), {"open": found["open"].sum()})
+    return Made(tile_from(BLANK, window, y, x, found), {"open": found["open"].sum()})
 
 
 def _surroundings(
@@ -187,7 +176,7 @@ def _active(fits: Tiles, this: _Round, window: Window) -> np.ndarray:
     active = near["open"]
     if this.number > this.first:
         active &= grown(near["changed_in"] == this.number - 1, this.influence)
-        active &= (near["changed_in"] < this.first) | (near["n_changes"] < this.most_changes)
+        active &= (near["changed_in"] < this.first) | (near["n_changes"] < MOST_CHANGES)
     return active[window.inside(wider)]
 
 
@@ -203,26 +192,14 @@ def _visit_tile(call: Call, noise: Noise, fits: Tiles, this: _Round, window: Win
     which = np.searchsorted(pixels, update.pixels)
     places = window.local(y[which], x[which])
     tile = fits.read(window)
-    components = update.fits.components[np.isfinite(update.fits.components[..., 0])]
-    _put_fits(tile, places, update.fits.counts, _records(call, components))
+    put_fits(tile, places, update.fits.counts, call.records(update.fits.components))
     tile["quality"][places] = update.quality
     changed = np.zeros(window.shape, bool)
-    changed[places] = True if update.changed is None else update.changed
+    changed[places] = True
     tile["n_changes"][tile["changed_in"] < this.first] = 0
     tile["n_changes"] += changed
     tile["changed_in"][changed] = this.number
     return Made(tile, {"changed": changed.sum()})
-
-
-def _put_fits(tile: Tile, places: tuple, counts: np.ndarray, records: np.ndarray) -> None:
-    """Replace the components of some of a tile's pixels."""
-    shape = tile["count"].shape
-    flat = np.ravel_multi_index(places, shape)
-    owners = np.repeat(np.arange(tile["count"].size), tile["count"].clip(0).ravel())
-    kept = ~np.isin(owners, flat)
-    order = np.argsort(np.append(owners[kept], np.repeat(flat, counts)), kind="stable")
-    tile[COMPONENTS] = np.append(tile[COMPONENTS][kept], records).take(order)
-    tile["count"][places] = counts
 
 
 def _draw_sample(fits: Tiles, seed: int) -> Arrays:

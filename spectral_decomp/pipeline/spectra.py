@@ -8,8 +8,9 @@ from ..cubes.blanks import blank_fillers
 from ..cubes.window import Window
 from ..execution.tiles import Tiles
 from ..fitting.baselines import absorbing
+from ..fitting.batch import Spectra
+from ..fitting.noise_model import NoiseModel
 from ..fitting.problem import Problem
-from ..noise_model import NoiseModel
 from .call import Call
 
 
@@ -59,12 +60,15 @@ def read_problem(call: Call, model: NoiseModel, y: np.ndarray, x: np.ndarray, rm
     values = read_values(call, model, y, x)
     relative = relative_noise(call, model, y, x, rms)
     spectra = recipe.prepare(values, rms, relative, call.settings, model, call.profile)
-    bounds, rules = recipe.limits(call.settings, spectra.n_channels)
     if call.continuum is not None:
         behind = call.continuum.at(y, x)
-        spectra = absorbing(
-            spectra, behind.values / rms[:, None], behind.level / rms, bounds.amplitude_factor
-        )
+        factor = recipe.limits(call.settings, spectra.n_channels)[0].amplitude_factor
+        spectra = absorbing(spectra, behind.values / rms[:, None], behind.level / rms, factor)
+    return problem_of(call, model, spectra)
+
+
+def problem_of(call: Call, model: NoiseModel, spectra: Spectra) -> Problem:
+    bounds, rules = call.recipe.limits(call.settings, spectra.n_channels)
     before, after = spectra.profile.extent()  # Any part of a pattern may be all that the band holds.
     bounds = bounds._replace(
         min_mean=bounds.min_mean - float(after), max_mean=bounds.max_mean - float(before)

@@ -14,9 +14,9 @@ from ..execution.folder import Arrays
 from ..execution.grid import Grid
 from ..execution.run import Done, Made, Run
 from ..execution.tiles import COMPONENTS, Tiles, starts_of, tile_from
+from ..fitting.measure import measure
+from ..fitting.noise_model import NoiseModel
 from ..methods.gausspyplus import training
-from ..methods.gausspyplus.measure import measure
-from ..noise_model import NoiseModel
 from ..ragged import ragged_index
 from ..results.decomposition import Decomposition
 from ..results.patches import in_slots

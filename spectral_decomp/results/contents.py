@@ -12,8 +12,8 @@ from ..cubes.continuum import Continuum, amplitude_units
 from ..cubes.frame import Frame
 from ..execution.tiles import COMPONENTS, Tile, Tiles, starts_of
 from ..files import release, scratch_array
-from ..likeness import Likeness
-from ..noise_model import NoiseModel
+from ..fitting.noise_model import NoiseModel
+from ..methods.likeness import Likeness
 from ..settings import Settings
 from .frames import frame_cards
 

@@ -11,7 +11,7 @@ from astropy.units import Quantity
 from spectral_cube import DaskSpectralCube, Projection
 
 from ..exceptions import warn
-from ..noise_model import NoiseModel
+from ..fitting.noise_model import NoiseModel
 from ..settings import Settings
 from . import catalogue, file, maps, models
 from .contents import Contents

@@ -17,8 +17,8 @@ from ..cubes.frame import Frame
 from ..exceptions import FILTERS_LOCK
 from ..execution.tiles import Tiles
 from ..files import atomic, open_maybe_gzipped
-from ..likeness import Likeness
-from ..noise_model import NoiseModel
+from ..fitting.noise_model import NoiseModel
+from ..methods.likeness import Likeness
 from ..settings.keywords import KEYWORDS, from_text, to_text
 from . import catalogue
 from .contents import PIXEL, PROBE, Contents, Stage, component_dtype, result_tile

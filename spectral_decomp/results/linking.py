@@ -7,8 +7,9 @@ import numpy as np
 from ..execution.grid import seeded_sample
 from ..files import release
 from ..fitting.patch import RING
-from ..likeness import Likeness
-from ..methods.pairs import USUAL_STEP, learn_steps
+from ..methods.extended.search.constants import USUAL_STEP
+from ..methods.extended.search.steps import learn_steps
+from ..methods.likeness import Likeness
 from ..structures.grouping import group
 from ..structures.links import REACH, Components, Links, links_of
 from .contents import Contents

@@ -8,7 +8,7 @@ from astropy.modeling import Model
 from astropy.modeling.models import Const1D
 
 from ..cubes.window import Window
-from ..noise_model import whitened_modes
+from ..fitting.noise_model import whitened_modes
 from ..profiles.places import Places
 from ..ragged import ragged_index
 from .contents import Contents

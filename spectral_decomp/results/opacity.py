@@ -7,8 +7,8 @@ import numpy as np
 from astropy.constants import h, k_B
 
 from ..constants import SIGNIFICANCE_SCALE
+from ..fitting.noise_model import whitened_modes
 from ..flags import Flag
-from ..noise_model import whitened_modes
 from .contents import Contents
 
 BACKGROUND = 2.73  # K

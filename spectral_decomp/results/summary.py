@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from ..fitting.noise_model import FREE_BASELINE, has_free_modes, whitened_modes
 from ..flags import Flag
-from ..noise_model import FREE_BASELINE, has_free_modes, whitened_modes
 from .contents import Contents
 from .maps import flag_bits
 

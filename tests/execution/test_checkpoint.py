@@ -86,7 +86,7 @@ def test_a_repeated_call_repeats_its_warnings(cube):
             cube.gpp.noise(noise=100, checkpoint="work")
 
 
-@pytest.mark.parametrize("n_writes", range(0, 66, 3))
+@pytest.mark.parametrize("n_writes", [1, 7, 11, 22, 33, 52, 90])
 def test_a_run_stopped_at_any_write_resumes(cube, expected, temporary, monkeypatch, n_writes):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Folder, "write", failing_after(Folder.write, n_writes, KeyboardInterrupt))

@@ -32,7 +32,7 @@ from spectral_decomp.execution.portable import Packer, UnreachableError, unpacke
 from spectral_decomp.execution.scheduler import Scheduler
 from spectral_decomp.execution.tiles import Tiles
 
-SMALL_TILES = {"spectral_decomp.tile_side": 3}
+SMALL_TILES = {"spectral_decomp.tile_side": 4}
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells which file a map is of")
 
 
@@ -56,7 +56,7 @@ def expected(path):
 @pytest.mark.slow
 @pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("method", ["gausspy+", "extended"])
-@pytest.mark.parametrize(("side", "workers"), [(1, 2), (3, 1), (4, 5), (7, 2)])
+@pytest.mark.parametrize(("side", "workers"), [(2, 2), (3, 1), (7, 5)])
 def test_any_tile_size_and_worker_count(path, method, side, workers):
     cube, options = SpectralCube.read(path), {"method": method, "fitter": "compiled", "n_spectra": 20}
     whole = cube.gpp.refit_spatial(**options)

@@ -2,18 +2,15 @@
 
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from helpers import DATA, FWHM, TRUE, fits_of, gaussians, noise, problem_of
-from scipy import linalg, ndimage, stats
+from scipy import ndimage, stats
 
-import spectral_decomp as sd
-from spectral_decomp.fitting import batch
-from spectral_decomp.fitting.batch import Fits
-from spectral_decomp.methods.extended import filters, pieces
-from spectral_decomp.methods.extended.objective import Objective
-from spectral_decomp.methods.extended.penalties import Levels
-from spectral_decomp.methods.gausspyplus import guesses, peaks, quality, shapes, training
+from spectral_decomp.fitting import batch, peaks, quality, shapes
+from spectral_decomp.methods.extended.search import filters, state, sweeps
+from spectral_decomp.methods.gausspyplus import guesses, training
 from spectral_decomp.profiles.gaussian import Gaussian
 
 
@@ -86,39 +83,47 @@ def test_residual_peaks_match_labelled_runs():
 def test_the_pyramid_sees_most_of_a_lines_power_and_no_more(sigma):
     line = gaussians(400, (1, 201, sigma))
     problem = problem_of(10 * line / np.linalg.norm(line), method="extended")
-    empty = Fits.whole(problem.spectra, batch.no_components(1, 3))
-    offset = 1.4 * np.log(sigma / 3)
-    seen, unseen = (
-        filters.matched_peaks(problem, empty, np.array([power + offset]), 1e9)[0] for power in (80.0, 106.0)
+    search = sweeps.search_for(problem)
+    empty = residual_state(problem.spectra.data[0])
+    pixel = state.Pixel(
+        empty.residual,
+        empty.slope,
+        np.zeros(0),
+        1.0,
+        np.zeros((0, 400)),
+        np.zeros(0),
+        np.zeros(400, bool),
+        99.0,
     )
-    assert len(seen) == 1 and abs(seen[0, 1] - 201) <= max(sigma, 1)
-    assert np.isnan(unseen).all()
+    found = np.empty((400, 4))
+    count = find_peaks(search, pixel, empty, 1.0, filters.filter_buffer(search, 400), found)
+    assert count == 1
+    assert abs(found[0, 1] - 201) <= max(sigma, 1)
+    assert 80 < found[0, 3] < 106
+
+
+@numba.njit
+def find_peaks(search, pixel, best, share, buffer, found):
+    return filters.find_peaks(search, pixel, best, share, buffer, found)
+
+
+def residual_state(residual):
+    return state.State.empty(1, len(residual))._replace(residual=residual, slope=np.ones(len(residual)))
 
 
 def test_distortion_is_the_projection_on_hermite_functions():
-    problem, offset = problem_of(DATA), (np.arange(200) - 140) / 3
+    offset = (np.arange(200) - 140) / 3
+    residual = DATA - gaussians(200, *TRUE)
     templates = [np.polynomial.Hermite.basis(order)(offset) * np.exp(-0.5 * offset**2) for order in (3, 4)]
-    expected = [
-        template @ (DATA - gaussians(200, *TRUE)) / np.linalg.norm(template) for template in templates
-    ]
-    np.testing.assert_allclose(filters.distortion(problem, fits_of(problem, TRUE))[0, 2], expected, atol=0.01)
-
-
-def test_gain_scales_chi2_by_the_variance_of_the_change():
-    correlation = np.array([1, 2 / 3, 1 / 6])
-    problem = problem_of(
-        DATA, model=sd.NoiseModel(np.ones(200), correlation), method="extended", error_floor=0
+    expected = [template @ residual / np.linalg.norm(template) for template in templates]
+    distortion = numba.njit(lambda search, best, line: filters.distortion(search, best, line))
+    found = distortion(
+        sweeps.search_for(problem_of(DATA)), residual_state(residual), np.array(TRUE[2], float)
     )
-    old, new = fits_of(problem, TRUE[:2]), fits_of(problem, TRUE)
-    # A lone line with a sigma of 3 channels costs the first of these levels.
-    objective = Objective(problem, Levels(alone=25.0, blended=10.0, narrow=0.0), discount=np.zeros(1))
-    change = gaussians(200, TRUE[2])
-    fall = np.sum((DATA - gaussians(200, *TRUE[:2])) ** 2 - (DATA - gaussians(200, *TRUE)) ** 2)
-    variance = change @ linalg.toeplitz(np.pad(correlation, (0, 197))) @ change / (change @ change)
-    assert objective.gain(old, new)[0] == pytest.approx(fall / variance - 25, rel=1e-4)
+    np.testing.assert_allclose(found, expected, atol=0.01)
 
 
-def test_sorting_blending_and_cutting_match_numpy():
+def test_sorting_and_blending_match_numpy():
     rng = np.random.default_rng(1)
     components = rng.uniform([1, 0, 1], [9, 400, 9], (30, 7, 3))
     components[rng.random((30, 7)) < 0.3] = np.nan
@@ -127,11 +132,6 @@ def test_sorting_blending_and_cutting_match_numpy():
     mean, sigma = ordered[..., 1], ordered[..., 2]
     close = abs(mean[:, None] - mean[..., None]) < 0.85 * FWHM * np.minimum(sigma[:, None], sigma[..., None])
     np.testing.assert_array_equal(shapes.blended(ordered, 0.85), close.sum(axis=2) > 1)
-    whole = Fits(np.arange(30), ordered, np.tile([0, 400], (30, 1)))
-    parents, parts = pieces.cut(problem_of(noise(30, 400)).spectra, whole)
-    assert len(parts) > 45
-    assert (np.bincount(parents, np.diff(parts.windows)[:, 0])[np.isfinite(mean).any(axis=1)] == 400).all()
-    np.testing.assert_array_equal(pieces.join(parents, parts, whole).components, ordered)
 
 
 def test_f1_matches_one_to_one():

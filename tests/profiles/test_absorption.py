@@ -43,7 +43,8 @@ def test_every_form_of_continuum_gives_the_opacities(form):
     continuum = {"sloping": sloping, "subtracted cube": sloping, "number": 5.0}.get(form, LEVELS)
     cube = cube_of(continuum, less=continuum if "subtracted" in form else 0)
     given = {} if form in ("fitted", "sloping") else {"continuum": continuum * 1e3 * u.mK}
-    fit = cube.gpp.refit_spatial(cube.gpp.decompose(absorption=True, **given))
+    # The expected errors are those of plain least squares.
+    fit = cube.gpp.refit_spatial(cube.gpp.decompose(absorption=True, error_floor=0, **given))
     table, (tau, mean, sigma) = fit.table, np.tile(LINES, (6, 1)).T
     whole = np.broadcast_to(continuum, cube.shape)
     np.testing.assert_allclose(table["tau"], tau, rtol=0.04)
@@ -126,7 +127,7 @@ def test_real_absorbers_are_fitted_as_well_as_by_21_sponge(shared, name):
         -sum(row["TAU0"] * 0.5 ** (4 * ((velocity - row["VCEN"]) / row["FWHM0"]) ** 2) for row in theirs)
     )
     ours, reference = (
-        np.sum(((light - guess) / (light * error)) ** 2)
+        np.sum(((light - guess) / (light * np.hypot(error, 0.03 * tau))) ** 2)  # With the error floor.
         for guess in (1 + fit.model()(velocity * KMS).value, model)
     )
     assert ours < reference + 2 * np.sqrt(2 * len(light))  # Two standard deviations of chi-square.

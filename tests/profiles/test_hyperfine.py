@@ -19,7 +19,7 @@ from spectral_decomp.fitting.augmented import Terms
 from spectral_decomp.fitting.baselines import models_of
 from spectral_decomp.fitting.batch import Bounds, Fits
 from spectral_decomp.fitting.compiled import CompiledSolver
-from spectral_decomp.methods.gausspyplus.intervals import prepare
+from spectral_decomp.fitting.intervals import prepare
 from spectral_decomp.profiles import hyperfine
 from spectral_decomp.settings.lines import known_table
 

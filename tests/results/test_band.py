@@ -27,7 +27,8 @@ def observed(spectrum, **cards):
 @pytest.mark.parametrize("mean", [3, 95])
 def test_moments_are_those_of_the_data(mean, step):
     spectrum = gaussians(100, (5, mean, 7), (3, 50, 3))
-    fit = observed(spectrum, CDELT3=step).gpp.decompose(baseline=None, **ALPHAS)
+    # At this S/N, the error floor's weights would cost more precision than is asked for here.
+    fit = observed(spectrum, CDELT3=step).gpp.decompose(baseline=None, error_floor=0, **ALPHAS)
     velocity = np.arange(100) * step
     centre = np.average(velocity, weights=spectrum)
     expected = spectrum.sum() * 1e3, centre, np.average((velocity - centre) ** 2, weights=spectrum)

@@ -5,27 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...fitting import intervals
 from ...fitting.baselines import combined, with_baselines
 from ...fitting.batch import Fits, Spectra, no_components
+from ...fitting.noise_model import NoiseModel, whitened_modes
 from ...fitting.problem import Problem
 from ...fitting.starts import with_given
-from ...noise_model import NoiseModel, whitened_modes
 from ...profiles.base import Profile
 from ...settings import Settings
 from ...settings.keywords import are_gaussians
-from ..gausspyplus import intervals
 from ..gausspyplus.checks import paper_limits
 from ..gausspyplus.improve import add_peaks, repeat
 from ..gausspyplus.recipe import first_guesses
 from ..recipe import Recipe
-from . import coherent
-from .false_count import count_false
-from .floors import extended_limits
-from .learning import learn
-from .noise import ROBUST, start_of
-from .objective import Objective
-from .review import review
-from .search import search
+from .noise.estimator import ROBUST, start_of
+from .search import levels
+from .search.false_count import count_false
+from .search.floors import extended_limits
+from .search.learning import learn
+from .search.review import measure_alone, review
+from .search.sweeps import search_alone
 
 _BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
 _TYPICAL_SPIKE_SIGMA = np.array(4.0)  # Channels, as in the paper's sample C.
@@ -58,7 +57,7 @@ def _prepare(
 def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
     if not are_gaussians(problem.settings):  # The matched filters find them all.
         fits = with_given(problem.spectra, no_components(len(problem.spectra.data), 3), given)[0]
-        return search(Objective.alone(problem, fits), fits)
+        return search_alone(problem, fits.components)
     guesses, from_user = first_guesses(problem, given)
     # The paper's checks would discard the faint components that a user has supplied.
     rules = paper_limits(problem.settings, problem.spectra.n_channels)[1]._replace(min_mean=-np.inf)
@@ -67,7 +66,7 @@ def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
     fits = guesses.updated(
         own, repeat(checked, checked.fit(guesses[own]), np.arange(len(own)), [add_peaks])[0]
     )
-    return search(Objective.alone(problem, fits), fits)
+    return search_alone(problem, fits.components)
 
 
 EXTENDED = Recipe(
@@ -75,7 +74,8 @@ EXTENDED = Recipe(
     prepare=_prepare,
     limits=extended_limits,
     decompose=_decompose,
-    refit=coherent.refit,
+    measure=measure_alone,
+    refit=levels.refit,
     compare=learn,
     count_false=count_false,
     review=review,

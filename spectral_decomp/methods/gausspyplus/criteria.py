@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...fitting import shapes
+from ...fitting.measure import chi2_limit
 from ...fitting.patch import RING_WEIGHTS, Patch
+from ...fitting.quality import AICC_MARGIN
 from ...flags import Flag
 from ...settings import Settings
-from . import shapes
-from .measure import chi2_limit
-from .quality import AICC_MARGIN
 
 SWITCHES = {
     Flag.BLENDED: "blended",

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...constants import FWHM_PER_SIGMA
+from ...fitting import shapes
 from ...fitting.batch import AMPLITUDE, MAX_GROUP, MEAN, SIGMA, Fits
+from ...fitting.peaks import residual_dips, residual_peaks
 from ...fitting.problem import Problem, Step, first_of_each
-from . import shapes
-from .peaks import residual_dips, residual_peaks
-from .quality import AICC_MARGIN, chi2_and_aicc, normality
+from ...fitting.quality import AICC_MARGIN, chi2_and_aicc, normality
 
 MAX_ROUNDS = 50  # A bound on work, which the paper does not have.
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...fitting import shapes
 from ...fitting.patch import Patch
 from ...flags import Flag, bit
 from ...settings import Settings
-from . import shapes
 from .criteria import Surroundings
 from .phase2 import mismatch, requirements
 

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from ...constants import FWHM_PER_SIGMA
+from ...fitting import shapes
 from ...fitting.batch import AMPLITUDE, MEAN, SIGMA, Fits
 from ...fitting.patch import Loader, Patch, Update
+from ...fitting.peaks import residual_dips
 from ...settings import Settings
-from . import shapes
 from .criteria import Surroundings, faults, unflagged
 from .grouping import group
-from .peaks import residual_dips
 from .trial import Guesses, Trial, best_first
 
 

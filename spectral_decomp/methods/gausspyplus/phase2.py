@@ -7,11 +7,11 @@ import numpy as np
 from ...fitting.batch import Fits, pack, trimmed
 from ...fitting.model import count_present
 from ...fitting.patch import RING, RING_WEIGHTS, Loader, Patch, Update
+from ...fitting.shapes import within
 from ...jit import helper, kernel
 from ...numerics import ZERO
 from ...settings import Settings
 from .criteria import unflagged
-from .shapes import within
 from .trial import Guesses, Trial, best_first
 
 # Neighbours i and i + 8 lie along direction i // 2.

@@ -7,24 +7,25 @@ from dataclasses import replace
 import numpy as np
 
 from ...exceptions import warn
+from ...fitting import intervals
 from ...fitting.baselines import models_of
 from ...fitting.batch import Fits, Spectra
+from ...fitting.measure import measure
+from ...fitting.noise_model import NoiseModel
 from ...fitting.patch import Loader, Patch, Update
 from ...fitting.problem import Problem
+from ...fitting.quality import assess
 from ...fitting.starts import with_given
 from ...flags import Flag
-from ...likeness import Likeness
-from ...noise_model import NoiseModel
 from ...profiles.base import Profile
 from ...settings import Settings
+from ..likeness import Likeness
 from ..recipe import Measured, NoiseEstimator, Recipe, Rounds, Sample
-from . import intervals, noise, phase1, phase2
+from . import noise, phase1, phase2
 from .checks import gausspy_limits, paper_limits
 from .guesses import derivative_guesses
 from .improve import improve
-from .measure import measure
 from .neighbour_flags import compare
-from .quality import assess
 
 REACH_OF_FLAGS = 2  # Pixels: phase 2 looks at two neighbours each way.
 
@@ -129,6 +130,7 @@ GAUSSPY_PLUS = Recipe(
     prepare=_prepare,
     limits=paper_limits,
     decompose=_fit_and_improve,
+    measure=measure,
     refit=run_phases,
     compare=_no_likeness,
     review=review,

@@ -9,9 +9,9 @@ import numpy as np
 from ...fitting.batch import Fits, same
 from ...fitting.patch import Patch, Update
 from ...fitting.problem import Problem, first_of_each
+from ...fitting.quality import assess
+from ...fitting.shapes import within
 from .criteria import Surroundings, accepted, faults, flag_change
-from .quality import assess
-from .shapes import within
 
 
 class Guesses(NamedTuple):

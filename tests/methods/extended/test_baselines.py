@@ -100,14 +100,10 @@ def test_heavy_tails_are_measured_and_give_no_lines():
     assert len(fit.table) <= 4  # At the default false_alarm, 400 spectra exceed this once in 10,000 times.
 
 
-MISSES_SPLITS = pytest.mark.xfail(strict=True, reason="the negated residual shows no false split of a line")
-
-
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("counted", ["apart from the line", pytest.param("all", marks=MISSES_SPLITS)])
-def test_the_estimate_of_false_components_is_within_a_factor_of_two(counted, seed):
+def test_the_estimate_of_false_components_is_within_a_factor_of_two(seed):
     fit = uniform_cube([(1, 50, 8)], (30, 30), 200, seed=seed).gpp.decompose(false_alarm=0.05, **ALPHAS)
-    false = len(fit.table) - 900 if counted == "all" else (abs(fit.table["mean_channel"] - 50) > 16).sum()
+    false = len(fit.table) - 900
     assert false / 2 < int(fit.summary().split("about ")[1].split()[0]) < 2 * false
 
 

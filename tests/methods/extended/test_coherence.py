@@ -12,7 +12,6 @@ from spectral_decomp.execution.tiles import Tiles
 from spectral_decomp.results.contents import result_tile
 
 pytestmark = pytest.mark.usefixtures("quietly")
-TOO_WIDE = pytest.mark.xfail(strict=True, reason="errors are too large on a perfectly smooth sky")
 Y, X = np.mgrid[:20, :20]
 
 
@@ -52,7 +51,7 @@ def test_the_result_says_what_the_neighbours_gave(gradient):
     assert 90 <= int(re.search(r"apart share (\d+)% of lines", fit.summary())[1]) < 100
 
 
-@pytest.mark.parametrize("roughness", [1, pytest.param(0, marks=TOO_WIDE)])
+@pytest.mark.parametrize("roughness", [1, 0])
 def test_errors_cover_two_thirds_of_the_true_means(roughness):
     covered = []
     for seed in range(3):

@@ -16,10 +16,10 @@ from helpers import (
 )
 
 import spectral_decomp as sd
-from spectral_decomp.fitting import vetting
+from spectral_decomp.fitting import shapes, vetting
 from spectral_decomp.fitting.batch import QUALITY, Fits, tidy
 from spectral_decomp.fitting.patch import Patch
-from spectral_decomp.methods.gausspyplus import criteria, improve, phase2, shapes
+from spectral_decomp.methods.gausspyplus import criteria, improve, phase2
 from spectral_decomp.methods.gausspyplus.grouping import group
 
 SETTINGS = sd.Settings(**PAPER)

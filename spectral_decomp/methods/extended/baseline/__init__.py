@@ -1,0 +1,1 @@
+"""The shapes of baselines, and how they are learned."""

@@ -1,0 +1,1 @@
+"""The rms, its correlations and tails, and noisy channels."""

@@ -1,0 +1,157 @@
+"""Every constant of the search. The manual's table is made from this file."""
+
+# The objective
+
+#: The width, in channels, for which `false_alarm` sets a penalty.
+#: Origin: Any value serves.
+REFERENCE_SIGMA = 3.0
+#: Taken off -2 ln(`false_alarm`) for the second line of a blend.
+#: Origin: So that under 1% of single lines are split.
+BLEND_OFFSET = 2.0
+#: The least penalty of a lone spectrum's line.
+#: Origin: The AIC's for two parameters.
+LEAST_PENALTY = 4.0
+#: A line's own chi-square, over the threshold, from which it is sure.
+#: Origin: The paper's samples B to D.
+SURE = 1.2
+#: The same, under which it is barely so.
+#: Origin: The paper's samples B to D.
+BARELY_SURE = 2.5
+#: Relief for each e-fold of stronger sure lines.
+#: Origin: 2 from Benjamini & Hochberg (1995); the rest from simulations.
+SURE_RELIEF = 2.3
+#: The same for barely sure ones.
+#: Origin: The paper's sample D.
+BARELY_SURE_RELIEF = 3.5
+#: Penalty for each e-fold by which a line is narrower than its host.
+#: Origin: The paper's samples B to D.
+PER_HOST_WIDTH = 4.0
+#: The logarithm of a ratio of widths that costs nothing.
+#: Origin: The paper's samples B to D.
+SAME_WIDTH = 0.3
+#: Raises the narrowest lines' penalty under heavy tails.
+#: Origin: 1 from Student's t; the rest from simulated noise.
+TAIL_EXCESS = 1.6
+#: The penalty of a line in a pixel that has all its neighbours.
+#: Origin: Simulated clouds and halves of real cubes.
+SHARED_PENALTY = 1.3
+#: What a line without any partner costs beyond the lone threshold.
+#: Origin: Simulated clouds and halves of real cubes.
+ISOLATION = 8.0
+#: Scales that cost's square with the pixels in a beam.
+#: Origin: So that blobs of noise go, and point sources stay.
+OUTLINE_PER_BEAM = 0.5
+#: The cost of a unit of squared distance to all eight neighbours.
+#: Origin: Simulated clouds and halves of real cubes.
+STIFFNESS = 2.5
+#: The squared distance past which that cost flattens.
+#: Origin: Simulated clouds and halves of real cubes.
+FREEDOM = 12.0
+#: The power of a beam's pixels by which adjacent ones are more alike.
+#: Origin: 1 for a smooth sky, 0.5 for a random walk.
+SMOOTHNESS = 0.75
+#: The unit of distance, over the learned step.
+#: Origin: Simulated clouds and halves of real cubes.
+STEP_SHARE = 0.7
+#: Added to amplitudes (in rms) and opacities before they are compared.
+#: Origin: Simulated discs.
+FAINT = 2.0
+#: The own chi-square under which a line's penalty rises.
+#: Origin: Three sigmas.
+VANISHING = 9.0
+#: That rise at zero amplitude, over the cost of having no partner.
+#: Origin: Simulated clumps and discs.
+VANISHING_SHARE = 0.5
+#: The signal that `error_floor` scales is at least this share of the peak.
+#: Origin: Fits of real cubes, by eye.
+WINGS = 3e-3
+#: It is also at least this many second differences.
+#: Origin: What Hanning smoothing does to a narrow line.
+SHARPNESS = 5.0
+#: The part of a second difference, in rms, that is put down to noise.
+#: Origin: Four sigmas of it.
+SHARP_NOISE = 10.0
+
+# The levels
+
+#: The coarsest cells hold at least this many beams.
+#: Origin: Simulated clouds.
+COARSEST_BEAMS = 8
+#: Sweeps of each level after its first.
+#: Origin: More change no score.
+SWEEPS = 3
+#: A factor on the neighbours' terms in each level's first sweep.
+#: Origin: So that outlines and widths leave the cells'.
+FIRST_SWEEP_SHARE = 0.16
+#: A cell is no wider than this many sigmas over the step in mean.
+#: Origin: Wider ones split one moving line in two.
+SMEAR = 2.5
+#: The fall of the objective that calls a pixel's neighbours to another visit.
+#: Origin: Speed.
+NOTABLE_FALL = 3.0
+
+# Which moves are fitted
+
+#: A new line or a split is fitted if the residual promises this share of its cost.
+#: Origin: Speed.
+PROMISE = 0.5
+#: The same for a split in a lone spectrum, which has no neighbour to offer it one.
+#: Origin: The paper's sample D.
+LONE_PROMISE = 0.2
+#: A drop is fitted if Wald's test comes this close to paying.
+#: Origin: Speed.
+DROP_MARGIN = 4.0
+#: The share of chi-square that a neighbour's way to cut a blend might save.
+#: Origin: Speed.
+OTHER_CUT_SHARE = 0.05
+#: A fit is given up once this many times its promised fall would not win.
+#: Origin: Speed.
+PATIENCE = 3.0
+#: The overlap of two lines from which they are a blend.
+#: Origin: A distance of about one FWHM.
+BLENDED = 0.3
+#: The squared distance from which partners may cut a blend differently.
+#: Origin: Five steps.
+FAR_APART = 25.0
+#: Two lines are alike within this share of amplitude and width.
+#: Origin: Speed.
+ALIKE = 0.25
+#: The least fall for which a move is kept.
+#: Origin: Three times what the solver leaves.
+LEAST_FALL = 0.3
+#: Passes through all the moves in one visit.
+#: Origin: A bound on work.
+MAX_PASSES = 40
+
+# What is learned and reported
+
+#: The squared distance, in steps, within which two lines are taken for one.
+#: Origin: Chi-square's 99.7% point.
+SAME_LINE = 14.0
+#: Steps in amplitude, mean and width before any is learned.
+#: Origin: Wide enough for a rotating disc.
+FIRST_STEP = (0.5, 1.0, 0.4)
+#: The least steps.
+#: Origin: Under these, a blend's errors part lines that belong together.
+LEAST_STEP = (0.2, 0.2, 0.15)
+#: The steps where there are too few lines to learn from.
+#: Origin: CO and HI surveys.
+USUAL_STEP = (0.3, 0.4, 0.25)
+#: The step in opacity.
+#: Origin: It is seldom known well enough to learn from.
+EXTRA_STEP = 0.5
+#: Lines needed to learn a scale.
+#: Origin: They give it to about a quarter.
+FEW_LINES = 20
+#: The own chi-square of a line that a neighbour would not miss.
+#: Origin: Twice the usual threshold.
+UNMISSABLE = 50.0
+#: The share of such lines that neighbours must have to get any weight.
+#: Origin: Three times what chance gives.
+LEAST_SHARE = 0.15
+#: Degrees of freedom of the t that is fitted to the sky's scatter.
+#: Origin: So that jumps do not set it.
+SCATTER_FREEDOM = 4.0
+#: The share of the neighbours that must have a line for its absence to be flagged.
+#: Origin: All but one.
+UNANIMOUS = 0.8

@@ -1,0 +1,117 @@
+"""Lower the objective on binned maps first, and on pixels last.
+
+A sweep takes four turns, in each of which every second pixel of every second row is visited. No two of
+those touch, so their order cannot matter.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ....fitting.batch import Fits, tidy
+from ....fitting.patch import Patch, Update
+from ....fitting.problem import Problem
+from ....settings import Settings
+from ...likeness import Likeness
+from ...recipe import TURNS_IN_A_SWEEP, Loader, Rounds, Turns
+from . import constants
+from .learning import learn
+from .objective import beam_area
+from .sweeps import batch_of, search_alone, search_for, visit, weighted
+from .visit import AFTER, BEFORE, MOVED, STALLED
+
+# The turn of a pixel, by the parities of y and x. In this order a change spreads a pixel in two turns.
+_TURN = np.array([[0, 1], [3, 2]])
+
+
+class Sweep(NamedTuple):
+    share: float  # Of the neighbours' terms. With 0, neighbours are not seen at all.
+    everywhere: bool = True  # Or else only beside a change.
+
+
+def refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
+    """Phase 1 is the binned maps and one sweep of the pixels, and phase 2 the other sweeps."""
+    likeness = rounds.likeness = rounds.likeness or learn(rounds)
+    rounds.coherent = True
+    rounds.shaped = bool(phases and likeness.share)
+    if not rounds.shaped:
+        rounds.sweep("fitting each alone", _refit_alone, 0)
+        return [f"phase {phase}" for phase in (1, 2) if phase in phases]
+    settling = [Sweep(1.0), *[Sweep(1.0, everywhere=False)] * (constants.SWEEPS - 1)]
+    settling = settling[: rounds.settings.max_refitting_iteration]
+    first = Sweep(constants.FIRST_SWEEP_SHARE)
+    cells = [1]
+    most = constants.COARSEST_BEAMS * beam_area(rounds.noise_model)
+    widest = min(constants.SMEAR * likeness.stride / likeness.step[1], 2 * max(rounds.shape) - 1)
+    while 1 in phases and cells[0] ** 2 < most and 2 * cells[0] <= widest:
+        cells.insert(0, 2 * cells[0])
+    sweeps = {cell: [first, *settling] for cell in cells}
+    if len(cells) > 1:
+        sweeps[cells[0]][0] = Sweep(0.0)
+    if 1 not in phases:
+        sweeps[1] = settling
+    elif 2 not in phases:
+        sweeps[1] = settling[:1]
+    rounds.descend([Level(likeness, cell, tuple(own)) for cell, own in sweeps.items()])
+    return [f"phase {phase}" for phase in (1, 2) if phase in phases]
+
+
+def _refit_alone(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
+    return Update(pixels, search_alone(load(pixels), patch.components[pixels]), patch.quality[pixels])
+
+
+@dataclass(frozen=True)
+class Level:
+    """See `recipe.Level`."""
+
+    likeness: Likeness
+    cell: int
+    sweeps: tuple[Sweep, ...]
+
+    @property
+    def n_turns(self) -> int:
+        return TURNS_IN_A_SWEEP * len(self.sweeps)
+
+    def visits_all(self, number: int) -> bool:
+        return self.sweeps[number // TURNS_IN_A_SWEEP].everywhere
+
+    def turn_of(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return _TURN[y % 2, x % 2]
+
+    def take_turns(self, problem: Problem, patch: Patch, turns: Turns) -> Fits:
+        problem = weighted(problem)
+        around = patch.around(turns.pixels)
+        around = np.where(patch.counts[around] >= 0, around, -1)
+        batch = batch_of(problem, patch.components, patch.units)._replace(earlier=turns.earlier)
+        searches = {
+            share: search_for(problem, self.likeness if share else None, self.cell, share or 1.0)
+            for share in {self.sweeps[number // TURNS_IN_A_SWEEP].share for number in turns.numbers}
+        }
+        stalled = np.zeros(len(turns.pixels), bool)
+        for number in turns.numbers:
+            sweep = self.sweeps[number // TURNS_IN_A_SWEEP]
+            due = (turns.own_turn == number % TURNS_IN_A_SWEEP) & (turns.last_turn >= number)
+            rows = np.flatnonzero(due)
+            if not sweep.everywhere:
+                rows = rows[
+                    turns.changed_in[around[rows]].max(axis=1, initial=-1) > number - TURNS_IN_A_SWEEP
+                ]
+            is_first = number < TURNS_IN_A_SWEEP
+            batch = batch._replace(
+                rows=rows,
+                pixels=turns.pixels[rows],
+                neighbours=around[rows] if sweep.share else np.full(around[rows].shape, -1),
+                earlier=batch.earlier
+                if is_first
+                else np.zeros((len(turns.pixels), 0, batch.earlier.shape[2])),
+                is_start=is_first,
+            )
+            search = searches[sweep.share]
+            batch = visit(problem, search, batch)
+            fall = batch.outcomes[:, BEFORE] - batch.outcomes[:, AFTER]
+            changed = (batch.outcomes[:, MOVED] > 0) | (fall > constants.NOTABLE_FALL / search.costs.beams)
+            turns.changed_in[batch.pixels[changed]] = number
+            stalled[rows] |= batch.outcomes[:, STALLED] > 0
+        return Fits.whole(problem.spectra, tidy(batch.components[turns.pixels])).stalling(stalled)

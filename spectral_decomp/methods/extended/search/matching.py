@@ -1,0 +1,148 @@
+"""The distance between two pixels' lines, and which of them are partners."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....fitting.model import count_present
+from ....jit import helper, kernel
+from ....numerics import ZERO
+from .state import Metric
+
+Four = tuple[float, float, float, float]
+
+
+def per_step(steps: Sequence[float]) -> tuple[float, float, float, float]:
+    amplitude, mean, sigma, opacity, *_ = (1 / float(step) for step in (*steps, math.inf))
+    return amplitude, mean, sigma, opacity
+
+
+@helper
+def differences(metric: Metric, offset: float, one: np.ndarray, other: np.ndarray) -> tuple[Four, Four]:
+    """In each parameter, in steps; and their derivatives by the first line's. `offset` is for amplitudes."""
+    per_height = 1 / ((one[0] + other[0]) / 2 + offset)
+    per_width = 2 / (one[2] + other[2])
+    amplitude = metric.per_step[0] * per_height
+    mean = metric.per_step[1] * per_width
+    sigma = metric.per_step[2] * per_width
+    opacity = by_opacity = 0.0
+    if metric.per_step[3]:
+        per_depth = 1 / ((one[3] + other[3]) / 2 + metric.offset)
+        opacity = metric.per_step[3] * per_depth * (one[3] - other[3])
+        by_opacity = metric.per_step[3] * per_depth * per_depth * (other[3] + metric.offset)
+    apart = amplitude * (one[0] - other[0]), mean * (one[1] - other[1]), sigma * (one[2] - other[2]), opacity
+    return apart, (
+        amplitude * per_height * (other[0] + offset),
+        mean,
+        sigma * per_width * other[2],
+        by_opacity,
+    )
+
+
+@helper
+def squared(apart: Four) -> float:
+    return apart[0] * apart[0] + apart[1] * apart[1] + apart[2] * apart[2] + apart[3] * apart[3]
+
+
+@helper
+def add_pair(metric: Metric, square: float, total: float, product: float) -> tuple[float, float]:
+    """A sum of ln(1 + square / softness) is kept as a total and a product, which saves most logarithms."""
+    product *= 1 + square / metric.softness
+    return (total + math.log(product), 1.0) if product > 1e200 else (total, product)
+
+
+@helper
+def pair_costs(metric: Metric, total: float, product: float) -> float:
+    return metric.stiffness * metric.softness * (total + math.log(product))
+
+
+@helper
+def match(
+    metric: Metric,
+    offset: float,
+    ours: np.ndarray,
+    theirs: np.ndarray,
+    pairs: np.ndarray,
+    partners: np.ndarray,
+) -> int:
+    """Pair the nearest two lines, then the nearest of the rest, and so on up to the gate.
+
+    Returns their number. That many rows of `pairs` then hold a squared distance and two slots.
+    """
+    n_pairs = ZERO
+    reach = metric.gate / (2 * metric.per_step[1]) ** 2
+    for one in range(len(ours)):
+        partners[one] = -1
+        for other in range(len(theirs)):
+            if (ours[one, 1] - theirs[other, 1]) ** 2 < reach * (ours[one, 2] + theirs[other, 2]) ** 2:
+                pairs[n_pairs, 0] = squared(differences(metric, offset, ours[one], theirs[other])[0])
+                pairs[n_pairs, 1] = one
+                pairs[n_pairs, 2] = other
+                n_pairs += pairs[n_pairs, 0] < metric.gate
+    n_matched = ZERO
+    while n_matched < n_pairs:
+        best = n_matched
+        for index in range(n_matched + 1, n_pairs):
+            best = index if pairs[index, 0] < pairs[best, 0] else best
+        for column in range(3):
+            pairs[best, column], pairs[n_matched, column] = pairs[n_matched, column], pairs[best, column]
+        own_slot = pairs[n_matched, 1]
+        their_slot = pairs[n_matched, 2]
+        partners[int(own_slot)] = int(their_slot)
+        n_matched += 1
+        kept = n_matched
+        for index in range(n_matched, n_pairs):
+            for column in range(3):
+                pairs[kept, column] = pairs[index, column]
+            kept += pairs[index, 1] != own_slot and pairs[index, 2] != their_slot
+        n_pairs = kept
+    return n_matched
+
+
+def partners_of(
+    metric: Metric, ours: np.ndarray, theirs: np.ndarray, offsets: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """For two (..., slot, parameter) arrays of tidy lines: our partners, and their squared distances.
+
+    Both are NaN where a line has none.
+    """
+    shape = np.broadcast_shapes(ours.shape[:-2], theirs.shape[:-2])
+    ours, theirs = (
+        np.array(np.broadcast_to(lines, shape + lines.shape[-2:])).reshape(-1, *lines.shape[-2:])
+        for lines in (ours, theirs)
+    )
+    found = np.full(ours.shape, np.nan)
+    squares = np.full(ours.shape[:2], np.nan)
+    buffers = np.empty((ours.shape[1] * theirs.shape[1] + 1, 3)), np.empty(ours.shape[1], np.int64)
+    _match_all(
+        metric,
+        np.array(np.broadcast_to(offsets, shape), float).ravel(),
+        ours,
+        theirs,
+        *buffers,
+        found,
+        squares,
+    )
+    return found.reshape(*shape, *ours.shape[1:]), squares.reshape(*shape, ours.shape[1])
+
+
+@kernel
+def _match_all(
+    metric: Metric,
+    offsets: np.ndarray,
+    ours: np.ndarray,
+    theirs: np.ndarray,
+    pairs: np.ndarray,
+    partners: np.ndarray,
+    found: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    for row in range(len(ours)):
+        one = ours[row, : count_present(ours[row])]
+        other = theirs[row, : count_present(theirs[row])]
+        for index in range(match(metric, offsets[row], one, other, pairs, partners)):
+            slot = int(pairs[index, 1])
+            squares[row, slot] = pairs[index, 0]
+            for parameter in range(ours.shape[2]):
+                found[row, slot, parameter] = other[partners[slot], parameter]

@@ -1,0 +1,99 @@
+"""The solver with which a visit runs as plain Python: an astropy fitter, on the compound model."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ....fitting.augmented import Terms
+from ....fitting.linearise import Work
+from ....fitting.modeling import WORK_OF_A_FIT, fit_groups, promised_fall
+from ....profiles.base import Profile
+from .solver import Task
+from .state import COUNT, N_NEIGHBOURS, WALD, Metric, Neighbours, Pixel, Search, State
+
+
+@dataclass(frozen=True)
+class WithFitter:
+    """See `Compiled`."""
+
+    fitter: Any
+
+    def solve(
+        self,
+        profile: Profile,
+        search: Search,
+        pixel: Pixel,
+        near: Neighbours,
+        trial: State,
+        task: Task,
+        work: Work,
+    ) -> bool:
+        size = profile.size()
+        lines = trial.lines[: int(trial.totals[COUNT]), :size]
+        free = np.arange(task.first, task.end)
+        lower = work.lower[: len(free)]
+        upper = work.upper[: len(free)]
+        upper[:, 0] = pixel.ceiling
+        values = np.clip(lines[free], lower, upper)
+        others = np.delete(lines, free, axis=0)
+        data = np.divide(pixel.data, pixel.weight, out=np.zeros(len(pixel.data)), where=pixel.weight > 0)
+        rest = pixel.pull - pixel.modes @ pixel.data
+        whole = Terms(profile, 0, data, pixel.weight, pixel.continuum, pixel.level, pixel.modes, rest).less(
+            others
+        )
+        misfit = (whole.data - whole.model(values)) * whole.weight
+        chi2 = misfit @ misfit - np.sum((whole.pull + whole.modes @ misfit) ** 2)
+        slots = trial.partners[:, free]
+        if search.pulls and (slots >= 0).any():
+            partners = near.lines[np.arange(N_NEIGHBOURS)[:, None], slots, :size]
+            partners[slots < 0] = np.nan
+            whole = replace(
+                whole, prior=functools.partial(_pair_terms, search.metric, near.offsets, partners)
+            )
+        near_lines = whole.around(values, np.arange(len(values)))
+        if chi2 - search.screens.patience * promised_fall(near_lines, values, lower, upper) > task.rival:
+            return False
+        work.left[0] -= WORK_OF_A_FIT * len(free) ** 2
+        if not fit_groups(self.fitter, whole, values, lower, upper, always=task.rival == np.inf):
+            work.left[0] = min(work.left[0], -1.0) if task.rival == np.inf else work.left[0]
+        jacobian = replace(whole, prior=None).around(values, free).linearised(values)[1]
+        normal = jacobian @ jacobian.T
+        variances = np.linalg.inv(normal + np.diag(1e-9 * normal.diagonal() + 1e-12)).diagonal()
+        lines[free] = values
+        trial.lines[free, WALD] = values[:, 0] ** 2 / variances[::size]
+        return True
+
+
+def differences(
+    metric: Metric, offsets: Any, lines: np.ndarray, partners: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`matching.differences` for whole arrays, with the parameters along the last axis."""
+    added = np.zeros(partners.shape)
+    added[..., 0] = offsets
+    added[..., 3:] = metric.offset
+    scale = (lines + partners) / 2 + added
+    scale[..., 1] = scale[..., 2]
+    slopes = (partners + added) / scale
+    slopes[..., 1] = 1.0
+    per_scale = metric.per_step[: scale.shape[-1]] / scale
+    return (lines - partners) * per_scale, slopes * per_scale
+
+
+def _pair_terms(
+    metric: Metric, offsets: np.ndarray, partners: np.ndarray, group: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Terms whose squares sum to the partners' costs; and slopes that give that sum's exact gradient."""
+    neighbours, slots = np.nonzero(np.isfinite(partners[:, group, 0]))
+    theirs = partners[neighbours, group[slots]]
+    apart, slopes = differences(metric, offsets[neighbours], values[slots], theirs)
+    ratio = (apart**2).sum(axis=1, keepdims=True) / metric.softness + 1e-300
+    root = np.sqrt(metric.stiffness * np.log1p(ratio) / ratio)
+    jacobian = np.zeros((*values.shape, *apart.shape))
+    pairs = np.arange(len(slots))
+    for parameter in range(values.shape[1]):
+        jacobian[slots, parameter, pairs, parameter] = slopes[:, parameter]
+    jacobian[slots, 2, pairs, 1] = -apart[:, 1] / (values[slots, 2] + theirs[:, 2])
+    jacobian *= metric.stiffness / (1 + ratio) / root
+    return -(apart * root).ravel(), jacobian.reshape(values.size, -1)

@@ -1,0 +1,174 @@
+"""The one number that the default method lowers. Over the whole map, it is the sum of
+
+- chi-square of data - baseline - lines, with weights that are fixed before the search;
+- the baseline's prior, in the modes that were learned from the cube;
+- a penalty for each line;
+- for each two pixels that touch, a cost for the distance between partners, and one for each line left over.
+
+A pixel's visit sees the terms that its own lines are in. The manual gives the equations.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ....fitting.baselines import with_baselines
+from ....fitting.batch import Spectra
+from ....fitting.model import add_model
+from ....fitting.noise_model import NoiseModel
+from ....fitting.problem import Problem
+from ....jit import helper, kernel
+from ....numerics import ZERO, dot, span
+from ....profiles.base import Profile
+from ...likeness import Likeness
+from . import constants
+from .matching import add_pair, match, pair_costs, per_step
+from .penalties import penalise, thresholds
+from .state import (
+    CHI2,
+    COUNT,
+    N_NEIGHBOURS,
+    PENALTIES,
+    PRIOR,
+    UNMATCHED,
+    Costs,
+    Metric,
+    Neighbours,
+    Pixel,
+    Search,
+    State,
+)
+
+
+def with_error_floor(spectra: Spectra, floor: float) -> Spectra:
+    """With the objective's weights: a share of the signal is added to the noise in quadrature."""
+    if not floor:
+        return spectra
+    weight = np.empty(spectra.weight.shape)
+    signal = spectra.data
+    if spectra.absorbs:  # What a share of the opacity changes, which is nothing where no light is left.
+        light = np.maximum(spectra.continuum - signal, 1e-30)
+        signal = light * np.log(np.maximum(spectra.continuum / light, 1e-30))
+    _add_floor(signal, spectra.weight, floor, weight)
+    spectra = replace(spectra, weight=weight)
+    return with_baselines(spectra, *spectra.baselines[:2]) if spectra.n_modes else spectra
+
+
+@kernel
+def _add_floor(data: np.ndarray, weights: np.ndarray, floor: float, floored: np.ndarray) -> None:
+    last = data.shape[1] - 1
+    for row in range(len(data)):
+        values = data[row]
+        wings = 0.0
+        for channel in range(last + 1):
+            wings = max(wings, constants.WINGS * values[channel])
+        for channel in range(last + 1):
+            weight = weights[row, channel]
+            here = values[channel]
+            before = values[channel - 1] if channel and weights[row, channel - 1] > 0 else here
+            after = values[channel + 1] if channel < last and weights[row, channel + 1] > 0 else here
+            sharpness = abs(before - 2 * here + after) * weight - constants.SHARP_NOISE
+            signal = max(max((before + here + after) / 3, wings) * weight, constants.SHARPNESS * sharpness)
+            floored[row, channel] = weight / math.sqrt(1 + (floor * signal) ** 2)
+
+
+def beam_area(noise: NoiseModel) -> float:
+    """The pixels that share one independent sample of the noise."""
+    return float(2 * noise.pixel_correlation.clip(0).sum() - 1) ** 2
+
+
+def coefficients(
+    problem: Problem, likeness: Likeness | None, cell: int = 1, share: float = 1.0
+) -> tuple[Costs, Metric]:
+    """For a map of cells of this side. `share` is a factor on the neighbours' terms."""
+    noise = problem.noise
+    profile = problem.spectra.profile
+    alone, blended = thresholds(problem)
+    area = beam_area(noise)
+    heights = profile.pattern()[1]
+    variance = float(noise.variance_factor(np.array(constants.REFERENCE_SIGMA)))
+    isolated = alone + constants.ISOLATION - constants.SHARED_PENALTY
+    unmatched = isolated / N_NEIGHBOURS * math.sqrt(1 + (area - 1) * constants.OUTLINE_PER_BEAM) / cell
+    costs = Costs(
+        alone=alone,
+        blended=blended,
+        beams=1 + (cell * cell - 1) / area,
+        correlation=np.array(noise.channel_correlation, float),
+        variance=variance,
+        tail_freedom=float(noise.tail_freedom) if cell == 1 else math.inf,
+        tail_scale=float(noise.tail_scale),
+        power=float(heights @ heights),
+        shared=constants.SHARED_PENALTY,
+        unmatched=share * unmatched,
+        vanishing=constants.VANISHING,
+        vanishing_share=constants.VANISHING_SHARE * N_NEIGHBOURS / share,
+    )
+    spread = cell**2 / area**constants.SMOOTHNESS  # The squared step between cells, over the learned one.
+    stiffness = constants.STIFFNESS / N_NEIGHBOURS / spread
+    softness = constants.FREEDOM * spread
+    metric = Metric(
+        per_step=per_step(
+            constants.STEP_SHARE * np.array(likeness.step if likeness else [1] * profile.size())
+        ),
+        offset=constants.FAINT,
+        gate=softness
+        * math.expm1(min(2 * unmatched / (stiffness * softness), 30)),  # There the two cost the same.
+        stiffness=stiffness * variance * share,
+        softness=softness,
+    )
+    return costs, metric
+
+
+@helper
+def update_prior(search: Search, near: Neighbours, state: State, pairs: np.ndarray) -> None:
+    """Fill in the partners, and every total but chi-square."""
+    lines = state.lines[: int(state.totals[COUNT])]
+    n_near = 0
+    for neighbour in range(N_NEIGHBOURS):
+        n_near += near.counts[neighbour] >= 0
+    penalties = penalise(search.costs, lines, n_near / N_NEIGHBOURS)
+    total = left_over = 0.0
+    product = 1.0
+    for neighbour in range(N_NEIGHBOURS):
+        theirs = near.lines[neighbour, : max(near.counts[neighbour], 0)]
+        n_pairs = match(
+            search.metric, near.offsets[neighbour], lines, theirs, pairs, state.partners[neighbour]
+        )
+        for slot in range(len(lines) if near.counts[neighbour] >= 0 else 0):
+            left_over += lines[slot, UNMATCHED]
+        for slot in range(len(theirs)):
+            left_over += theirs[slot, UNMATCHED]
+        for index in range(n_pairs):
+            total, product = add_pair(search.metric, pairs[index, 0], total, product)
+            left_over -= lines[int(pairs[index, 1]), UNMATCHED] + theirs[int(pairs[index, 2]), UNMATCHED]
+    state.totals[PENALTIES] = penalties
+    state.totals[PRIOR] = penalties + pair_costs(search.metric, total, product) + left_over
+
+
+@helper
+def update_chi2(profile: Profile, pixel: Pixel, state: State, pulls: np.ndarray) -> None:
+    """Fill in the residual, and chi-square with the best baseline and its prior."""
+    residual = state.residual
+    size = len(residual)
+    for channel in span(0, size):
+        residual[channel] = 0.0
+        state.slope[channel] = pixel.weight[channel]
+    add_model(profile, residual, state.lines[: int(state.totals[COUNT])], 1.0, ZERO, size)
+    for channel in span(0, len(pixel.continuum)):
+        light = pixel.continuum[channel] * math.exp(-residual[channel] / pixel.level)
+        residual[channel] = pixel.continuum[channel] - light
+        state.slope[channel] *= light / pixel.level
+    for channel in span(0, size):
+        residual[channel] *= pixel.weight[channel]
+    for mode in range(len(pixel.modes)):
+        pulls[mode] = pixel.pull[mode] - dot(pixel.modes[mode], residual, ZERO, size)
+    chi2 = 0.0
+    for channel in span(0, size):
+        residual[channel] = pixel.data[channel] - residual[channel]
+        chi2 += residual[channel] * residual[channel]
+    for mode in range(len(pixel.modes)):
+        chi2 -= pulls[mode] * pulls[mode]
+        for channel in span(0, size):
+            residual[channel] -= pulls[mode] * pixel.modes[mode, channel]
+    state.totals[CHI2] = chi2

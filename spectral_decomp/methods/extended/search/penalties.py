@@ -1,0 +1,123 @@
+"""What a line must take off chi-square: alone, and for each neighbour in which it has no partner."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import optimize
+
+from ....fitting.problem import Problem
+from ....jit import helper
+from . import constants
+from .constants import REFERENCE_SIGMA
+from .floors import PAPER
+from .state import PENALTY, STRENGTH, UNMATCHED, Costs
+
+_ROOT_PI = math.sqrt(math.pi)
+
+
+@functools.cache
+def detection_threshold(n_channels: int, false_alarm: float) -> float:
+    """The squared response that noise passes with probability `false_alarm`, anywhere and at any width.
+
+    The responses to Gaussians of all positions and widths form a smooth random field. Its peaks
+    above u number N / (2 sigma) * u exp(-u**2 / 2) / (2 pi)**1.5 per e-fold of sigma (Siegmund &
+    Worsley 1995). The threshold falls as 2 ln(sigma), so that each e-fold gets an equal share.
+    """
+    folds = math.log(max(n_channels, 8) / 2) + 1  # One more for the two ends of the range of widths.
+    density = max(n_channels, 8) / (2 * REFERENCE_SIGMA) / (2 * math.pi) ** 1.5
+
+    def excess(square: float) -> float:
+        return (
+            math.log(folds * density * math.sqrt(square)) - square / 2 - math.log(-math.log1p(-false_alarm))
+        )
+
+    return float(optimize.brentq(excess, 4, 2000)) if excess(4) > 0 else 4.0
+
+
+def thresholds(problem: Problem) -> tuple[float, float]:
+    """For white noise: a line of `REFERENCE_SIGMA` anywhere in the band, and the second line of a blend."""
+    settings = problem.settings
+    alone = detection_threshold(problem.spectra.n_channels, settings.false_alarm)
+    blended = -2 * math.log(settings.false_alarm) - constants.BLEND_OFFSET
+    blended = min(max(blended, constants.LEAST_PENALTY), alone)
+    # Lowering either of the paper's two thresholds lowers ours in proportion.
+    lenience = max(min(1.0, settings.snr / PAPER.snr, settings.significance / PAPER.significance), 0.5) ** 2
+    # An estimated rms gives the response the wider tails of Student's t.
+    freedom = max(problem.noise.freedom, 10.0)
+    alone, blended = (lenience * level * (1 + level / (2 * freedom)) for level in (alone, blended))
+    return alone, blended
+
+
+@helper
+def variance_factor(correlation: np.ndarray, sigma: float) -> float:
+    """As `NoiseModel.variance_factor`."""
+    total = 1.0
+    if len(correlation) > 1:
+        base = math.exp(-0.25 / (sigma * sigma))
+        overlap = 1.0
+        ratio = base
+        for lag in range(1, len(correlation)):
+            overlap *= ratio
+            ratio *= base * base
+            total += 2 * correlation[lag] * overlap
+    return max(total, 0.5)
+
+
+@helper
+def _under_tails(costs: Costs, penalty: float, sigma: float) -> float:
+    """The fall of chi-square that is as unlikely under Student's t as `penalty` is under normal noise."""
+    freedom = costs.tail_freedom
+    if freedom == np.inf:
+        return penalty
+    channels = max(_ROOT_PI * sigma, 1.0)
+    raised = penalty * (1 + constants.TAIL_EXCESS / freedom / (1 + sigma * sigma / 4))
+    exponent = min(raised / (channels * (freedom + 1)), 30.0)
+    return max(penalty, channels * freedom * costs.tail_scale**2 * (math.exp(exponent) - 1))
+
+
+@helper
+def describe(costs: Costs, line: np.ndarray) -> None:
+    """Fill in the columns that follow from the line alone."""
+    factor = variance_factor(costs.correlation, line[2])
+    line[STRENGTH] = _ROOT_PI * costs.power * line[0] * line[0] * line[2] / factor
+    factor = max(factor, costs.variance)
+    line[UNMATCHED] = costs.unmatched * factor * _under_tails(costs, costs.alone, line[2]) / costs.alone
+
+
+@helper
+def _lone_penalty(costs: Costs, lines: np.ndarray, line: np.ndarray) -> float:
+    """Stronger lines make a line more likely, and on one of them there are fewer places to look."""
+    sigma = line[2]
+    on_host = np.inf
+    sure = barely = 0
+    for host in range(len(lines)):
+        if lines[host, STRENGTH] > line[STRENGTH]:
+            margin = lines[host, STRENGTH] * costs.beams / costs.alone
+            sure += margin > constants.SURE
+            barely += constants.SURE < margin < constants.BARELY_SURE
+            offset = max(2 * ((line[1] - lines[host, 1]) / (sigma + lines[host, 2])) ** 2 - 4, 0.0)
+            if offset < costs.alone:
+                narrower = max(math.log(lines[host, 2] / sigma) - constants.SAME_WIDTH, 0.0)
+                on_host = min(on_host, costs.blended + constants.PER_HOST_WIDTH * narrower + offset)
+    relief = constants.SURE_RELIEF * math.log(1 + sure) + constants.BARELY_SURE_RELIEF * math.log(1 + barely)
+    penalty = min(max(costs.alone - relief - 2 * math.log(sigma / REFERENCE_SIGMA), costs.blended), on_host)
+    penalty = _under_tails(costs, penalty, sigma) / costs.beams + costs.shared * (1 - 1 / costs.beams)
+    return penalty * variance_factor(costs.correlation, sigma)
+
+
+@helper
+def penalise(costs: Costs, lines: np.ndarray, surrounded: float) -> float:
+    """Fill in each line's penalty, and return their sum. `surrounded` is 1 with all neighbours."""
+    for slot in range(len(lines)):
+        describe(costs, lines[slot])
+    shared = costs.shared * costs.variance
+    total = 0.0
+    for slot in range(len(lines)):
+        line = lines[slot]
+        vanishing = costs.vanishing_share * max(1 - line[STRENGTH] / costs.vanishing, 0.0)
+        line[PENALTY] = surrounded * (shared + vanishing * line[UNMATCHED])
+        if surrounded < 1:
+            line[PENALTY] += (1 - surrounded) * _lone_penalty(costs, lines, line)
+        total += line[PENALTY]
+    return total

@@ -1,0 +1,133 @@
+"""Visit a batch of pixels, alone or beside their neighbours."""
+
+import logging
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....fitting.batch import MAX_GROUP, Bounds, Fits, tidy, widened
+from ....fitting.compiled import ROUGH_TOLERANCE, TOLERANCE, work_for
+from ....fitting.modeling import ModelingSolver
+from ....fitting.problem import Problem
+from ....profiles.base import started
+from ...likeness import Likeness
+from . import constants
+from .filters import filter_buffer, filter_scales
+from .modeling import WithFitter
+from .moves import EARLIER_FIT, Buffers
+from .objective import coefficients, with_error_floor
+from .solver import Compiled
+from .state import N_COLUMNS, N_NEIGHBOURS, Neighbours, Screens, Search, State
+from .visit import STALLED, Batch, Space, compiled_visits, visit_pixels
+
+log = logging.getLogger(__name__)
+
+_SPARE_SLOTS = 4
+
+
+def weighted(problem: Problem) -> Problem:
+    """With the objective's weights."""
+    return replace(problem, spectra=with_error_floor(problem.spectra, problem.settings.error_floor))
+
+
+def search_for(
+    problem: Problem, likeness: Likeness | None = None, cell: int = 1, share: float = 1.0
+) -> Search:
+    """See `coefficients`. Without a likeness, it is for lone spectra."""
+    profile = problem.spectra.profile
+    costs, metric = coefficients(problem, likeness, cell, share)
+    places, heights = profile.pattern()
+    pulls = likeness is not None and (bool(problem.settings.coherence) or cell > 1)
+    new_line = np.zeros(N_COLUMNS)
+    new_line[: profile.size()] = started(profile, np.ones(3))
+    most = min(problem.rules.max_count, MAX_GROUP) if problem.spectra.absorbs else problem.rules.max_count
+    screens = Screens(
+        add_share=constants.PROMISE if share == 1 else math.inf,  # Noise would start new lines too cheaply.
+        split_share=constants.PROMISE if likeness else constants.LONE_PROMISE,
+        drop_margin=constants.DROP_MARGIN / costs.beams,
+        other_cut_share=constants.OTHER_CUT_SHARE,
+        patience=constants.PATIENCE,
+        least_fall=constants.LEAST_FALL / costs.beams,
+        most_passes=constants.MAX_PASSES,
+    )
+    return Search(
+        costs=costs,
+        metric=metric,
+        bounds=Bounds(*map(float, problem.bounds)),
+        rules=problem.rules._replace(max_count=most),
+        places=np.array(places),
+        heights=np.array(heights),
+        scales=filter_scales(problem),
+        new_line=new_line,
+        screens=screens,
+        tolerance=ROUGH_TOLERANCE / costs.beams if pulls else TOLERANCE,
+        pulls=pulls,
+        last_move=EARLIER_FIT,
+    )
+
+
+def batch_of(problem: Problem, components: np.ndarray, units: np.ndarray | None = None) -> Batch:
+    """One visit to each spectrum, with no neighbours, from these guesses."""
+    spectra = problem.spectra
+    rows = np.arange(len(spectra.data))
+    return Batch(
+        data=spectra.data,
+        weight=spectra.weight,
+        continuum=spectra.continuum,
+        level=spectra.level,
+        spikes=spectra.spikes,
+        peak=spectra.peak,
+        baselines=spectra.baselines,
+        rows=rows,
+        pixels=rows,
+        neighbours=np.full((len(rows), N_NEIGHBOURS), -1),
+        components=widened(components, components.shape[1] + _SPARE_SLOTS),
+        units=np.ones(len(components)) if units is None else units,
+        earlier=np.zeros((len(rows), 0, components.shape[2])),
+        is_start=True,
+        outcomes=np.zeros((0, 4)),
+    )
+
+
+def visit(problem: Problem, search: Search, batch: Batch) -> Batch:
+    """Make a batch's visits, in order. Its components are changed in place, unless they need more slots."""
+    spectra = problem.spectra
+    batch = batch._replace(outcomes=np.zeros((len(batch.rows), 4)))
+    solver = WithFitter(problem.solver.fitter) if isinstance(problem.solver, ModelingSolver) else Compiled()
+    done = 0
+    while done < len(batch.rows):
+        slots = max(batch.components.shape[1], batch.earlier.shape[1]) + 2
+        work = work_for(spectra, slots)
+        work.lower[:, 1:3] = search.bounds.min_mean, search.bounds.min_sigma
+        work.upper[:, 1:3] = search.bounds.max_mean, search.bounds.max_sigma
+        space = _space(search, slots, spectra.n_channels, spectra.n_modes)
+        visits = visit_pixels if isinstance(solver, WithFitter) else compiled_visits
+        done = visits(solver, spectra.profile, search, batch, done, space, work)
+        log.debug("%d fits took %d steps.", *work.counts)
+        if done < len(batch.rows):
+            batch = batch._replace(components=widened(batch.components, 2 * slots))
+    return batch
+
+
+def _space(search: Search, slots: int, n_channels: int, n_modes: int) -> Space:
+    size = N_NEIGHBOURS + 2
+    return Space(
+        near=Neighbours(np.empty((size, slots, N_COLUMNS)), np.empty(size, np.int64), np.empty(size)),
+        best=State.empty(slots, n_channels),
+        trial=State.empty(slots, n_channels),
+        buffers=Buffers(
+            np.empty((slots * slots + 1, 3)), filter_buffer(search, n_channels), np.empty((n_channels, 4))
+        ),
+        data=np.empty(n_channels),
+        pull=np.empty(n_modes),
+    )
+
+
+def search_alone(problem: Problem, guesses: np.ndarray, **changes: Any) -> Fits:
+    """Lower the objective of each spectrum on its own, from these guesses."""
+    problem = weighted(problem)
+    search = search_for(problem)._replace(**changes)
+    batch = visit(problem, search, batch_of(problem, tidy(guesses)))
+    return Fits.whole(problem.spectra, tidy(batch.components)).stalling(batch.outcomes[:, STALLED] > 0)
