@@ -22,6 +22,7 @@ from .scheduler import Scheduler
 from .tiles import Tile, Tiles, file_name
 
 _BYTES_PER_PIXEL = 500  # Of a result with about eight components in each.
+_BYTES_PER_VOXEL = 3  # Of the binned maps.
 _SUMMARY = "summary/"
 
 
@@ -62,14 +63,16 @@ class Run(ExitStack):
         self._folder = None  # Without one, the tiles stay in memory.
         self._records: Checkpoint | None = None  # The checkpoint, once it is known to be this run's.
         self._is_kept = False
-        self._is_small = shape[0] * shape[1] * _BYTES_PER_PIXEL <= files.IN_MEMORY_BYTES
+        n_channels, height, width = shape
+        self._is_small = height * width * _BYTES_PER_PIXEL <= files.IN_MEMORY_BYTES
+        is_deep = height * width * n_channels * _BYTES_PER_VOXEL > files.IN_MEMORY_BYTES
         self._files: set[str] = set()
         self._steps = itertools.count()
         self._packer = Packer()
         try:
             if options.get("checkpoint") is not None:
                 self.checkpoint = self.enter_context(Checkpoint(options["checkpoint"], call))
-            elif not self._is_small:
+            elif is_deep or not self._is_small:
                 self._folder = folder = Folder.temporary()
                 self.callback(lambda: None if self._is_kept else folder.remove())
         except BaseException:

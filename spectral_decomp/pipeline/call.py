@@ -112,7 +112,7 @@ def begin(name: str, data: Any, options: dict[str, Any], earlier: Any = None) ->
     )
     if "checkpoint" in BY_CALL[name]:
         options = options | {"checkpoint": None}
-    with Run(name, frame.shape, options) as run:
+    with Run(name, (len(frame.axis), *frame.shape), options) as run:
         call = replace(call, source=run.readable(source, side))
         if given.absorption:
             inherited = contents.continuum if contents else None

@@ -88,7 +88,7 @@ def test_options_reach_the_fit(command):
     }
     assert {name: getattr(fit.settings, name) for name in expected} == expected
     assert fit.table["rms"].value.tolist() == [pytest.approx(0.2)] and "fitter slsqp" in fit.summary()
-    assert u.isclose(fit.noise.beam.major, 50 * u.arcsec) and list(Path("work").glob("*/*.npz"))
+    assert u.isclose(fit.noise.beam.major, 50 * u.arcsec) and list(Path("work").glob("*/*.tile"))
 
 
 def test_a_lone_spectrum(command):

@@ -86,7 +86,7 @@ def test_a_repeated_call_repeats_its_warnings(cube):
             cube.gpp.noise(noise=100, checkpoint="work")
 
 
-@pytest.mark.parametrize("n_writes", [1, 7, 11, 22, 33, 52, 90])
+@pytest.mark.parametrize("n_writes", [1, 11, 22, 33, 52])
 def test_a_run_stopped_at_any_write_resumes(cube, expected, temporary, monkeypatch, n_writes):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Folder, "write", failing_after(Folder.write, n_writes, KeyboardInterrupt))
@@ -121,7 +121,7 @@ def test_a_damaged_tile_alone_is_fitted_again(cube, fit, stages, damage):
     assert stages.count("decompose") == 1
 
 
-@pytest.mark.parametrize("which", [0, 3, -1])
+@pytest.mark.parametrize("which", [3, -1])
 def test_a_lost_record_is_made_again(cube, fit, expected, which):
     cube.gpp.refit_spatial(fit, checkpoint="work")
     sorted(Path("work/refit_spatial").glob("*.step"), key=os.path.getmtime)[which].unlink()

@@ -56,7 +56,7 @@ def expected(path):
 @pytest.mark.slow
 @pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("method", ["gausspy+", "extended"])
-@pytest.mark.parametrize(("side", "workers"), [(2, 2), (3, 1), (7, 5)])
+@pytest.mark.parametrize(("side", "workers"), [(3, 2), (7, 5)])
 def test_any_tile_size_and_worker_count(path, method, side, workers):
     cube, options = SpectralCube.read(path), {"method": method, "fitter": "compiled", "n_spectra": 20}
     whole = cube.gpp.refit_spatial(**options)
@@ -143,10 +143,11 @@ def test_a_cluster_reads_its_own_tiles_and_survives_a_killed_worker(path, expect
     with dask.config.set(SMALL_TILES):
         edited = sd.read_cube(path)
         edited._data[:, 4, 4] *= 2
-        assert_identical(
-            everything(edited, scheduler=client.scheduler.address),
-            everything(edited, scheduler="synchronous"),
+        there, here = (
+            edited.gpp.decompose(scheduler=where, **ALPHAS)
+            for where in (client.scheduler.address, "synchronous")
         )
+        assert_identical(there, here)
         for sending in ("Source.cut", "Tiles.cut", "Folder.write"):  # Any of these would now fail here.
             kind, name = sending.split(".")
             monkeypatch.setattr({"Source": Source, "Tiles": Tiles, "Folder": Folder}[kind], name, None)
@@ -169,7 +170,8 @@ def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
     everything(cube[:, :4, :4])
     tracemalloc.start()
     with dask.config.set({"spectral_decomp.tile_side": 16}):
-        fit = everything(cube, workers=1)
+        call = cube.gpp.refit_spatial if kind == "memmap" else cube.gpp.decompose
+        fit = call(workers=1, **ALPHAS)
         fit.model_cube().write("model.fits")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

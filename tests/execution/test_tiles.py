@@ -39,7 +39,7 @@ def test_any_pixels_in_any_order(height, width, side, in_files, seed):
     y, x = rng.integers(0, grid.shape, (12, 2)).T
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(files, "IN_MEMORY_BYTES", 100 if in_files else 10**6)
-        with Run("test", grid.shape, {}) as run:
+        with Run("test", (5, *grid.shape), {}) as run:
             tiles = run.step("test", make, Tiles(grid, BLANK), work).tiles
             np.testing.assert_array_equal(tiles.image("count"), counts)
             np.testing.assert_array_equal(tiles.at(y, x)["components"], components_of(counts, y, x))
