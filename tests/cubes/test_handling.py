@@ -71,7 +71,8 @@ def test_any_sequence_leaves_the_components_where_they_are(cards, names):
     cube = original = cube_from(DATA, **cards)
     for name in names:
         cube = OPERATIONS[name](cube)
-    table = cube.gpp.decompose(baseline=None, **ALPHAS).table
+    # The tolerances are for plain least squares at this S/N.
+    table = cube.gpp.decompose(baseline=None, error_floor=0, **ALPHAS).table
     assert len(table) == cube.shape[1] * cube.shape[2]
     x, y = original.wcs.celestial.world_to_pixel(table["coord"])
     np.testing.assert_allclose([x, y], np.round([x, y]), atol=1e-4)
