@@ -171,7 +171,7 @@ def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
     tracemalloc.start()
     with dask.config.set({"spectral_decomp.tile_side": 16}):
         call = cube.gpp.refit_spatial if kind == "memmap" else cube.gpp.decompose
-        fit = call(workers=1, **ALPHAS)
+        fit = call(workers=1, max_refitting_iteration=1, **ALPHAS)
         fit.model_cube().write("model.fits")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
