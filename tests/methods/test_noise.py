@@ -237,7 +237,8 @@ def test_a_noiseless_cube_asks_for_noise_and_then_fits_exactly(lines, level):
     for method in ("extended", "gausspy+"):
         with pytest.raises(ValueError, match=r"no noise.*noise="):
             cube.gpp.decompose(method=method)
-    fit = cube.gpp.refit_spatial(noise=level)
+    # With the error floor, a narrow line's width is known to about 1%, and its penalty shifts it by 1e-3.
+    fit = cube.gpp.refit_spatial(noise=level, error_floor=0)
     found = np.column_stack(
         [fit.table["amplitude"].value, fit.table["mean_channel"], fit.table["fwhm_channels"]]
     )
