@@ -13,8 +13,8 @@ from sphinx.util.docutils import SphinxDirective
 
 from spectral_decomp import flags, limits
 from spectral_decomp.cli.parser import build_parser
+from spectral_decomp.methods.extended import constants
 from spectral_decomp.methods.extended.recipe import EXTENDED
-from spectral_decomp.methods.extended.search import constants
 from spectral_decomp.results import file, opacity, structure_file, structure_table
 from spectral_decomp.results.table import COHERENT_COLUMNS, COLUMNS
 from spectral_decomp.settings import ini

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ..constants import MAD_PER_SIGMA
+
+_HIGHEST = 0.95  # The quantile that no absorber reaches, and no spike or narrow emission either.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +36,9 @@ def amplitude_units(rms: np.ndarray, continuum: Continuum | None) -> np.ndarray:
 
 
 def unabsorbed_level(values: np.ndarray) -> np.ndarray:
-    """Each row's upper quartile, less the noise's part in it. Absorbers may cover most of the band."""
+    """The level of each row's highest values. Absorbers may cover nearly all of the band."""
     noise = quantile(abs(np.diff(values)), 0.5) / np.sqrt(2) / MAD_PER_SIGMA
-    rough = quantile(values, 0.75) - MAD_PER_SIGMA * noise
+    rough = quantile(values, _HIGHEST) - special.ndtri(_HIGHEST) * noise
     return np.nan_to_num(quantile(np.where(values >= (rough - 3 * noise)[:, None], values, np.nan), 0.5))
 
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 from ..cubes.window import Window
 
 TILE_VOXELS = 1_500_000  # 12 MB for each array of a batch.
-_WIDEST = 96
+_WIDEST = 128
 
 
 def tile_side(n_channels: int, slow: bool = False) -> int:

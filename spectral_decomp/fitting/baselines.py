@@ -15,6 +15,12 @@ from .model import absorb, add_model
 _LEAST_LIGHT = 1e-6  # The share of the continuum below which a channel says nothing about opacity.
 
 
+def polynomials(n_channels: int, count: int) -> np.ndarray:
+    """Legendre's, each with an rms of 1."""
+    band = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_channels), max(count - 1, 0))[:, :count]
+    return np.ascontiguousarray((band * np.sqrt(2 * np.arange(count) + 1)).T)
+
+
 def with_baselines(spectra: Spectra, modes: np.ndarray, start: np.ndarray) -> Spectra:
     """Spectra from which `start` @ `modes` has been taken, with all that solving for the rest needs."""
     gram, pull = normal_equations(spectra.data, spectra.weight, modes)
@@ -45,8 +51,7 @@ def normal_equations(
 def combined(coefficients: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """coefficients @ modes. BLAS would round differently for batches of different sizes."""
     total = np.zeros((len(coefficients), modes.shape[1]))
-    for share, mode in zip(coefficients.T, modes, strict=True):
-        total += share[:, None] * mode
+    _combine(np.array(coefficients, float, order="C"), np.array(modes, order="C"), total)
     return total
 
 
@@ -107,6 +112,14 @@ def plain(spectra: Spectra, fits: Fits) -> tuple[Spectra, Fits]:
     return replace(own, data=data, weight=weight, **bare), Fits(
         np.arange(len(fits)), fits.components, fits.windows, fits.stalled
     )
+
+
+@kernel
+def _combine(coefficients: np.ndarray, modes: np.ndarray, total: np.ndarray) -> None:
+    for row in range(len(total)):
+        for mode in range(len(modes)):
+            for channel in range(total.shape[1]):
+                total[row, channel] += coefficients[row, mode] * modes[mode, channel]
 
 
 @kernel

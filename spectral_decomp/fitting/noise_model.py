@@ -1,15 +1,13 @@
 """What is known about a cube's noise beyond each spectrum's rms."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 INDEPENDENT_BELOW = 0.3  # Pixels whose noise is less correlated than this count as separate evidence.
 MAX_STRIDE = 16  # Pixels: beams are seldom sampled more finely than a twentieth.
-MAX_LAG = 24  # Channels: twice the reach of any spectral smoothing in use.
 FREE_BASELINE = 1e4  # In units of the rms: a prior that holds nothing back, and still leaves eight digits.
-SLOW_CORRELATION = 1 - np.arange(MAX_LAG) / MAX_LAG  # What is assumed of slow ripples.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +29,7 @@ class NoiseModel:
     noiseless : bool
         Whether the data hold no noise, so that their zeros are values and not blanks.
     slow_share : float
-        The share of the variance that is in slow ripples or sidelobes, if that is large. Otherwise 0.
+        The share of the variance that is in slow ripples, if that is large and no baseline is learned.
     quiet_channels : numpy.ndarray
         The channels in which the rms was measured, if lines crowd the band. Otherwise empty.
     difference_order : int
@@ -70,6 +68,11 @@ class NoiseModel:
         """The distance in pixels at which noise is nearly independent."""
         return min(int(np.argmax(np.append(self.pixel_correlation, 0) < INDEPENDENT_BELOW)), MAX_STRIDE)
 
+    @property
+    def slow_variance(self) -> float:
+        """The variance of the noise on long scales, over that of white noise of the same rms."""
+        return max(2 * float(self.channel_correlation.sum()) - 1, 0.5)
+
     def variance_factor(self, sigma: np.ndarray) -> np.ndarray:
         """Give the variance of a Gaussian filter's response, over that for white noise.
 
@@ -94,19 +97,9 @@ class NoiseModel:
 
 def whitened_modes(model: NoiseModel) -> np.ndarray:
     """The baseline's modes as a fit sees them. It takes the noise as white, but slow noise is greater."""
-    return model.baseline_modes / math.sqrt(max(2 * model.channel_correlation.sum() - 1, 0.5))
+    return model.baseline_modes / math.sqrt(model.slow_variance)
 
 
-def with_free_level(model: NoiseModel) -> NoiseModel:
-    """With an offset that no prior holds back, as a fitted continuum needs."""
-    modes = model.baseline_modes
-    if has_free_modes(model):
-        return model
-    return replace(model, baseline_modes=np.vstack([np.full(modes.shape[1], FREE_BASELINE), modes]))
-
-
-def has_free_modes(model: NoiseModel) -> bool:
-    """Whether the first mode is a free offset. A larger rms may since have scaled it down."""
-    return bool(
-        len(modes := model.baseline_modes) and np.ptp(modes[0]) == 0 and modes[0, 0] > FREE_BASELINE / 10
-    )
+def count_free_modes(model: NoiseModel) -> int:
+    """How many of the modes no prior holds back. Release 0.2.0 may have scaled them down."""
+    return int((abs(model.baseline_modes).max(axis=1) > FREE_BASELINE / 10).sum())

@@ -4,59 +4,38 @@ import math
 
 import numpy as np
 
-from ..jit import kernel
-from ..numerics import ZERO, span
-from ..profiles.base import Profile
+from .baselines import models_of
 from .batch import SIGMA, Fits, Spectra
-from .model import fill_residual
-from .noise_model import SLOW_CORRELATION, NoiseModel
+from .noise_model import NoiseModel
 
-_SEGMENTS = 24
-_SEGMENT_SIGMA = np.array(10.0)
+_PARTS = 8  # Of the band.
 _LEAST_OFFSET = 0.25  # In units of the noise.
+_SURE = 4.5  # Standard deviations.
+_ARCH = 1.25  # The band's middle over its ends, from which it holds a line. Half of it gives a sigma of 0.5.
 
 
 def baseline_offset(spectra: Spectra, fits: Fits, model: NoiseModel) -> np.ndarray:
-    """Which spectra, less their lines, lie off zero: mostly, or below it at an end.
+    """Which spectra, less their narrow lines, lie off zero from end to end, or below it at an end.
 
-    A component as wide as the band is no line here: it is how a fit absorbs an offset.
+    Wide components are left in, since a fit absorbs an offset with them. True ones fall towards the ends.
     """
-    lines = fits.without(fits.components[..., SIGMA] > spectra.n_channels / 3.5).components
-    sums, counts = np.empty((2, len(fits), min(_SEGMENTS, spectra.n_channels // 3)))
-    _sum_segments(
-        spectra.profile, spectra.data, spectra.weight, lines, np.empty(spectra.n_channels), sums, counts
-    )
+    narrow = fits.without(fits.components[..., SIGMA] > spectra.n_channels / _PARTS / 2)
+    used = np.flatnonzero(np.isfinite(model.channel_noise))
+    starts = used[np.linspace(0, len(used), min(_PARTS, len(used)) + 1).astype(int)[:-1]]
+    precision = spectra.weight**2
+    sums = np.add.reduceat((spectra.data - models_of(spectra, narrow)) * precision, starts, axis=1)
+    norms = np.add.reduceat(precision, starts, axis=1)
     # Slow ripples count as noise in the fit, but here they are what is sought.
-    slow = NoiseModel(model.channel_noise, SLOW_CORRELATION).variance_factor(_SEGMENT_SIGMA)
-    spread = math.sqrt(max(model.variance_factor(_SEGMENT_SIGMA) - model.slow_share * slow, 0.1))
+    variance = 1 - model.slow_share if model.slow_share else model.slow_variance
     with np.errstate(all="ignore"):
-        means = np.sort(sums / counts, axis=1)
-        middle = means[np.arange(len(means)), np.isfinite(means).sum(axis=1) // 2]
-        off = abs(middle) > np.maximum(_LEAST_OFFSET, 5.5 * spread / np.sqrt(counts.sum(axis=1)))
-        for end in (slice(3), slice(-3, None)):
-            count = counts[:, end].sum(axis=1)
-            off |= sums[:, end].sum(axis=1) / count < -np.maximum(
-                2 * _LEAST_OFFSET, 4.5 * spread / np.sqrt(count)
-            )
-    return off | (2 * np.count_nonzero(spectra.spikes, axis=1) > spectra.n_channels)
-
-
-@kernel
-def _sum_segments(
-    profile: Profile,
-    data: np.ndarray,
-    weights: np.ndarray,
-    lines: np.ndarray,
-    residual: np.ndarray,
-    sums: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    size, segments = data.shape[1], sums.shape[1]
-    for row in range(len(data)):
-        weight = weights[row]
-        fill_residual(profile, residual, data[row], weight, lines[row], ZERO, size)
-        for segment in range(segments):
-            total, count = 0.0, 0
-            for channel in span(segment * size // segments, (segment + 1) * size // segments):
-                total, count = total + residual[channel], count + (weight[channel] > 0)
-            sums[row, segment], counts[row, segment] = total, count
+        means = sums / norms
+        errors = np.sqrt(variance / norms)
+    ends = means[:, [0, -1]]
+    level = ends.mean(axis=1)
+    error = np.hypot(errors[:, 0], errors[:, -1]) / 2
+    middle = np.sort(means[:, 1:-1], axis=1)[:, (len(starts) - 2) // 2]
+    is_raised = np.minimum(level, 2 * middle) > np.maximum(_LEAST_OFFSET, _SURE * error)
+    is_raised &= means[:, 1:-1].max(axis=1) < _ARCH * level + _SURE / 2 * error
+    is_sunk = (ends < -np.maximum(2 * _LEAST_OFFSET, _SURE * errors[:, [0, -1]])).any(axis=1)
+    is_sunk |= np.maximum(level, middle) < -np.maximum(_LEAST_OFFSET, _SURE / math.sqrt(2) * error)
+    return is_raised | is_sunk | (2 * np.count_nonzero(spectra.spikes, axis=1) > spectra.n_channels)

@@ -16,7 +16,8 @@ from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
 from ..fitting.baselines import combined
 from ..methods.extended.noise.estimator import levelled
-from ..methods.extended.noise.robust_noise import noise_of, pool_with_neighbours
+from ..methods.extended.noise.pooling import pool_with_neighbours
+from ..methods.extended.noise.rms import noise_of
 from ..methods.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
 from ..settings import Settings
 from .call import Call, begin

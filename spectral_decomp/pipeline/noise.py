@@ -15,7 +15,8 @@ from ..execution.grid import Grid, grown, seeded_sample
 from ..execution.portable import OnMap
 from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
-from ..fitting.noise_model import NoiseModel, with_free_level
+from ..fitting.baselines import polynomials
+from ..fitting.noise_model import FREE_BASELINE, NoiseModel
 from ..flags import Flag
 from ..limits import MIN_CHANNELS
 from ..methods.recipe import Sample
@@ -27,8 +28,8 @@ from .resume import open_checkpoint
 from .spectra import Noise, cleaned, read_values
 
 _BLOCK_SIDE = 16
-_SAMPLE_VOXELS = 400_000  # They give a correlation to under 0.01.
-_LEAST_SAMPLE = 64
+_SAMPLE_VOXELS = 200_000  # They give a correlation to under 0.01, also under a beam of a few pixels.
+_LEAST_SAMPLE = 100
 _REGION_MARGIN = 32  # Pixels around a region that help to measure its noise.
 _NO_NOISE = {
     "noiseless": "The data hold no noise, as in a noiseless simulation",
@@ -129,10 +130,16 @@ def evenly_spaced(flat: np.ndarray) -> np.ndarray:
 
 
 def _described(call: Call) -> dict[str, Any]:
-    model = _noise_model(call)
-    if call.continuum and not call.continuum.values.given:
-        model = with_free_level(model)
-    return vars(model)
+    return vars(_noise_model(call))
+
+
+def _free_modes(call: Call) -> np.ndarray:
+    """The polynomials that no prior holds back: those asked for, or a fitted continuum's level and slope."""
+    baseline = call.settings.baseline if call.recipe.fits_baselines else None
+    count = baseline + 1 if isinstance(baseline, int) else 0
+    if call.continuum and not call.continuum.values.given and not count:
+        count = 1 if baseline is None else 2
+    return FREE_BASELINE * polynomials(len(call.frame.axis), count)
 
 
 def _model_from(summary: Arrays) -> NoiseModel:
@@ -162,7 +169,7 @@ def _noise_model(call: Call) -> NoiseModel:
     if np.isfinite(channel_noise).sum() < MIN_CHANNELS:
         raise ValueError(f"mask_out_ranges leaves fewer than {MIN_CHANNELS} channels. Mask less of the band.")
     dead = dead_channels(sample)
-    model = NoiseModel(np.where(dead, np.nan, channel_noise))
+    model = NoiseModel(np.where(dead, np.nan, channel_noise), baseline_modes=_free_modes(call))
     raw, sample = sample, cleaned(sample.copy(), model)
     usable = [_usable(block) for block in blocks]
     blocks = [cleaned(block.reshape(-1, n_channels), model).reshape(block.shape) for block in blocks]
@@ -180,12 +187,12 @@ def _noise_model(call: Call) -> NoiseModel:
             f"{_NO_NOISE[lack]}. Give the noise level with noise= (--noise on the command line)."
         )
     if lack == "noiseless":
-        return NoiseModel(channel_noise, noiseless=True)
+        return replace(model, channel_noise=channel_noise, noiseless=True)
     if lack:
         checks.warn_of_clipping()
     else:
         checks.check_repeats(padding, repeated)
-        model = NoiseModel(np.where(padding, np.nan, model.channel_noise))
+        model = replace(model, channel_noise=np.where(padding, np.nan, model.channel_noise))
         for values in (sample, *blocks):
             values[..., padding] = np.nan
     sample = sample[has_data(sample)]

@@ -7,7 +7,7 @@ import numpy as np
 from ..execution.grid import seeded_sample
 from ..files import release
 from ..fitting.patch import RING
-from ..methods.extended.search.constants import USUAL_STEP
+from ..methods.extended.constants import USUAL_STEP
 from ..methods.extended.search.steps import learn_steps
 from ..methods.likeness import Likeness
 from ..structures.grouping import group

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ..fitting.noise_model import FREE_BASELINE, has_free_modes, whitened_modes
+from ..fitting.noise_model import count_free_modes, whitened_modes
 from ..flags import Flag
 from .contents import Contents
 from .maps import flag_bits
@@ -89,13 +89,11 @@ def _describe_learned(contents: Contents) -> dict[str, str]:
             / max(len(coefficients), 1)
             / shapes.shape[1]
         )
-        kind = (
-            f"{len(modes)} learned shape{'s' * (len(modes) > 1)}"
-            if not has_free_modes(contents.noise_model)
-            else f"a polynomial of order {len(modes) - 1}"
-            if modes[-1, -1] > FREE_BASELINE / 10
-            else "a free level and learned shapes"
-        )
+        n_free = count_free_modes(contents.noise_model)
+        n_learned = len(modes) - n_free
+        kinds = [f"a polynomial of order {n_free - 1}"] if n_free else []
+        kinds += [f"{n_learned} learned shape{'s' * (n_learned > 1)}"] if n_learned else []
+        kind = " and ".join(kinds)
         lines["Baseline"] = f"{kind}, typically {np.sqrt(power):.2g} of the rms"
     if likeness is not None:
         lines["Neighbours"] = "unrelated, so they get no weight"

@@ -106,10 +106,7 @@ def test_every_file_runs_and_agrees_with_its_own_wcs(shared, name, capsys):
         )
 
 
-TOO_LOW = pytest.mark.xfail(strict=True, reason="its learned baselines take up noise, and the rms is 26% low")
-
-
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[TOO_LOW] * ("orion" in name)) for name in FILES])
+@pytest.mark.parametrize("name", FILES)
 def test_the_default_rms_is_the_known_one(shared, name):
     rms = read_data(shared / "cubes" / name, None, {}).gpp.noise()
     assert np.nanmedian(rms.value) == pytest.approx(FILES[name], rel=0.15)

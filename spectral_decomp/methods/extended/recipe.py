@@ -18,7 +18,8 @@ from ..gausspyplus.checks import paper_limits
 from ..gausspyplus.improve import add_peaks, repeat
 from ..gausspyplus.recipe import first_guesses
 from ..recipe import Recipe
-from .noise.estimator import ROBUST, start_of
+from .baseline.first_estimate import first_estimate
+from .noise.estimator import ROBUST
 from .search import levels
 from .search.false_count import count_false
 from .search.floors import extended_limits
@@ -47,7 +48,8 @@ def _prepare(
     broad_spike = _BROAD_SPIKE * math.sqrt(model.variance_factor(_TYPICAL_SPIKE_SIGMA))
     if not len(model.baseline_modes):
         return intervals.prepare(values, rms, channel_noise, settings, profile, broad_spike)
-    modes, start = whitened_modes(model), start_of(values, rms, channel_noise, model)
+    modes = whitened_modes(model)
+    start = first_estimate(values / rms[:, None], channel_noise, modes)
     levelled = values - rms[:, None] * combined(start, modes)
     return with_baselines(
         intervals.prepare(levelled, rms, channel_noise, settings, profile, broad_spike), modes, start

@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from helpers import ALPHAS, assert_identical, data_of, gaussians, noise, uniform_cube, with_data
+from helpers import (
+    ALPHAS,
+    PAPER,
+    assert_identical,
+    cube_from,
+    data_of,
+    gaussians,
+    noise,
+    uniform_cube,
+    with_data,
+)
 from scipy import ndimage
 
 import spectral_decomp as sd
@@ -107,12 +117,68 @@ def test_the_estimate_of_false_components_is_within_a_factor_of_two(seed):
     assert false / 2 < int(fit.summary().split("about ")[1].split()[0]) < 2 * false
 
 
-LOSES_FLUX = pytest.mark.xfail(strict=True, reason="a line that is off zero at both ends can get a baseline")
-
-
-@pytest.mark.parametrize("line", [pytest.param((5, 100, 50), marks=LOSES_FLUX), (3, 0, 60), (5, 10, 25)])
+@pytest.mark.parametrize("line", [(5, 100, 50), (3, 0, 60), (5, 10, 25)])
 def test_a_lone_broad_line_is_not_taken_for_a_baseline(line):
     tables = [sd.decompose_spectrum(gaussians(200, line) + noise(200, seed=seed)).table for seed in range(12)]
     assert [len(table) for table in tables] == [1] * 12
     # One amplitude is known to about 5%, so the mean of twelve is to 1.5%.
     assert np.mean([table["amplitude"][0] for table in tables]) == pytest.approx(line[0], rel=0.05)
+
+
+def flux_of(fit):
+    return fit.table["integral"].to_value("K km/s").sum() / fit.n_components.size
+
+
+@pytest.mark.parametrize(("cycles", "height"), [(1.5, 1.5), (4.5, 1.5), (5, 10), (11.5, 0.5), (40, 1.5)])
+def test_a_standing_wave_of_any_period_is_learned(cycles, height):
+    phases = np.random.default_rng(2).uniform(0, 2 * np.pi, (8, 8))
+    wave = height * np.sin(np.pi * cycles * BAND + phases)
+    fit = cube_from(gaussians(200, (30, 100, 4))[:, None, None] + wave + noise(200, 8, 8)).gpp.decompose(
+        **ALPHAS
+    )
+    assert flux_of(fit) == pytest.approx(30 * 4 * np.sqrt(2 * np.pi), rel=0.02)
+    # Two terms fitted to 200 channels leave an rms of 0.1, and the period's error adds a little.
+    assert (data_of(fit.baseline_cube()) - wave).std() < 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "terms", [[5], [300], [-3], [10, 10], [4, 0], [-6, 0, 0], [30, 0, 0]], ids=lambda terms: str(terms)
+)
+def test_a_lone_spectrum_on_a_polynomial_keeps_its_line(terms, seed):
+    values = gaussians(200, (30, 100, 5)) + np.polyval(terms, BAND.ravel()) + noise(200, seed=seed)
+    (row,) = sd.decompose_spectrum(values, **ALPHAS).table
+    assert row["integral"].value == pytest.approx(30 * 5 * np.sqrt(2 * np.pi), rel=0.06)
+    assert row["rms"].value == pytest.approx(1, rel=0.2)
+
+
+def test_lines_that_cover_half_of_the_band_are_no_part_of_an_offset():
+    lines = gaussians(
+        600, *[(height, mean, 12) for height, mean in [(11, 135), (13, 235), (31, 300), (13, 365)]]
+    )
+    fit = cube_from(lines[:, None, None] + 5 + noise(600, 5, 5)).gpp.decompose(**ALPHAS)
+    assert flux_of(fit) == pytest.approx(lines.sum(), rel=0.02)
+
+
+def test_a_ramp_that_a_line_fits_as_well_is_warned_of():
+    with pytest.warns(sd.SpectralDecompWarning, match=r"cannot tell.*baseline=1"):
+        sd.decompose_spectrum(1.5 + 1.5 * BAND.ravel() + noise(200, seed=2), **ALPHAS)
+
+
+@pytest.mark.parametrize("options", [ALPHAS, PAPER])
+def test_a_line_across_the_band_is_not_flagged_as_a_baseline(options):
+    fit = uniform_cube([(0.4, 26, 36), (1, 28, 8)], (10, 10), 53).gpp.decompose(noise=0.1, **options)
+    assert sd.Flag.BASELINE.is_set(fit.flags).mean() < 0.03
+
+
+def test_a_fitted_continuum_follows_a_spectral_index():
+    tau = gaussians(200, (0.5, 110, 4))
+    light = np.linspace(0.9, 1.1, 200) * np.exp(-tau) + 0.002 * noise(200)
+    (row,) = sd.decompose_spectrum(light, absorption=True).table
+    assert row["integral"].value == pytest.approx(tau.sum(), rel=0.02)
+
+
+def test_deep_absorption_over_most_of_the_band_is_not_a_subtracted_continuum():
+    tau = gaussians(400, *[(2, mean, 12) for mean in np.linspace(50, 350, 10)])
+    table = sd.decompose_spectrum(np.exp(-tau) + 0.01 * noise(400), absorption=True, continuum=1).table
+    assert table["integral"].value.sum() == pytest.approx(tau.sum(), rel=0.05)

@@ -189,7 +189,7 @@ def test_a_baseline_offset_is_flagged_with_one_warning(options, offset):
 
 
 def test_a_search_that_runs_out_of_work_is_flagged(monkeypatch):
-    monkeypatch.setattr("spectral_decomp.methods.extended.search.constants.MAX_PASSES", 1)
+    monkeypatch.setattr("spectral_decomp.methods.extended.constants.MAX_PASSES", 1)
     with pytest.warns(sd.SpectralDecompWarning, match="bound on work"):
         fit = uniform_cube([(0.12, 80, 50)], (1, 2)).gpp.decompose(**ALPHAS)
     assert Flag.WORK_LIMIT.is_set(fit.table["flags"]).all()

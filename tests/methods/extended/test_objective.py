@@ -121,7 +121,7 @@ class Sky:
         return (2 * self.noise.pixel_correlation.sum() - 1) ** 2
 
     def price(self):
-        return (self.thresholds[0] + 8 - 1.3) / 8 * np.sqrt(1 + 0.5 * (self.area() - 1))
+        return (self.thresholds[0] + 8 - 1.5) / 8 * np.sqrt(1 + 0.5 * (self.area() - 1))
 
     def lone(self, line, lines):
         alone, blended = self.thresholds
@@ -141,7 +141,7 @@ class Sky:
         if self.level:
             scaled = -(self.level - data) * np.log1p(-data / self.level)
         padded = np.pad(scaled, 1, mode="edge")
-        sharp = 5 * (abs(np.diff(padded, 2)) - 10)
+        sharp = abs(np.diff(padded, 2)) - 10
         signal = np.maximum.reduce(
             [np.convolve(padded, np.ones(3) / 3, "valid"), sharp, np.full(N, 0.003 * scaled.max())]
         )
@@ -153,7 +153,7 @@ class Sky:
     def own(self, pixel, lines):
         share = len(neighbours_of(pixel)) / 8
         shared = [
-            1.3 * self.kappa(3) + 4 * self.unmatched(line) * max(1 - self.strength(line) / 9, 0)
+            1.5 * self.kappa(3) + 4 * self.unmatched(line) * max(1 - self.strength(line) / 11, 0)
             for line in lines
         ]
         return (
@@ -163,7 +163,7 @@ class Sky:
         )
 
     def pair(self, one, other, state, with_left_over=True):
-        stiffness, softness = 2.5 / 8 * 12, 12 / self.area() ** 0.75
+        stiffness, softness = 2.5 / 8 * 12, 12 / self.area() ** 0.85
         distances = {}
         for (i, ours), (j, theirs) in itertools.product(enumerate(state[one]), enumerate(state[other])):
             units = self.units[[one, other]]

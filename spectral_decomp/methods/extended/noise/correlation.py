@@ -1,168 +1,145 @@
-"""The noise's correlation between channels and between pixels, from a sample of spectra."""
+"""The noise's correlation between channels, and its rms over its roughness, from a sample.
+
+Both come from line-free channels. Where lines leave few, they come from a view of the sample that has less
+signal and the same noise. Signal only adds variance, so a view that gives a far higher rms is passed over.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from ....fitting.noise_model import MAX_LAG, MAX_STRIDE, SLOW_CORRELATION, NoiseModel
-from .robust_noise import robust_noise
-
-_LOOSER_MASK = 1.25  # Masking peaks of the noise itself would bias its correlation.
-LEAST_SPECTRA = 24  # For any statistic taken across the sample.
-_LEAST_PIXEL_PAIRS = 2000  # Signs then give a correlation to 0.035.
-_MOST_ATTEMPTS = 6
-
-
-def differences(values: np.ndarray, order: int) -> np.ndarray:
-    """Along the last axis, scaled so that white noise keeps its rms."""
-    return np.diff(values, order) / math.sqrt(math.comb(2 * order, order))
+from ....fitting.baselines import combined, polynomials
+from ....fitting.noise_model import FREE_BASELINE, NoiseModel
+from .. import constants
+from ..baseline.first_estimate import first_estimate
+from ..baseline.shapes import most_polynomials
+from .masks import line_free
+from .rms import median_unbiased, noise_of, roughness_of
+from .sample import SampleNoise, over_own, part_of
+from .variogram import Variogram, variogram_of
 
 
-def across_sky(blocks: list[np.ndarray], passes: int = 1) -> np.ndarray:
-    """Spectra of second differences in x and y: the same noise along the band, and far less of the sky."""
-    rough = [
-        np.diff(np.diff(block, 2 * passes, axis=0), 2 * passes, axis=1).reshape(-1, block.shape[2])
-        for block in blocks
-    ]
-    spectra = np.concatenate(rough)
-    return spectra[np.isfinite(spectra).any(axis=1)]
+class _Calibration(NamedTuple):
+    """What one view says of the noise."""
+
+    variogram: Variogram
+    order: int
+    rms_per_roughness: float
+    rms: float  # Of a typical spectrum, over its roughness.
+    is_settled: bool  # Whether a higher order confirms it.
 
 
-def over_roughness(values: np.ndarray) -> np.ndarray:
-    """The spectra that have any, each divided by it."""
-    roughness = robust_noise(values, np.ones(1), 1.0).roughness
-    return values[roughness > 0] / roughness[roughness > 0, None]
+class _Roughness(NamedTuple):
+    """That of a typical spectrum at each order, over its own at the first."""
 
+    orders: list[int]
+    levels: np.ndarray
+    tolerance: float
 
-def measure_channels(values: np.ndarray, model: NoiseModel) -> NoiseModel:
-    """Add the correlation between channels. `values` have been divided by each channel's relative noise."""
-    roughness = robust_noise(values, np.ones(1), 1.0).roughness
-    values, roughness = values[roughness > 0], roughness[roughness > 0]
-    if not len(values):
-        return model
-    typical = float(np.median(roughness))
-    # The line-free channels depend on the correlation. Start from a generous guess at it.
-    correlation, ratio = np.array([1.0, 0.5]), _generous_ratio(values)
-    least = typical * min(1.0, 20 / values.shape[1])  # A few channels say little about their own roughness.
-    for attempt in range(_MOST_ATTEMPTS):
-        before = ratio
-        estimates = robust_noise(values, correlation, _LOOSER_MASK * ratio, least)
-        usable = estimates.roughness > 0
-        # Dividing each spectrum by its own roughness would bias the ratio, so only noisy ones are damped.
-        scale = np.maximum(estimates.roughness[usable], 1.5 * typical)
-        scaled = values[usable] / scale[:, None]
-        free = estimates.free[usable]
-        enough = free.sum() > 0.1 * np.isfinite(scaled).sum()
-        correlation, ratio = channel_correlation(
-            np.where(free if enough else _gentle(scaled), scaled, np.nan)
+    def calibrated(self, variogram: Variogram) -> _Calibration:
+        """With the lowest order that lines do not raise, which is the most precise."""
+        ratios = np.array([variogram.rms_per_roughness(order) for order in self.orders])
+        levels = ratios * self.levels
+        place = int(np.argmax(levels <= self.tolerance * np.nanmin(levels)))
+        return _Calibration(
+            variogram, self.orders[place], ratios[place], levels[place], place + 1 < len(levels)
         )
-        if attempt and ratio < 1.02 * before:
-            break
-    return replace(model, channel_correlation=correlation, rms_per_roughness=ratio)
+
+    def is_white(self) -> bool:
+        """Whether it stops falling at high orders, as no smoothed noise does."""
+        return (
+            self.orders[-1] == constants.ORDERS[-1]
+            and self.levels[2] < constants.WHITE_FALL * self.levels[-1]
+        )
 
 
-def with_slow_noise(scaled: np.ndarray, model: NoiseModel) -> NoiseModel:
-    """Add what varies too slowly for differences to see: sidelobes, and ripples that no baseline takes.
+def with_correlation(
+    values: np.ndarray, blocks: list[np.ndarray], overlap: float, model: NoiseModel, has_baselines: bool
+) -> SampleNoise:
+    """From spectra less their baselines, and (y, x, channel) blocks. `overlap` spectra share their noise.
 
-    Unlike emission or absorption, they widen both the positive and the negative values.
+    Unless the model `has_baselines` to learn, whatever varies slowly on both sides of zero is noise.
     """
-    correlation, ratio = model.channel_correlation, model.rms_per_roughness
-    sides = [side[side > 0] for side in (scaled, -scaled)]
-    count = min(map(len, sides))
-    if len(scaled) < LEAST_SPECTRA or count < 0.3 * sum(map(len, sides)):
-        return model
-    total = min(float(np.median(side)) for side in sides) / 0.6745
-    if total < ratio * (1.2 + 5 * np.sqrt((2 * correlation @ correlation - 1) / count)):
-        return model
-    share = 1 - (ratio / total) ** 2
-    mixed = (1 - share) * np.pad(correlation, (0, MAX_LAG - len(correlation))) + share * SLOW_CORRELATION
-    return replace(model, channel_correlation=mixed, rms_per_roughness=total, slow_share=share)
+    values = values / model.channel_noise
+    scale = _scale_of(values)
+    scaled = values / scale
+    free = line_free(scaled)
+    share = free.sum() / max(np.isfinite(scaled).sum(), 1)
+    # What is left under a faint line that fills the band, or on an offset, lies on one side of zero.
+    sides = np.count_nonzero(free & (scaled < 0)), np.count_nonzero(free & (scaled > 0))
+    is_seen = share > constants.LEAST_SEEN and 3 * min(sides) > max(sides)
+    orders = [3, *(order for order in constants.ORDERS if 2 * order <= values.shape[1] and share < 0.5)]
+    levels = [1.0, *(np.nanmedian(roughness_of(scaled, order)) for order in orders[1:])]
+    roughness = _Roughness(
+        orders, np.array(levels), 1 + constants.AGREEMENT + math.sqrt(overlap / scaled.size)
+    )
+    found = []
+    if share < constants.ENOUGH_FREE or not is_seen:
+        found = _from_views(scaled, [block / model.channel_noise for block in blocks], overlap, roughness)
+    own = variogram_of(np.where(free, scaled, np.nan), overlap, not has_baselines) if is_seen else None
+    if own:
+        # A mask that cuts into the noise lowers its rms, but none is under its least roughness.
+        found.append(roughness.calibrated(own)._replace(rms=max(own.rms, min(levels) / roughness.tolerance)))
+    elif not found or roughness.is_white():
+        found.append(roughness.calibrated(Variogram(None, np.ones(1), 1.0)))
+    least = np.nanmin([calibration.rms for calibration in found])
+    best = next(calibration for calibration in found if not calibration.rms > constants.FAR_HIGHER * least)
+    model = replace(
+        model,
+        channel_correlation=best.variogram.correlation,
+        rms_per_roughness=float(best.rms_per_roughness),
+        difference_order=best.order,
+        slow_share=best.variogram.slow_share,
+        quiet_channels=np.zeros(0, int),
+    )
+    rms, freedom = noise_of(values, model)
+    quiet = np.flatnonzero(free.mean(axis=0) > 0.5)
+    excess = np.nanmedian(median_unbiased(rms, freedom) / scale[:, 0]) / best.rms
+    # Narrow lines raise differences of every order.
+    if best.variogram is own and len(quiet) > 2 and excess**2 > roughness.tolerance:
+        model = replace(model, quiet_channels=quiet)
+        rms, freedom = noise_of(values, model)
+    slow_variance = min(model.slow_variance, best.variogram.most_slow_variance)
+    is_confirmed = bool(is_seen) or best.is_settled
+    return SampleNoise(model, over_own(rms, np.median(freedom)), free, slow_variance, is_confirmed)
 
 
-def _gentle(scaled: np.ndarray) -> np.ndarray:
-    """The channels away from the strong curvature of bright lines, for bands with none that are free."""
-    lag = min(3, (scaled.shape[1] - 1) // 2)
-    curvature = np.pad(abs(_curvature(scaled, lag)), [(0, 0), (lag, lag)], "edge")
-    known = curvature[np.isfinite(curvature)]
-    strong = curvature > 5 * np.median(known) if len(known) else np.zeros(scaled.shape, bool)
-    return ~ndimage.maximum_filter1d(strong, 4 * lag + 1, axis=1)
+def _scale_of(spectra: np.ndarray) -> np.ndarray:
+    return over_own(roughness_of(spectra), spectra.shape[1] / 2)[:, None]
 
 
-def _generous_ratio(values: np.ndarray) -> float:
-    some = values[:: max(1, len(values) // 100)]
-    rough, smooth = np.diff(some, 3) / np.sqrt(20), _curvature(some, min(3, (values.shape[1] - 1) // 2))
-    rough, smooth = (abs(part[np.isfinite(part)]) for part in (rough, smooth))
-    if not len(rough) or not len(smooth) or np.median(rough) == 0:
-        return 1.0
-    return float(np.clip(np.median(smooth) / np.median(rough), 1, 100))
+def _from_views(
+    scaled: np.ndarray, blocks: list[np.ndarray], overlap: float, roughness: _Roughness
+) -> list[_Calibration]:
+    """From the best difference across the sky, and from the spectra less a polynomial."""
 
+    def calibrated(view: np.ndarray) -> list[_Calibration]:
+        noise = np.where(line_free(view), view, np.nan)
+        if np.isfinite(noise).sum() < constants.ENOUGH_FREE * np.isfinite(view).sum():
+            return []
+        return [roughness.calibrated(variogram_of(noise, overlap))]
 
-def _curvature(values: np.ndarray, lag: int) -> np.ndarray:
-    return (values[:, 2 * lag :] - 2 * values[:, lag:-lag] + values[:, : -2 * lag]) / np.sqrt(6)
-
-
-def _mean_square(values: np.ndarray) -> tuple[float, int]:
-    count = values.size - int(np.count_nonzero(np.isnan(values)))
-    return (float(np.fmax(values * values, 0).sum()) / count if count else np.nan), count
-
-
-def channel_correlation(scaled: np.ndarray) -> tuple[np.ndarray, float]:
-    """The noise's autocorrelation from lag 0, and its rms over its roughness.
-
-    Second differences at a lag k have the variance 6 - 8 rho(k) + 2 rho(2k). They ignore offsets and
-    slopes, and faint lines add only k**4. So the variance rises until the correlation has died out.
-    """
-    variances: list[float] = []
-    for lag in range(1, min(MAX_LAG, (scaled.shape[1] - 1) // 2) + 1):
-        variance, count = _mean_square(_curvature(scaled, lag))
-        if count < 50 or not variance > 0:
+    found: list[_Calibration] = []
+    for view in _across_sky(blocks):
+        better = calibrated(view / _scale_of(view))
+        if found and not (better and better[0].rms * (1 + constants.LEVEL_RISE) < found[0].rms):
             break
-        if variances:
-            rise = variance - variances[-1]
-            level = abs(rise) < variance * (0.012 + 3.5 / np.sqrt(count))
-            # Noise that is smooth also rises ever faster at first, but by far more than lines add.
-            lines = len(variances) > 1 and abs(variances[-1] - variances[-2]) < rise < 0.25 * variance
-            if lines:
-                variances.pop()
-            if level or lines:
-                break
-        variances.append(variance)
-    if len(variances) < 2:
-        return np.ones(1), 1.0
-    correlation = np.zeros(2 * len(variances))
-    for lag in range(len(variances) - 1, 0, -1):
-        correlation[lag] = 0.75 * (1 - variances[lag - 1] / variances[-1]) + correlation[2 * lag] / 4
-    correlation[0] = 1
-    roughness, count = _mean_square(np.diff(scaled, 3) / np.sqrt(20))
-    ratio = np.sqrt(variances[-1] / roughness) if count and roughness > 0 else 1.0
-    return np.clip(correlation[: len(variances)], -0.5, 1), float(ratio)
+        found = better
+    scaled = part_of(scaled)
+    shapes = FREE_BASELINE * polynomials(scaled.shape[1], most_polynomials(scaled.shape[1]))
+    return found + calibrated(
+        scaled - combined(first_estimate(scaled, np.ones(scaled.shape[1]), shapes), shapes)
+    )
 
 
-def pixel_correlation(blocks: list[np.ndarray], beam_fwhm: float | None, order: int = 3) -> np.ndarray:
-    """The noise's correlation between pixels, from (y, x, channel) blocks, or else from the beam.
-
-    It is measured on the signs of high differences, which neither lines nor uneven noise affect.
-    """
-    signs = [np.nan_to_num(np.sign(np.diff(block[..., :200], order))).astype(np.int8) for block in blocks]
-    correlation = [1.0]
-    for lag in range(1, MAX_STRIDE + 1):
-        along_axes = (sign_correlation(signs, lag, axis) for axis in (0, 1))
-        measured = [value for value, pairs in along_axes if pairs >= _LEAST_PIXEL_PAIRS]
-        if not measured:
-            # Continue as a Gaussian: through the last point, or as wide as the beam.
-            last = 0.5 ** (4 / beam_fwhm**2) if beam_fwhm else 0.0
-            correlation.append(last ** (lag**2) if lag == 1 else correlation[-1] ** ((lag / (lag - 1)) ** 2))
-        else:
-            correlation.append(max(*measured, 0.0))
-        if correlation[-1] < 0.1:
-            break
-    return np.array(correlation)
-
-
-def sign_correlation(signs: list[np.ndarray], lag: int, axis: int) -> tuple[float, int]:
-    """The correlation of normal values, from their signs (0 if unknown), and the pairs behind it."""
-    products = [block[lag:] * block[:-lag] for block in (block.swapaxes(0, axis) for block in signs)]
-    pairs = sum(int(np.count_nonzero(product)) for product in products)
-    return float(np.sin(np.pi / 2 * sum(int(product.sum()) for product in products) / max(pairs, 1))), pairs
+def _across_sky(blocks: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Spectra of ever higher differences in x and y."""
+    for _ in range(3):
+        blocks = [np.diff(np.diff(block, 2, axis=0), 2, axis=1) for block in blocks]
+        spectra = np.concatenate([block.reshape(-1, block.shape[2]) for block in blocks])
+        spectra = spectra[np.isfinite(spectra).any(axis=1)]
+        if len(spectra) >= constants.FEW_SPECTRA:
+            yield part_of(spectra)

@@ -1,81 +1,84 @@
-"""The default method's noise estimator: the steps that make the noise model, and each spectrum's rms."""
+"""The default method's noise estimator: a loop that learns the noise and the baselines from a sample."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ....exceptions import warn
 from ....fitting.baselines import combined
-from ....fitting.noise_model import FREE_BASELINE, NoiseModel, whitened_modes
+from ....fitting.noise_model import NoiseModel, whitened_modes
 from ....settings import Settings
 from ...recipe import NoiseEstimator, Sample
-from ..baseline.first_estimate import first_estimate, polynomials
-from ..baseline.modes import learned_modes
-from . import correlation
-from .crowded_band import too_few_negatives, with_quiet_channels
-from .filled_band import with_filled_band
-from .noisy_channels import noisy_channels
-from .robust_noise import noise_of, pool_with_neighbours, robust_noise
+from .. import constants
+from ..baseline.first_estimate import first_estimate
+from ..baseline.learning import with_baselines_learned
+from .correlation import with_correlation
+from .noisy_channels import noisy_channels, noisy_channels_under_lines
+from .pixel_correlation import pixel_correlation
+from .pooling import pool_with_neighbours
+from .rms import noise_of, roughness_of
+from .sample import SampleNoise, over_own, sample_of, thinned
 from .tails import with_tails
 
 
 def _describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseModel:
-    n_channels = len(model.channel_noise)
-    if isinstance(settings.baseline, int):
-        model = replace(model, baseline_modes=FREE_BASELINE * polynomials(n_channels, settings.baseline + 1))
-    if sample.clipped:
-        return replace(model, pixel_correlation=correlation.pixel_correlation([], sample.beam_fwhm))
-    if not sample.channels_given:
-        scaled = map(correlation.over_roughness, (sample.values, correlation.across_sky(sample.blocks)))
-        model = replace(model, channel_noise=model.channel_noise * noisy_channels(*scaled))
-    values, blocks = (
-        sample.values / model.channel_noise,
-        [block / model.channel_noise for block in sample.blocks],
-    )
-    model = with_quiet_channels(sample.values, correlation.measure_channels(values, model))
-    if not len(model.quiet_channels):
-        model = with_filled_band(values, blocks, model)
-    pixels = correlation.pixel_correlation(blocks, sample.beam_fwhm, model.difference_order)
+    pixels = pixel_correlation([] if sample.clipped else sample.blocks, sample.beam_fwhm)
     model = replace(model, pixel_correlation=pixels)
+    values = sample_of(sample.values)
+    roughness = roughness_of(values / model.channel_noise)
+    values = values[roughness > 0]
+    if sample.clipped or not len(values):
+        return model
+    independent = float(np.clip(len(sample.values) / (2 * pixels @ pixels - 1) ** 2, 1, len(values)))
+    overlap = len(values) / independent
+    learns_channels = not sample.channels_given and len(values) >= constants.FEW_SPECTRA and independent > 3
+    unweighted = model.channel_noise
+    if learns_channels:
+        scaled = values / over_own(roughness[roughness > 0], values.shape[1] / 2)[:, None]
+        model = replace(model, channel_noise=unweighted * noisy_channels(scaled, independent))
+
+    def measure(model: NoiseModel, rms: np.ndarray | None) -> SampleNoise:
+        return with_correlation(
+            levelled(values, model, rms), sample.blocks, overlap, model, settings.baseline == "auto"
+        )
+
+    noise = measure(model, None)
     if settings.baseline == "auto":
-        rms = [
-            noise_of(block.reshape(-1, n_channels), model)[0].reshape(*block.shape[:2], 1) for block in blocks
-        ]
-        model = replace(
-            model,
-            baseline_modes=learned_modes(
-                [block / level for block, level in zip(sample.blocks, rms, strict=True)], model
-            ),
-        )
-    level = levelled(sample.values, model) / model.channel_noise
-    if model.difference_order == 3 and not len(model.quiet_channels):
-        roughness = robust_noise(level, model.channel_correlation, model.rms_per_roughness).roughness
-        slow = correlation.with_slow_noise(level[roughness > 0] / roughness[roughness > 0, None], model)
-        model = replace(
-            slow, baseline_modes=model.baseline_modes * model.rms_per_roughness / slow.rms_per_roughness
-        )
-    standard = level / noise_of(level, model)[0][:, None]
-    if not sample.rms_given and too_few_negatives(standard):
+        noise = with_baselines_learned(values, noise, independent, measure)
+    model = noise.model
+    standard = levelled(values, model, noise.rms) / noise.rms[:, None]
+    if learns_channels:
+        gain = noisy_channels_under_lines(standard, independent, model)
+        model = replace(model, channel_noise=unweighted * gain)
+    if model.difference_order > 3:
+        pixels = pixel_correlation(sample.blocks, sample.beam_fwhm, model.difference_order)
+    standard /= model.channel_noise
+    if not sample.rms_given and (not noise.is_confirmed or _has_too_few_negatives(standard)):
         warn(
             "Lines fill the band, and the measured noise is probably too high. Give noise=, or a wider band."
         )
-    return with_tails(standard, model)
+    return with_tails(standard, overlap, replace(model, pixel_correlation=pixels))
 
 
-def levelled(values: np.ndarray, model: NoiseModel) -> np.ndarray:
-    """Values less a first estimate of their baseline."""
+def _has_too_few_negatives(standard: np.ndarray) -> bool:
+    """Whether a sample dips below zero far less often than its estimated noise would make it."""
+    standard = thinned(standard, constants.FITTED_SPECTRA)
+    standard = standard[np.isfinite(standard)]
+    expected = special.ndtr(-abs(standard)).sum()
+    least = max(2 * constants.FEW_SPECTRA, 2 * constants.LEAST_SEEN * len(standard))
+    return bool(expected > least and 3 * (standard <= 0).sum() < expected)
+
+
+def levelled(values: np.ndarray, model: NoiseModel, rms: np.ndarray | None = None) -> np.ndarray:
+    """Values less a first estimate of their baseline. Their rms is measured unless it is given."""
     if not len(model.baseline_modes):
         return values
-    rms = noise_of(values / model.channel_noise, model)[0]
-    baselines = combined(start_of(values, rms, model.channel_noise, model), whitened_modes(model))
+    if rms is None:
+        rms = model.rms_per_roughness * roughness_of(values / model.channel_noise, model.difference_order)
+    modes = whitened_modes(model)
+    baselines = combined(first_estimate(values / rms[:, None], model.channel_noise, modes), modes)
     return values - np.nan_to_num(rms)[:, None] * baselines
-
-
-def start_of(values: np.ndarray, rms: np.ndarray, channel_noise: np.ndarray, model: NoiseModel) -> np.ndarray:
-    """The first estimate of each spectrum's baseline, as coefficients of the whitened modes."""
-    data, weight = values / rms[:, None], 1 / channel_noise
-    valid = abs(data * weight) < 1e12
-    return first_estimate(np.where(valid, data, 0.0), np.where(valid, weight, 0.0), whitened_modes(model))
 
 
 def _rms(values: np.ndarray, model: NoiseModel, settings: Settings) -> tuple[np.ndarray, np.ndarray]:

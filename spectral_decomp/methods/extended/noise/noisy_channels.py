@@ -1,90 +1,104 @@
-"""Each channel's noise over a typical one's, from two measures that no line can raise.
+"""Each channel's noise over a typical one's.
 
-Beside lines, it shows both in the negative values, which emission cannot deepen, and in the
-roughness, which absorption does not raise. Under a line, it is what is rough both along the
-spectrum and across the sky.
+Two measures must agree on it: the depth of the negative values, which emission cannot raise, and the
+roughness, which absorption and baselines do not. Where lines hide the negative values, they are fitted first.
 """
 
 import math
 
 import numpy as np
-from scipy import ndimage
 
-from .correlation import LEAST_SPECTRA, differences
-
-_LEAST_VALUES = 8
-_SYMMETRIC = 0.4  # The share of negative values from which a channel counts as free of emission.
-_LEAST_CHANGE = 0.12  # In the logarithm. Less changes no error by more than its own uncertainty.
-_SURE = 4.5  # Standard deviations: one band in a hundred has such a channel by chance.
-_HIGH_ORDER = 6  # Its differences of a line of sigma 2 are a thousandth of the peak.
+from ....constants import MAD_PER_SIGMA
+from ....fitting.noise_model import NoiseModel
+from ..constants import AGREEMENT, CLIP, FEW_SPECTRA, FITTED_SPECTRA, SIGNIFICANT
+from ..trial_fit import trial_fit
+from .sample import thinned
 
 
-def noisy_channels(scaled: np.ndarray, across_sky: np.ndarray) -> np.ndarray:
-    """1 unless a channel differs significantly. Both samples are in units of each spectrum's roughness."""
-    n_channels = scaled.shape[1]
-    if len(scaled) < LEAST_SPECTRA or n_channels <= _HIGH_ORDER:
-        return np.ones(n_channels)
-    depth, count = _typical_size(np.where(scaled < 0, -scaled, np.nan))
-    rough = _roughness(scaled, 2)
-    if np.isfinite(rough).sum() < _LEAST_VALUES:
-        return np.ones(n_channels)
-    smooth = ndimage.median_filter(np.fmin(rough, np.inf), 9, mode="mirror")
-    quiet = np.isfinite(rough) & (
-        smooth <= 1.2 * np.quantile(smooth[np.isfinite(rough)], 0.25, method="lower")
-    )
-    known, level = (count >= _LEAST_VALUES) & np.isfinite(rough), np.full(n_channels, np.nan)
-    symmetric = known & quiet & (count >= _SYMMETRIC * np.isfinite(scaled).sum(axis=0))
-    if symmetric.sum() >= _LEAST_VALUES / 2:
-        # One noisy channel among quiet ones has only 0.8 of its excess in a second difference.
-        both = depth / np.median(depth[symmetric]), 1.4 * rough / np.median(rough[quiet]) - 0.4
-        level[known] = np.clip(1, np.fmin(*both), np.fmax(*both))[known]
-    if len(across_sky) >= LEAST_SPECTRA:
-        measures = (
-            rough,
-            _roughness(scaled, _HIGH_ORDER),
-            _roughness(across_sky, 0),
-            _roughness(across_sky, _HIGH_ORDER),
+def noisy_channels(standard: np.ndarray, independent: float) -> np.ndarray:
+    """From (spectrum, channel) values on one scale, of which so many spectra are independent."""
+    return _agreed(_depth(standard), _roughness(standard, independent), independent)
+
+
+def noisy_channels_under_lines(standard: np.ndarray, independent: float, model: NoiseModel) -> np.ndarray:
+    """The same for levelled values in units of their rms. Lines that hide rough channels are fitted."""
+    depth = _depth(standard)
+    rough = _roughness(standard, independent)
+    gain = _agreed(depth, rough, independent)
+    is_hidden = np.isnan(depth) & (rough > 1 + 2 * AGREEMENT + SIGNIFICANT / math.sqrt(independent))
+    some = thinned(standard, FITTED_SPECTRA)
+    # Under too low a noise its peaks are fitted too, so it is approached from below.
+    for _ in range(4 if is_hidden.any() else 0):
+        before = gain
+        residual = trial_fit(some, NoiseModel(gain, model.channel_correlation)).residual
+        gain = _agreed(
+            np.where(rough > 1 + 2 * AGREEMENT, np.fmax(depth, _depth(residual)), depth), rough, independent
         )
-        sizes = np.array([size / _median_of(size[quiet]) for size in measures])
-        level = np.fmax(level, np.clip(1, sizes.min(axis=0), sizes.max(axis=0)))  # All must agree.
-    known = level > 0
-    if known.sum() < _LEAST_VALUES:
-        return np.ones(n_channels)
-    values = np.log(level[known])
-    # Neighbouring channels' estimates share their data, so compare those a few apart.
-    scatter = max(1.48 * np.median(abs(values[3:] - values[:-3])) / math.sqrt(2), 1 / math.sqrt(len(scaled)))
-    steps, lengths = _steps(values, (_SURE * scatter) ** 2)
-    steps -= np.quantile(np.repeat(steps, lengths), 0.5, method="lower")
-    steps[abs(steps) < np.maximum(_LEAST_CHANGE, _SURE * scatter / np.sqrt(lengths))] = 0
-    gain = np.ones(n_channels)
-    gain[known] = np.exp(np.repeat(steps, lengths))
+        if np.mean(gain[is_hidden] / before[is_hidden]) < 1 + AGREEMENT:
+            break
     return gain
 
 
-def _roughness(sample: np.ndarray, order: int) -> np.ndarray:
-    return np.pad(_typical_size(abs(differences(sample, order)))[0], order // 2, mode="edge")
+def _roughness(standard: np.ndarray, independent: float) -> np.ndarray:
+    """Each channel's, over that of the quieter ones."""
+    rough = np.pad(_typical_size(np.diff(standard, 2)), 1, mode="edge")
+    known = rough[rough > 0]
+    if not len(known):
+        return rough
+    quiet = known[known <= np.quantile(known, 0.25) * (1 + AGREEMENT + SIGNIFICANT / math.sqrt(independent))]
+    # One noisy channel among quiet ones has only 0.8 of its excess in a second difference.
+    return 1 + (rough / np.median(quiet) - 1) / 0.8
 
 
-def _steps(values: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-    """The heights and lengths of a staircase: runs are joined while that adds less than `penalty`."""
-    sums, lengths = values, np.ones(len(values), int)
+def _depth(standard: np.ndarray) -> np.ndarray:
+    """The size of each channel's negative values, or NaN if they are too few."""
+    is_negative = standard < 0
+    is_seen = 2 * np.count_nonzero(is_negative, axis=0) > np.count_nonzero(standard > 0, axis=0)
+    return np.where(is_seen, _typical_size(np.where(is_negative, standard, np.nan)), np.nan)
+
+
+def _agreed(depth: np.ndarray, rough: np.ndarray, independent: float) -> np.ndarray:
+    """1, unless both differ from it significantly in a run of channels."""
+    known = np.isfinite(depth + rough)
+    quiet = known & (rough < 1 + AGREEMENT)
+    if quiet.sum() < 4:
+        return np.ones(len(depth))
+    both = depth / np.median(depth[quiet]), rough
+    # The cube root of a variance is nearly normal (Wilson & Hilferty 1931).
+    values = 1.5 * np.clip(1, np.minimum(*both), np.maximum(*both))[known] ** (2 / 3)
+    # Neighbouring channels' estimates share their data, so compare those a few apart.
+    scatter = np.median(abs(values[3:] - values[:-3])) / MAD_PER_SIGMA / math.sqrt(2)
+    least = (SIGNIFICANT + 0.5) * max(scatter, 1 / math.sqrt(independent))
+    steps, lengths = _staircase(values, least**2)
+    typical = np.quantile(np.repeat(steps, lengths), 0.5, method="lower")
+    is_typical = abs(steps - typical) < np.maximum(AGREEMENT * typical / 1.5, least / np.sqrt(lengths))
+    gain = np.repeat(np.where(is_typical, 1, steps / typical) ** 1.5, lengths)
+    # Under a line, the noise is at least that on either side of it.
+    return np.interp(np.arange(len(known)), np.flatnonzero(known), gain)
+
+
+def _staircase(values: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+    """The heights and lengths of its steps: runs are joined while that adds less than `penalty`."""
+    sums = values
+    lengths = np.ones(len(values), int)
     while len(sums) > 1:
         costs = np.diff(sums / lengths) ** 2 / (1 / lengths[1:] + 1 / lengths[:-1])
-        beside = np.pad(costs, 1, constant_values=np.inf)
+        beside = np.concatenate([[np.inf], costs, [np.inf]])
         joined = (costs < penalty) & (costs < beside[:-2]) & (costs <= beside[2:])
         if not joined.any():
             break
         starts = np.flatnonzero(np.append(True, ~joined))
-        sums, lengths = np.add.reduceat(sums, starts), np.add.reduceat(lengths, starts)
+        sums = np.add.reduceat(sums, starts)
+        lengths = np.add.reduceat(lengths, starts)
     return sums / lengths, lengths
 
 
-def _typical_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The 80th percentile of each column, ignoring NaN, and the number of its values."""
-    ordered, count = np.sort(sizes.T.astype(np.float32, order="C"), axis=1), np.isfinite(sizes).sum(axis=0)
-    size = ordered[np.arange(len(ordered)), (0.8 * count).astype(int)].astype(float)
-    return np.where(size > 0, size, np.nan), count
-
-
-def _median_of(values: np.ndarray) -> float:
-    return float(np.median(known)) if len(known := values[np.isfinite(values)]) else np.nan
+def _typical_size(sizes: np.ndarray) -> np.ndarray:
+    """The clipped rms of each column, ignoring NaN. Unlike a quantile, it is smooth for rounded data."""
+    squares = sizes * sizes
+    level = np.full(sizes.shape[1], np.inf)
+    for _ in range(3):
+        kept = squares <= (CLIP - 1) ** 2 * level
+        count = np.count_nonzero(kept, axis=0)
+        level = np.sum(squares, axis=0, where=kept) / np.maximum(count, 1)
+    return np.where((count >= FEW_SPECTRA / 2) & (level > 0), np.sqrt(level), np.nan)

@@ -1,4 +1,4 @@
-"""Heavy tails: Student's t, matched to the median and the far tail of the noise's negative side."""
+"""Heavy tails: Student's t, matched to the mean and the far tail of the noise's negative side."""
 
 import math
 from dataclasses import replace
@@ -6,35 +6,34 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize, special
 
-from ....constants import MAD_PER_SIGMA
 from ....fitting.noise_model import NoiseModel
+from ..constants import LIGHTEST_TAILS, SIGNIFICANT
 
-_FAR = 4.0  # Deviations: normal noise passes this in one channel of 30,000.
-_HEAVIEST, _LIGHTEST = 2.0, 20.0  # Degrees of freedom. Past the second, thresholds hardly change.
+_HEAVIEST = 2.0  # Degrees of freedom. With fewer, there is no variance.
 
 
-def with_tails(standard: np.ndarray, model: NoiseModel) -> NoiseModel:
-    """From (spectrum, channel) values in units of their noise. Absorption is wider than one channel."""
-    beside = np.minimum(standard[:, :-2], standard[:, 2:]), np.maximum(standard[:, :-2], standard[:, 2:])
-    inner = standard[:, 1:-1]
-    depths = -inner[(beside[0] > -2) & (beside[1] < 2) & (inner < 0)]
-    if not len(depths):
-        return model
-    median = float(np.median(depths))
-    count = np.count_nonzero(depths > _FAR * median / MAD_PER_SIGMA)
+def with_tails(standard: np.ndarray, overlap: float, model: NoiseModel) -> NoiseModel:
+    """From (spectrum, channel) values in units of their noise. `overlap` spectra share theirs."""
+    is_small = abs(standard) < 2
+    single = standard[:, 1:-1][is_small[:, :-2] & is_small[:, 2:]]  # Absorption is wider than one channel.
+    count = np.count_nonzero(single < -SIGNIFICANT)
+    n_negative = np.count_nonzero(single < 0) + np.count_nonzero(single == 0) / 2
+    mean_depth = -single[single < 0].sum() / max(n_negative, 1)
+
+    def scale(freedom: float) -> float:
+        return mean_depth * (freedom - 1) * special.beta(freedom / 2, 0.5) / (2 * math.sqrt(freedom))
 
     def expected(freedom: float) -> float:
-        return (
-            2 * len(depths) * special.stdtr(freedom, -_FAR / MAD_PER_SIGMA * special.stdtrit(freedom, 0.75))
-        )
+        return 2 * n_negative * special.stdtr(freedom, -SIGNIFICANT / scale(freedom))
 
     # Each spectrum's rms is itself an estimate, which widens the tails as t does.
-    lightest = 1 / (1 / _LIGHTEST + 2 / standard.shape[1])
-    if lightest <= _HEAVIEST or count < expected(lightest) + 4 * math.sqrt(expected(lightest)) + 4:
+    lightest = 1 / (1 / LIGHTEST_TAILS + 2 / standard.shape[1])
+    if lightest <= _HEAVIEST or not count:
         return model
-    freedom = (
-        _HEAVIEST
-        if count >= expected(_HEAVIEST)
-        else optimize.brentq(lambda value: expected(value) - count, _HEAVIEST, lightest)
-    )
-    return replace(model, tail_freedom=freedom, tail_scale=median / special.stdtrit(freedom, 0.75))
+    usual = expected(lightest)
+    if count < usual + SIGNIFICANT * (math.sqrt(usual * overlap) + overlap):
+        return model
+    freedom = _HEAVIEST
+    if count < expected(_HEAVIEST):
+        freedom = optimize.brentq(lambda value: expected(value) - count, _HEAVIEST, lightest)
+    return replace(model, tail_freedom=freedom, tail_scale=scale(freedom))

@@ -9,7 +9,7 @@ from ....jit import helper
 from ....numerics import ZERO, span
 from ....profiles.base import REACH
 from ....profiles.gaussian import gaussian
-from .constants import REFERENCE_SIGMA
+from ..constants import REFERENCE_SIGMA
 from .state import Pixel, Search, State
 
 _MARGIN = 2  # Zeros on each side of a level of the pyramid.

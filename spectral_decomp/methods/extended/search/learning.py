@@ -13,7 +13,7 @@ from ....fitting.patch import RING, Loader, Patch
 from ....settings import Settings
 from ...likeness import Likeness
 from ...recipe import Rounds
-from . import constants
+from .. import constants
 from .matching import partners_of
 from .steps import learn_steps, same_line
 

@@ -16,7 +16,7 @@ from ....fitting.problem import Problem
 from ....settings import Settings
 from ...likeness import Likeness
 from ...recipe import TURNS_IN_A_SWEEP, Loader, Rounds, Turns
-from . import constants
+from .. import constants
 from .learning import learn
 from .objective import beam_area
 from .sweeps import batch_of, search_alone, search_for, visit, weighted

@@ -9,7 +9,7 @@ from ....fitting.batch import GROUP_REACH
 from ....jit import helper
 from ....numerics import span
 from ....profiles.gaussian import gaussian
-from . import constants
+from .. import constants
 from .filters import distortion, find_peaks
 from .matching import differences, squared
 from .penalties import variance_factor

@@ -22,7 +22,7 @@ from ....jit import helper, kernel
 from ....numerics import ZERO, dot, span
 from ....profiles.base import Profile
 from ...likeness import Likeness
-from . import constants
+from .. import constants
 from .matching import add_pair, match, pair_costs, per_step
 from .penalties import penalise, thresholds
 from .state import (
@@ -69,7 +69,7 @@ def _add_floor(data: np.ndarray, weights: np.ndarray, floor: float, floored: np.
             before = values[channel - 1] if channel and weights[row, channel - 1] > 0 else here
             after = values[channel + 1] if channel < last and weights[row, channel + 1] > 0 else here
             sharpness = abs(before - 2 * here + after) * weight - constants.SHARP_NOISE
-            signal = max(max((before + here + after) / 3, wings) * weight, constants.SHARPNESS * sharpness)
+            signal = max(max((before + here + after) / 3, wings) * weight, sharpness)
             floored[row, channel] = weight / math.sqrt(1 + (floor * signal) ** 2)
 
 

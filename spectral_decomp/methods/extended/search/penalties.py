@@ -8,8 +8,8 @@ from scipy import optimize
 
 from ....fitting.problem import Problem
 from ....jit import helper
-from . import constants
-from .constants import REFERENCE_SIGMA
+from .. import constants
+from ..constants import REFERENCE_SIGMA
 from .floors import PAPER
 from .state import PENALTY, STRENGTH, UNMATCHED, Costs
 

@@ -14,7 +14,7 @@ from ....fitting.problem import Problem
 from ....fitting.shapes import blended
 from ....flags import Flag, bit
 from ...likeness import Likeness
-from . import constants
+from .. import constants
 from .learning import neighbours_lines, scales_of
 from .matching import partners_of
 from .modeling import differences

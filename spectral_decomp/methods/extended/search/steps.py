@@ -7,7 +7,7 @@ from scipy import special
 
 from ....fitting.noise_model import NoiseModel
 from ...likeness import Likeness
-from . import constants
+from .. import constants
 from .matching import partners_of, per_step
 from .state import Metric
 

@@ -13,7 +13,7 @@ from ....fitting.modeling import ModelingSolver
 from ....fitting.problem import Problem
 from ....profiles.base import started
 from ...likeness import Likeness
-from . import constants
+from .. import constants
 from .filters import filter_buffer, filter_scales
 from .modeling import WithFitter
 from .moves import EARLIER_FIT, Buffers

@@ -1,4 +1,91 @@
-"""Every constant of the search. The manual's table is made from this file."""
+"""Every constant of the default method. The manual's table is made from this file."""
+
+# The noise
+
+#: The values from which the noise and the baselines are learned.
+#: Origin: They give a correlation to 0.005.
+SAMPLE_VALUES = 150_000
+#: The spectra of the sample that are fitted, where lines must be taken out.
+#: Origin: They give a baseline's size to 7%.
+FITTED_SPECTRA = 100
+#: The independent spectra that a statistic of one channel needs.
+#: Origin: They give its noise to a third.
+FEW_SPECTRA = 10
+#: The line-free channels whose plain rms is trusted.
+#: Origin: A line too faint to mask then adds under 8% to it.
+FEW_CHANNELS = 80
+#: The widths of the running sums that find lines.
+#: Origin: Steps of three miss little of a line's S/N.
+BOX_WIDTHS = (1, 3, 9, 27, 81)
+#: The deviations from which a value or a running sum is not noise.
+#: Origin: Noise loses about 1% of its variance there.
+CLIP = 3.3
+#: The deviations from which a property of the sample counts.
+#: Origin: Chance passes it once in 30,000 trials.
+SIGNIFICANT = 4.0
+#: The least share of the values that must be free of lines, to show the noise.
+#: Origin: Forests of lines in simulations.
+LEAST_SEEN = 0.05
+#: The share from which no other view of the sample is needed.
+#: Origin: With less, a mask cuts into the noise.
+ENOUGH_FREE = 0.3
+#: A view's rms over the lowest, from which it holds signal.
+#: Origin: Twice the bias of such a mask.
+FAR_HIGHER = 1.4
+#: Roughness is that of white noise if order 6 gives under this many times what order 14 does.
+#: Origin: Hanning smoothing gives 2.2.
+WHITE_FALL = 1.5
+#: The orders of the differences that give the rms, where lines raise the third.
+#: Origin: The last leaves 1e-8 of a line of sigma 2.
+ORDERS = (4, 6, 8, 10, 14)
+#: Two measures of the noise agree within this share, and their errors.
+#: Origin: Less changes no error bar by more than its own uncertainty.
+AGREEMENT = 0.1
+#: The rise of the variogram under which it has levelled off.
+#: Origin: Lines too faint to mask add less.
+LEVEL_RISE = 0.03
+#: The longest lag of the variogram. What has not levelled off by half of it may be a baseline.
+#: Origin: Wider than any spectral smoothing in use.
+MAX_LAG = 64
+#: The correlation between pixels past which it is not followed.
+#: Origin: It then adds little to a beam's area.
+LEAST_CORRELATION = 0.1
+#: The pairs of values that a correlation between pixels needs.
+#: Origin: Their signs give it to 0.035.
+FEW_PAIRS = 2000
+#: The degrees of freedom of Student's t past which tails count as normal.
+#: Origin: Thresholds then hardly change.
+LIGHTEST_TAILS = 20.0
+
+# The baselines
+
+#: The most polynomials, and the most steps that add a shape.
+#: Origin: More would follow lines as well as baselines.
+MAX_SHAPES = 12
+#: The channels that each polynomial needs.
+#: Origin: As above.
+CHANNELS_PER_SHAPE = 10
+#: The frequencies that are tried in each cycle across the band.
+#: Origin: The phase is then right to 0.1 at the band's ends.
+OVERSAMPLING = 16
+#: The least power of a shape, over the noise in it.
+#: Origin: Lines too faint to mask give up to that.
+LEAST_POWER = 0.75
+#: What a term of a one-signed baseline must take off the objective.
+#: Origin: The BIC's for 400 channels.
+TERM_PENALTY = 6.0
+#: The share of the spectra that must lie off zero for such a baseline to be tried.
+#: Origin: Fewer are left to be flagged.
+OFFSET_SHARE = 0.02
+#: The mean of its line-free channels, over the rms, from which a spectrum lies off zero.
+#: Origin: Lines too faint to mask give up to half of it.
+LEAST_OFFSET = 0.2
+#: The channels in the running mean by which a first estimate passes over lines.
+#: Origin: The width of a narrow line.
+RUNNING_MEAN = 5
+#: A dip counts as this share of a peak of its size, in that estimate.
+#: Origin: Emission is more common than absorption.
+DIP_SHARE = 0.7
 
 # The objective
 
@@ -34,7 +121,7 @@ SAME_WIDTH = 0.3
 TAIL_EXCESS = 1.6
 #: The penalty of a line in a pixel that has all its neighbours.
 #: Origin: Simulated clouds and halves of real cubes.
-SHARED_PENALTY = 1.3
+SHARED_PENALTY = 1.5
 #: What a line without any partner costs beyond the lone threshold.
 #: Origin: Simulated clouds and halves of real cubes.
 ISOLATION = 8.0
@@ -49,7 +136,7 @@ STIFFNESS = 2.5
 FREEDOM = 12.0
 #: The power of a beam's pixels by which adjacent ones are more alike.
 #: Origin: 1 for a smooth sky, 0.5 for a random walk.
-SMOOTHNESS = 0.75
+SMOOTHNESS = 0.85
 #: The unit of distance, over the learned step.
 #: Origin: Simulated clouds and halves of real cubes.
 STEP_SHARE = 0.7
@@ -57,18 +144,15 @@ STEP_SHARE = 0.7
 #: Origin: Simulated discs.
 FAINT = 2.0
 #: The own chi-square under which a line's penalty rises.
-#: Origin: Three sigmas.
-VANISHING = 9.0
+#: Origin: The square of `CLIP`.
+VANISHING = 11.0
 #: That rise at zero amplitude, over the cost of having no partner.
 #: Origin: Simulated clumps and discs.
 VANISHING_SHARE = 0.5
 #: The signal that `error_floor` scales is at least this share of the peak.
 #: Origin: Fits of real cubes, by eye.
 WINGS = 3e-3
-#: It is also at least this many second differences.
-#: Origin: What Hanning smoothing does to a narrow line.
-SHARPNESS = 5.0
-#: The part of a second difference, in rms, that is put down to noise.
+#: It is also at least the second difference, less this much for noise, in rms.
 #: Origin: Four sigmas of it.
 SHARP_NOISE = 10.0
 
@@ -82,7 +166,7 @@ COARSEST_BEAMS = 8
 SWEEPS = 3
 #: A factor on the neighbours' terms in each level's first sweep.
 #: Origin: So that outlines and widths leave the cells'.
-FIRST_SWEEP_SHARE = 0.16
+FIRST_SWEEP_SHARE = 0.14
 #: A cell is no wider than this many sigmas over the step in mean.
 #: Origin: Wider ones split one moving line in two.
 SMEAR = 2.5

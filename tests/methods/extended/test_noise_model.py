@@ -1,0 +1,106 @@
+"""Signal that looks like noise, and noise that looks like signal. The true rms is 1."""
+
+import numpy as np
+import pytest
+from helpers import ALPHAS, cube_from, gaussians, noise
+from scipy import ndimage, special, stats
+
+import spectral_decomp as sd
+from spectral_decomp.fitting.baselines import combined, polynomials
+from spectral_decomp.methods.extended.baseline.first_estimate import first_estimate
+from spectral_decomp.methods.extended.noise.masks import line_free
+from spectral_decomp.methods.extended.noise.rms import roughness_of
+
+pytestmark = pytest.mark.usefixtures("quietly")
+
+
+def rms_of(fit):
+    return np.median(fit.noise.value)
+
+
+@pytest.mark.parametrize("order", [3, 6])
+def test_the_roughness_kernel_is_a_clipped_rms_of_differences(order):
+    values = noise(5, 2000) + gaussians(2000, (50, 100, 0.5))
+    values[:, 500:520] = np.nan
+    sizes = np.diff(values, order) / np.sqrt(special.comb(2 * order, order))
+    plain = [np.sqrt(np.mean(row[abs(row) < 3.3] ** 2)) / stats.truncnorm(-3.3, 3.3).std() for row in sizes]
+    np.testing.assert_allclose(roughness_of(values, order), plain, rtol=0.01)
+
+
+def test_the_mask_takes_lines_of_both_signs_and_little_noise():
+    free = line_free(noise(50, 400) + gaussians(400, (10, 100, 3), (-2, 300, 8)))
+    assert not free[:, 95:106].any()
+    assert free[:, 295:306].mean() < 0.02
+    assert 0.9 < free[:, 150:250].mean() < 1
+
+
+def test_a_first_estimate_passes_over_a_line():
+    modes = 100 * polynomials(300, 3)
+    true = np.array([[0.05, -0.03, 0.02]]) @ modes
+    found = combined(
+        first_estimate(true + gaussians(300, (40, 120, 8)) + noise(1, 300), np.ones(300), modes), modes
+    )
+    np.testing.assert_allclose(found, true, atol=0.5)  # Three errors at the band's ends.
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.5, 0.7])
+def test_narrow_lines_are_not_noisy_channels(sigma):
+    means = 32 + 0.5 * noise(12, 12, seed=1)
+    edges = np.arange(65)[:, None, None] - 0.5
+    lines = 100 * np.exp(0.5 * noise(12, 12, seed=2)) * np.diff(special.ndtr((edges - means) / sigma), axis=0)
+    fit = cube_from(lines + noise(64, 12, 12)).gpp.decompose(**ALPHAS)
+    assert (fit.n_components.value > 0).all()
+    assert fit.table["integral"].to_value("K km/s").sum() == pytest.approx(lines.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("side", [1, 3])
+@pytest.mark.parametrize(("count", "sigma"), [(50, 2), (60, 1), (30, 4)])
+def test_a_forest_of_lines_keeps_its_rms(count, sigma, side):
+    rng = np.random.default_rng(0)
+    lines = zip(8 * 12 ** rng.random(count), rng.uniform(10, 502, count), [sigma] * count, strict=True)
+    cube = cube_from(gaussians(512, *lines)[:, None, None] + noise(512, side, side))
+    assert np.median(cube.gpp.noise().value) == pytest.approx(1, rel=0.2)
+
+
+@pytest.mark.parametrize("width", [3, 9, 21])
+def test_a_boxcar_gives_a_triangular_correlation(width):
+    smooth = ndimage.uniform_filter1d(noise(400, 12, 12), width, axis=0, mode="wrap") * np.sqrt(width)
+    fit = cube_from(smooth + gaussians(400, (30, 200, 12))[:, None, None]).gpp.decompose(**ALPHAS)
+    np.testing.assert_allclose(
+        fit.noise_model.channel_correlation[:width], 1 - np.arange(width) / width, atol=0.07
+    )
+    assert rms_of(fit) == pytest.approx(1, rel=0.07)
+    assert len(fit.table) == pytest.approx(144, abs=2)
+
+
+@pytest.mark.parametrize("step", [0.5, 1, 2])
+def test_rounded_data_keep_their_faint_lines(step):
+    data = np.round((gaussians(256, (5, 128, 3))[:, None, None] + noise(256, 8, 8)) / step) * step
+    fit = cube_from(data).gpp.decompose(**ALPHAS)
+    assert len(fit.table) == pytest.approx(64, abs=1)
+    assert rms_of(fit) == pytest.approx(np.sqrt(1 + step**2 / 12), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_in_a_map_of_one_beam_has_no_lines(seed):
+    sigma = 10 / 2.355
+    smooth = ndimage.gaussian_filter(noise(512, 48, 48, seed=seed), (0, sigma, sigma))[:, 18:30, 18:30]
+    cube = cube_from(smooth * 2 * sigma * np.sqrt(np.pi), BMAJ=0.02, BMIN=0.02, BPA=0)
+    fit = cube.gpp.decompose(**ALPHAS)
+    assert rms_of(fit) == pytest.approx(1, rel=0.1)
+    assert not len(fit.table)
+
+
+def test_a_noisy_half_of_the_band_is_weighted_under_its_lines_too():
+    gain = np.where(np.arange(200) < 100, 1, 3)
+    data = gain[:, None, None] * noise(200, 12, 12) + gaussians(200, (15, 50, 4), (15, 150, 4))[:, None, None]
+    fit = cube_from(data).gpp.decompose(**ALPHAS)
+    found = rms_of(fit) * fit.noise_model.channel_noise
+    np.testing.assert_allclose(np.delete(found / gain, [99, 100]), 1, atol=0.3)
+
+
+def test_a_line_of_one_channel_is_not_lost_to_the_error_floor():
+    values = noise(200)
+    values[80] += 100
+    (row,) = sd.decompose_spectrum(values, **ALPHAS).table
+    assert row["mean_channel"] == pytest.approx(80, abs=0.1)
