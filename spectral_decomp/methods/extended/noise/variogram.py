@@ -55,14 +55,12 @@ def variogram_of(noise: np.ndarray, overlap: float, counts_all: bool = False) ->
                 return Variogram(noise, _correlation(variances if start else [], level), math.sqrt(level))
     if level:
         return Variogram(noise, _correlation(variances, total), math.sqrt(total), 1 - level / total)
-    level = min(total, max(variances)) if len(variances) > 2 else total
-    late = variances[MAX_LAG // 2 :]
+    level = min(total, float(np.max(variances))) if len(variances) > 2 else total
+    late = np.array(variances[MAX_LAG // 2 :])
+    most = math.inf
     # Waves swing it up and down, and curved baselines never let it level off.
-    most = (
-        3 * variances[2] / level
-        if len(variances) == MAX_LAG and np.max(late) > FAR_HIGHER * np.min(late)
-        else math.inf
-    )
+    if len(variances) == MAX_LAG and late.max() > FAR_HIGHER * late.min():
+        most = 3 * variances[2] / level
     return Variogram(noise, _correlation(variances, level), math.sqrt(level), most_slow_variance=most)
 
 
