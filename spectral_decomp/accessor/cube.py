@@ -467,9 +467,9 @@ class CubeAccessor(FigureMethods):
         Unit("K km / s")
         """
         options = given(locals(), "fit")
-        from ..pipeline.flux import flux_maps
+        from ..pipeline.flux import measure_flux
 
-        return flux_maps(self._cube, fit, options)
+        return measure_flux(self._cube, fit, options).maps
 
     def compare_flux(
         self,
@@ -505,7 +505,8 @@ class CubeAccessor(FigureMethods):
         -------
         QTable
             For each ``method``, the ``flux`` summed over pixels and its ``fraction`` of the moment
-            mask's; with a contour, also ``flux_in_contour`` and ``fraction_in_contour``.
+            mask's. ``total`` is the flux over the sky, in the unit of a structure's. ``total_err`` allows
+            for the beam and for correlated channels. With a contour, each is also given ``_in_contour``.
 
         Examples
         --------
@@ -513,6 +514,50 @@ class CubeAccessor(FigureMethods):
         ['sum', 'clip_3sigma', 'clip_5sigma', 'moment_mask', 'model', 'model_in_mask']
         """
         options = given(locals(), "fit", "contour")
-        from ..pipeline.flux import flux_maps, flux_table
+        from ..pipeline.flux import flux_table, measure_flux
 
-        return flux_table(flux_maps(self._cube, fit, options), contour)
+        return flux_table(measure_flux(self._cube, fit, options, with_errors=True), contour)
+
+    def completeness(
+        self,
+        fit: Decomposition,
+        *,
+        fwhm: Any = None,
+        size: Any = None,
+        snr: Any = None,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+    ) -> QTable:
+        """Measure what a fit misses, by adding sources to the cube's own data and fitting it in the same way.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube, whose stages, settings and noise are used.
+        fwhm : float, Quantity or array-like, optional
+            The lines' widths, in channels unless they have a unit. By default, the quartiles of the fit's.
+        size : float or Quantity, optional
+            Their FWHM on the sky, as observed: an angle, or pixels. By default, the beam's.
+        snr : float or array-like, optional
+            Their peaks over the local rms. By default, ten from 1 to 10.
+        noise, region, workers, scheduler, progress
+            See :ref:`options`. `noise` is needed only if the fit was given a cube of it.
+
+        Returns
+        -------
+        QTable
+            For each ``fwhm`` and ``snr``: the share ``found`` of ``n_sources``, with ``found_err``; and
+            ``flux_share``, the part of the added flux that the catalogue gains.
+
+        Examples
+        --------
+        >>> cube.gpp.completeness(fit, fwhm=6, snr=8)["found"].shape
+        (1,)
+        """
+        options = given(locals() | {"keywords": {}}, "fit", "fwhm", "size", "snr")
+        from ..pipeline.completeness import completeness
+
+        return completeness(self._cube, fit, fwhm, size, snr, options)

@@ -21,6 +21,9 @@ from .options import (
 )
 
 if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+    from astropy.table import Table
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -33,7 +36,7 @@ class FigureMethods:
     def plot_spectra(
         self,
         fit: Decomposition,
-        x: int | None = None,
+        x: "int | SkyCoord | None" = None,
         y: int | None = None,
         *,
         size: int = 1,
@@ -41,6 +44,7 @@ class FigureMethods:
         which: str = "random",
         n: int = 9,
         seed: int = 0,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot spectra with their components, residual, signal intervals, spikes and flags.
 
@@ -49,7 +53,8 @@ class FigureMethods:
         fit : Decomposition
             A result for this cube.
         x, y : int, optional
-            One pixel, or the centre of a block. Without them, pixels are chosen by `which`.
+            One pixel, or the centre of a block; or `x` alone as a ``SkyCoord``. Without them, pixels are
+            chosen by `which`.
         size : int
             The side of the block.
         region : region, list or path, optional
@@ -58,6 +63,8 @@ class FigureMethods:
             A sample of the spectra with components, or those of greatest reduced chi-square or S/N.
         n, seed : int
             How many to choose, and the seed of the sample.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw one spectrum, in place of a new figure.
 
         Returns
         -------
@@ -77,8 +84,8 @@ class FigureMethods:
         if names := ", ".join(name for name, is_given in unused.items() if is_given):
             warn(f"These options have no effect {'without' if is_chosen else 'with'} x and y: {names}.")
         if is_chosen:
-            return plot_spectra(inspection, chosen(inspection.contents, region, which, n, seed))
-        return plot_spectra(inspection, block_of(inspection.contents, x, y, size))
+            return plot_spectra(inspection, chosen(inspection.contents, region, which, n, seed), ax)
+        return plot_spectra(inspection, block_of(inspection.contents, x, y, size), ax)
 
     def plot_summary(
         self,
@@ -116,13 +123,13 @@ class FigureMethods:
         >>> figure = cube.gpp.plot_summary(fit)
         """
         options = given(locals(), "fit")
-        from ..pipeline.flux import flux_maps
+        from ..pipeline.flux import measure_flux
         from ..plotting.overview import plot_summary
 
-        return plot_summary(fit, flux_maps(self._cube, fit, options))
+        return plot_summary(fit, measure_flux(self._cube, fit, options).maps)
 
     def plot_position_velocity(
-        self, fit: Decomposition, *, x: int | None = None, y: int | None = None
+        self, fit: Decomposition, *, x: int | None = None, y: int | None = None, ax: "Axes | None" = None
     ) -> "Figure":
         """Plot the components over a slice of the data.
 
@@ -132,6 +139,8 @@ class FigureMethods:
             A result for this cube.
         x, y : int, optional
             The column or the row of the map. By default, the row with the most components.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, in place of a new figure.
 
         Returns
         -------
@@ -144,7 +153,7 @@ class FigureMethods:
         from ..pipeline.inspection import Inspection
         from ..plotting.position_velocity import plot_position_velocity
 
-        return plot_position_velocity(Inspection.of(self._cube, fit), x, y)
+        return plot_position_velocity(Inspection.of(self._cube, fit), x, y, ax)
 
     def plot_structures(self, structures: Structures) -> "Figure":
         """Plot outlines over the model's integral, and two position-velocity views coloured by structure.
@@ -166,13 +175,15 @@ class FigureMethods:
 
         return plot_structures(structures)
 
-    def plot_training(self, training: Training) -> "Figure":
+    def plot_training(self, training: Training, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the F1 score of every pair of smoothing parameters that was tried.
 
         Parameters
         ----------
         training : Training
             The result of `train`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, in place of a new figure.
 
         Returns
         -------
@@ -184,7 +195,29 @@ class FigureMethods:
         """
         from ..plotting.training import plot_training
 
-        return plot_training(training)
+        return plot_training(training, ax)
+
+    def plot_completeness(self, table: "Table", *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the shares of the added sources, and of their flux, that a fit finds.
+
+        Parameters
+        ----------
+        table : QTable
+            The result of `completeness`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, in place of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_completeness(cube.gpp.completeness(fit, fwhm=6, snr=8))
+        """
+        from ..plotting.completeness import plot_completeness
+
+        return plot_completeness(table, ax)
 
     def explore(self, fit: Decomposition) -> "Figure":
         """Show a map on which a click or an arrow key chooses the spectrum beside it.

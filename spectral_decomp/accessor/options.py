@@ -40,6 +40,7 @@ class Keywords(TypedDict, total=False):
     continuum: Any  # An input, like the noise.
     baseline: Literal["auto"] | int | None
     coherence: Literal["auto"] | bool
+    response: float | Quantity | None
     snr: float
     significance: float
     min_fwhm: float | Quantity

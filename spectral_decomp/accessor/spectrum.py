@@ -19,6 +19,7 @@ from .options import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -111,13 +112,15 @@ class SpectrumAccessor:
         options = given(locals())
         return decompose_spectrum(self._spectrum, **options)
 
-    def plot_spectra(self, fit: Decomposition) -> "Figure":
+    def plot_spectra(self, fit: Decomposition, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the spectrum with its components and residual.
 
         Parameters
         ----------
         fit : Decomposition
             A result for this spectrum.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, in place of a new figure.
 
         Returns
         -------
@@ -132,7 +135,7 @@ class SpectrumAccessor:
         from ..plotting.spectra import block_of, plot_spectra
 
         inspection = Inspection.of(self._spectrum, fit)
-        return plot_spectra(inspection, block_of(inspection.contents, 0, 0, 1))
+        return plot_spectra(inspection, block_of(inspection.contents, 0, 0, 1), ax)
 
 
 def decompose_spectrum(

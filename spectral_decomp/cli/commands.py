@@ -1,7 +1,6 @@
 """What each command does."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -11,8 +10,9 @@ from matplotlib.backend_bases import FigureCanvasBase
 from .. import simulate
 from ..exceptions import warn
 from ..files import atomic
-from ..results.decomposition import MAPS, Decomposition
+from ..results.decomposition import Decomposition
 from . import inputs, outputs
+from .products import RESULT, Job, Products, write_products
 
 _FOR_EVERY_STAGE = (
     "noise",
@@ -26,20 +26,26 @@ _FOR_EVERY_STAGE = (
 
 def run(arguments: argparse.Namespace) -> None:
     data = inputs.data_of(arguments)
+    products = inputs.products_of(arguments, data)
     given = [arguments.cube, arguments.noise, arguments.continuum, arguments.guesses]
     outputs.check_writable(
-        [arguments.output / name for name in outputs.names_for(data)], arguments.overwrite, given
+        [arguments.output / name for name in products.names(data)], arguments.overwrite, given
     )
     options = inputs.options_of(arguments, data)
     fit = data.gpp.decompose(guesses=arguments.guesses, **options)
-    _finish(data, fit, options, arguments.output, arguments.overwrite, spatial=not arguments.no_spatial)
+    options = {name: value for name, value in options.items() if name in _FOR_EVERY_STAGE}
+    if fit._contents.given_noise != "cube":
+        options.pop("noise", None)  # The result holds it.
+    if data.ndim == 3 and not arguments.no_spatial:
+        fit = data.gpp.refit_spatial(fit, **options)
+    write_products(Job(data, fit, options, arguments.output, arguments.overwrite), products)
 
 
 def demo(arguments: argparse.Namespace) -> None:
     cube, truth, _ = simulate.clouds()
     folder = arguments.output or outputs.new_folder("demo")
     outputs.check_writable(
-        [folder / name for name in ("cube.fits", *outputs.names_for(cube))], arguments.overwrite
+        [folder / name for name in ("cube.fits", *Products().names(cube))], arguments.overwrite
     )
     n_lines = (truth["amplitude"] > 2 * truth["rms"]).sum()
     print(f"Simulated {cube.shape[1] * cube.shape[2]:,} spectra with {n_lines:,} lines of S/N over 2.")
@@ -47,54 +53,8 @@ def demo(arguments: argparse.Namespace) -> None:
     with atomic(folder / "cube.fits", arguments.overwrite) as partial:
         cube.write(partial, format="fits")
     options = {"progress": not arguments.quiet}
-    _finish(cube, cube.gpp.decompose(**options), options, folder, arguments.overwrite, spatial=True)
-
-
-def _finish(
-    data: Any, fit: Decomposition, options: dict[str, Any], folder: Path, overwrite: bool, spatial: bool
-) -> None:
-    """Refit, write everything, and summarise. The result goes first, so that no later failure loses it."""
-    mpl.use("agg")
-    options = {name: value for name, value in options.items() if name in _FOR_EVERY_STAGE}
-    if fit._contents.given_noise != "cube":
-        options.pop("noise", None)  # The result holds it.
-    if spatial and data.ndim == 3:
-        fit = data.gpp.refit_spatial(fit, **options)
-    folder.mkdir(parents=True, exist_ok=True)
-    fit.write(folder / outputs.RESULT, overwrite=overwrite)
-    fit.write_table(folder / outputs.TABLE, overwrite=overwrite)
-    print(fit.summary())
-    figure = (
-        _write_maps(data, fit, options, folder, overwrite) if data.ndim == 3 else data.gpp.plot_spectra(fit)
-    )
-    outputs.write_figure(figure, folder / outputs.FIGURE, overwrite)
-    if data.ndim == 3 and fit._contents.frame.celestial is not None:
-        clouds = fit.structures()
-        outputs.write_structures(clouds, folder, overwrite)
-        print(f"{'Structures:':28}{len(clouds):,}")
-    print(f"{'Written to:':28}{folder}")
-
-
-def _write_maps(cube: Any, fit: Decomposition, options: dict[str, Any], folder: Path, overwrite: bool) -> Any:
-    """Write the maps, print the recovered flux, and return the summary figure."""
-    from ..pipeline.flux import flux_table
-    from ..plotting.overview import plot_summary
-
-    for name in MAPS:
-        outputs.write_map(getattr(fit, name), folder / f"{name}.fits", overwrite)
-    flux = cube.gpp.flux_maps(fit, **options)
-    for name, key in outputs.FLUX_MAPS.items():
-        outputs.write_map(flux[key], folder / f"{name}.fits", overwrite)
-    share = flux_table(flux)["fraction"][-1]
-    print(
-        f"{'Recovered flux:':28}"
-        + (
-            f"{share:.1%} of the data's, inside the moment mask"
-            if np.isfinite(share)
-            else "the moment mask is empty"
-        )
-    )
-    return plot_summary(fit, flux)
+    fit = cube.gpp.refit_spatial(cube.gpp.decompose(**options), **options)
+    write_products(Job(cube, fit, options, folder, arguments.overwrite), Products())
 
 
 def noise(arguments: argparse.Namespace) -> None:
@@ -118,9 +78,7 @@ def plot(arguments: argparse.Namespace) -> None:
         if path.suffix[1:].lower() not in ("", *FigureCanvasBase.get_supported_filetypes()):
             raise ValueError(f"{path} does not name a figure format. End it in .png, .pdf or .svg.")
         mpl.use("agg")
-    fit = Decomposition.read(
-        arguments.result / outputs.RESULT if arguments.result.is_dir() else arguments.result
-    )
+    fit = Decomposition.read(arguments.result / RESULT if arguments.result.is_dir() else arguments.result)
     figure = _figure(inputs.data_of(arguments), fit, arguments)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,7 @@
 """Open the files that a command names."""
 
 import argparse
+import importlib.util
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,10 @@ from ..cubes.reading import check_overrides, read_beside, read_data
 from ..cubes.repaired import mended
 from ..cubes.text_spectrum import is_table, read_spectrum
 from ..exceptions import caught_warnings, warn
+from ..results.structures import check_linking
 from ..settings import Settings
 from .parser import keywords_of
+from .products import Products
 
 _SPEED = u.km / u.s
 
@@ -67,6 +70,23 @@ def options_of(arguments: argparse.Namespace, data: Any) -> dict[str, Any]:
     options = {name: value for name, value in given.items() if value is not None}
     keywords = keywords_of(arguments)  # Singly, so that one without effect is named.
     return options | keywords | {"settings": settings.replace(**keywords), "progress": not arguments.quiet}
+
+
+def products_of(arguments: argparse.Namespace, data: Any) -> Products:
+    """A mistake shows now, and not after the fit."""
+    linking = {"min_pixels": arguments.min_pixels, "tolerance": arguments.tolerance}
+    if arguments.distance is not None:
+        linking["distance"] = _quantity(arguments.distance, "--distance")
+    linking = {name: value for name, value in linking.items() if value is not None}
+    check_linking(**linking)
+    if arguments.table_format == "parquet" and not importlib.util.find_spec("pyarrow"):
+        raise ValueError("A Parquet file needs pyarrow: pip install 'spectral-decomp[parquet]'.")
+    of_a_cube = [*linking, *(name for name in ("cubes", "completeness") if getattr(arguments, name))]
+    if data.ndim == 1 and of_a_cube:
+        warn(
+            f"These options have no effect on a lone spectrum: --{', --'.join(of_a_cube).replace('_', '-')}."
+        )
+    return Products(linking, arguments.table_format, arguments.cubes, arguments.completeness)
 
 
 def values_of(text: str | None, name: str, data: Any) -> Any:

@@ -11,19 +11,7 @@ from astropy.io import fits
 from spectral_cube import Projection
 
 from ..files import atomic, check_absent
-from ..results.decomposition import MAPS
 from ..results.file import map_header
-from ..results.structures import Structures
-
-RESULT, TABLE, FIGURE = "decomposition.fits", "components.ecsv", "summary.png"
-STRUCTURES = "structures.fits", "structures.ecsv", "structures.reg", "structures.png"
-FLUX_MAPS = {"moment0_data": "moment_mask", "moment0_model": "model", "moment0_residual": "residual"}
-
-
-def names_for(data: Any) -> list[str]:
-    """What `run` writes for a cube or a spectrum."""
-    of_a_cube = [*STRUCTURES, *(f"{name}.fits" for name in (*MAPS, *FLUX_MAPS))]
-    return [RESULT, TABLE, FIGURE, *(of_a_cube if data.ndim == 3 else [])]
 
 
 def check_writable(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Any] = ()) -> None:
@@ -60,15 +48,3 @@ def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
     with atomic(path, overwrite) as partial:
         figure.savefig(partial, dpi=120, format=path.suffix[1:] or "png")
     plt.close(figure)
-
-
-def write_structures(clouds: Structures, folder: Path, overwrite: bool) -> None:
-    from ..plotting.structures import plot_structures
-
-    result, table, outlines, figure = (folder / name for name in STRUCTURES)
-    clouds.write(result, overwrite=overwrite)
-    with atomic(table, overwrite) as partial:
-        clouds.table.write(partial, format="ascii.ecsv")
-    with atomic(outlines, overwrite) as partial:
-        partial.write_text(clouds.regions().serialize(format="ds9"), encoding="utf-8")
-    write_figure(plot_structures(clouds), figure, overwrite)

@@ -14,6 +14,7 @@ _EXAMPLES = """examples:
   spectral-decomp demo
   spectral-decomp run survey.fits --output results
   spectral-decomp run hi.fits --output results --preset hi --max-fwhm "40 km/s"
+  spectral-decomp run co.fits --output results --distance "250 pc" --completeness --table-format mrt
   spectral-decomp noise survey.fits --output noise.fits
   spectral-decomp plot survey.fits results/decomposition.fits --kind spectra --output fits.png
 """
@@ -31,6 +32,7 @@ _CHIEF_SETTINGS = (
     "alpha1",
     "alpha2",
 )
+TABLE_FORMATS = ("ecsv", "fits", "vot", "csv", "mrt", "parquet")
 FIGURES = ("summary", "spectra", "worst", "brightest", "pv", "explore")
 
 
@@ -81,6 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--guesses", type=_path, metavar="FILE", help="a table or result to start from")
     run.add_argument("--no-spatial", action="store_true", help="do not refit with the neighbours")
+    _add_products(run)
     noise = command("noise", "Write the map of the rms noise.")
     noise.add_argument(
         "-o",
@@ -116,6 +119,28 @@ def build_parser() -> argparse.ArgumentParser:
         "-o", "--output", type=_path, metavar="DIR", help="the folder for the results (default: a new demo-N)"
     )
     return parser
+
+
+def _add_products(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("what to write")
+    group.add_argument(
+        "--table-format",
+        choices=TABLE_FORMATS,
+        help="write the catalogues in this format, as well as in ECSV",
+    )
+    group.add_argument("--cubes", action="store_true", help="write model.fits and residual.fits")
+    group.add_argument(
+        "--completeness", action="store_true", help="add sources, and write the share that is found"
+    )
+    group = parser.add_argument_group("structures")
+    group.add_argument("--distance", help='such as "250 pc": adds physical sizes and luminosities')
+    group.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="FACTOR",
+        help="below 1 links more strictly, and above it more loosely",
+    )
+    group.add_argument("--min-pixels", type=int, metavar="N", help="the least size (default: one beam)")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:

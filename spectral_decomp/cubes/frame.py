@@ -1,7 +1,7 @@
 """A cube's grid, units and beam. They come off the data here, and go back on results here."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import astropy.units as u
@@ -17,10 +17,12 @@ from ..exceptions import FILTERS_LOCK, caught_warnings, warn
 from ..limits import MAX_CHANNELS, MIN_CHANNELS
 from .axis import SpectralAxis
 from .damage import check_undamaged
+from .private import header_as_read
 from .sky import lon_lat, sky_frame, unbounded
 from .units import unit_of
 
 SAME_PIXEL = 0.05  # Of a pixel or a channel: more than headers of six digits differ by.
+KEPT_CARDS = ("OBJECT", "TELESCOP")
 BEAM_TOLERANCE = 0.05  # Beams whose areas differ by more than this distort a line.
 
 
@@ -35,6 +37,7 @@ class Frame:
     beam_degrees: tuple[float, ...] = ()  # Major, minor and position angle.
     efficiency: float = 1.0  # Of the main beam.
     beam_areas: np.ndarray | None = None  # Of each channel, if the data have a beam for each.
+    cards: dict[str, str] = field(default_factory=dict)  # Those of `KEPT_CARDS` that the data have.
 
     def __post_init__(self) -> None:
         check_channel_count(len(self.axis))
@@ -49,8 +52,10 @@ class Frame:
         check_undamaged(cube)
         header = cube.wcs.to_header(relax=WCSHDO_all | WCSHDO_P17).tostring()
         axis = axis_of(cube.spectral_axis, cube.wcs)
+        shape = tuple(cube.shape[1:])
+        cards = kept_cards(cube)
         return cls(
-            tuple(cube.shape[1:]), axis, unit_of(cube), header, beam_of(cube), beam_areas=beam_areas(cube)
+            shape, axis, unit_of(cube), header, beam_of(cube), beam_areas=beam_areas(cube), cards=cards
         )
 
     def __getstate__(self) -> dict:
@@ -107,7 +112,7 @@ class Frame:
     def map(self, values: np.ndarray, unit: u.UnitBase = u.one) -> Projection:
         with FILTERS_LOCK:
             wcs = self.celestial.deepcopy() if self.celestial else WCS(naxis=2)
-        return Projection(values, unit=unit, wcs=wcs, beam=self.beam, meta={})
+        return Projection(values, unit=unit, wcs=wcs, beam=self.beam, meta=dict(self.cards))
 
     def cube(self, data: Any) -> DaskSpectralCube:
         """A lazy cube on this grid."""
@@ -116,7 +121,7 @@ class Frame:
         wcs = self.wcs.deepcopy()
         wcs.array_shape = data.shape
         # A cube takes the unit in which it shows its axis from its header.
-        header = fits.Header({"CTYPE3": self.axis.kind, "CUNIT3": self.axis.unit.to_string()})
+        header = fits.Header({"CTYPE3": self.axis.kind, "CUNIT3": self.axis.unit.to_string(), **self.cards})
         mask = LazyMask(np.isfinite, data=data, wcs=wcs)
         return DaskSpectralCube(
             data, wcs, mask, {"BUNIT": self.unit.to_string()}, header=header, beam=self.beam
@@ -140,6 +145,21 @@ class Frame:
         return SkyCoord(
             system.realize_frame(UnitSphericalRepresentation(longitude, latitude, copy=False)), copy=False
         )
+
+    def pixel_of(self, coord: SkyCoord) -> tuple[int, int]:
+        """The x and y of the pixel that holds one position."""
+        if self.celestial is None or (system := sky_frame(self.celestial)) is None:
+            raise ValueError(
+                "These data have no known sky frame, so a SkyCoord names no pixel. Give x and y."
+            )
+        if coord.size != 1:
+            raise ValueError(f"The SkyCoord has {coord.size} positions. Give one.")
+        own = coord.transform_to(system, merge_attributes=False).spherical
+        angles = np.ravel([own.lon.deg, own.lat.deg])[[self.celestial.wcs.lng, self.celestial.wcs.lat]]
+        x, y = np.floor(self.celestial.wcs_world2pix([angles], 0)[0] + 0.5)
+        if not (0 <= x < self.shape[1] and 0 <= y < self.shape[0]):
+            raise ValueError(f"The position {coord.to_string()} lies outside the map. Give one inside it.")
+        return int(x), int(y)
 
     def difference(self, other: "Frame") -> str | None:
         """What tells another grid from this one, if anything. The spectral unit may differ."""
@@ -173,6 +193,11 @@ class Frame:
         apart = ours.separation(theirs.transform_to(ours.frame, merge_attributes=False)).deg
         apart[np.isnan(ours.data.lon) != np.isnan(theirs.data.lon)] = np.inf
         return not (apart > SAME_PIXEL * np.hypot(*self.celestial.pixel_scale_matrix).min()).any()
+
+
+def kept_cards(cube: Any) -> dict[str, str]:
+    cards = {**(header_as_read(cube) or {}), **cube.meta}
+    return {key: str(cards[key]) for key in KEPT_CARDS if cards.get(key)}
 
 
 def check_channel_count(count: int) -> None:

@@ -1,7 +1,5 @@
 """Recognise spectra whose baseline is not at zero."""
 
-import math
-
 import numpy as np
 
 from .baselines import models_of
@@ -34,8 +32,9 @@ def baseline_offset(spectra: Spectra, fits: Fits, model: NoiseModel) -> np.ndarr
     level = ends.mean(axis=1)
     error = np.hypot(errors[:, 0], errors[:, -1]) / 2
     middle = np.sort(means[:, 1:-1], axis=1)[:, (len(starts) - 2) // 2]
-    is_raised = np.minimum(level, 2 * middle) > np.maximum(_LEAST_OFFSET, _SURE * error)
+    least = np.maximum(_LEAST_OFFSET, _SURE * error)
+    is_raised = np.minimum(level, 2 * middle) > least
     is_raised &= means[:, 1:-1].max(axis=1) < _ARCH * level + _SURE / 2 * error
     is_sunk = (ends < -np.maximum(2 * _LEAST_OFFSET, _SURE * errors[:, [0, -1]])).any(axis=1)
-    is_sunk |= np.maximum(level, middle) < -np.maximum(_LEAST_OFFSET, _SURE / math.sqrt(2) * error)
+    is_sunk |= np.maximum(level, 2 * middle) < -least
     return is_raised | is_sunk | (2 * np.count_nonzero(spectra.spikes, axis=1) > spectra.n_channels)

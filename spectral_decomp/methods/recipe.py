@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..fitting.batch import Bounds, Fits, Spectra
+from ..fitting.covariance import Smoothing
 from ..fitting.measure import Measured
 from ..fitting.noise_model import NoiseModel
 from ..fitting.patch import Loader, Patch, Update
@@ -122,6 +123,10 @@ class Recipe:
     compare: Callable[[Rounds], Likeness]
     # Measures some fits of a patch beside their neighbours, given that and which of them it has shaped.
     review: Callable[[Problem, Fits, Patch, np.ndarray, Likeness, np.ndarray], Measured]
+    # The weights of such fits, and how the neighbours hold those that they have shaped.
+    weigh: Callable[
+        [Problem, Fits, Patch, np.ndarray, Likeness | None, np.ndarray], tuple[Spectra, Smoothing | None]
+    ]
     # Each fit's false components, perhaps beside its neighbours in a patch.
     count_false: Callable[[Problem, Fits, Patch | None, np.ndarray, Likeness | None], np.ndarray]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.

@@ -1,6 +1,7 @@
 """Decompose every spectrum on its own."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,15 +37,24 @@ def decompose_in(run: Run, call: Call, guesses: Any) -> Decomposition:
     if are_gaussians(call.settings):
         suggest_line(call.frame.axis)
     open_checkpoint(run, call, guesses=guesses)
-    noise = measure_noise(run, call)
+    return decompose_tiles(run, call, measure_noise(run, call), guesses)
+
+
+def decompose_tiles(
+    run: Run, call: Call, noise: Noise, guesses: Tiles | None, is_trial: bool = False
+) -> Decomposition:
+    """A trial counts no false components, and warns of nothing."""
+    if is_trial:
+        noise = replace(noise, counted=noise.counted[:0])
     n_unguessed = noise.work.sum()
-    if guesses or call.continuum:
+    if not is_trial and (guesses or call.continuum):
         check = functools.partial(_check_inputs, call, noise, guesses)
         n_unguessed -= run.once("checking", check, call.grid)["guessed"]
     call, notes = with_alphas(run, call, noise, needed=n_unguessed >= _LEAST_TO_TRAIN)
     fit = functools.partial(_decompose_tile, call, noise, guesses)
     done = run.step("decompose", fit, no_result(call, noise), noise.work, replaces=[noise.tiles])
-    warn_of_trouble(done, noise)
+    if not is_trial:
+        warn_of_trouble(done, noise)
     return Decomposition(contents_of(run, call, noise, done, ["decompose"], notes=notes))
 
 

@@ -3,21 +3,23 @@
 import functools
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import QTable
 from spectral_cube import Projection
 
+from ..cubes.frame import Frame
 from ..cubes.window import Window
 from ..execution.portable import OnMap
 from ..execution.run import Made
 from ..execution.tiles import Tiles, tile_from
-from ..fitting.noise_model import whitened_modes
+from ..fitting.noise_model import NoiseModel, whitened_modes
+from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..settings import Settings
-from .call import begin
+from .call import Call, begin
 from .collect import contents_for
 from .given_noise import unit_factor
 from .inherit import inherited_noise
@@ -25,11 +27,22 @@ from .mask_recipe import MaskRecipe
 from .moment_mask import Sky, emission_at, find_emission
 from .noise import measure_noise
 from .resume import open_checkpoint
+from .spectra import relative_noise
+from .totals import data_errors, model_errors, totals
 
 ESTIMATES = ("sum", "clip_3sigma", "clip_5sigma", "moment_mask", "model", "model_in_mask")
 
 
-def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[str, Projection]:
+class Flux(NamedTuple):
+    maps: dict[str, Projection]
+    errors: (
+        np.ndarray
+    )  # (estimate, y, x), of fits to each pixel's own data. Empty unless they were asked for.
+    frame: Frame
+    noise_model: NoiseModel
+
+
+def measure_flux(cube: Any, fit: Decomposition, options: dict[str, Any], with_errors: bool = False) -> Flux:
     recipe = MaskRecipe(**{name: options.pop(name) for name in vars(MaskRecipe()) if name in options})
     with begin("flux", cube, options, fit) as (run, call):
         frame = call.frame
@@ -48,10 +61,11 @@ def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[st
             sky = replace(sky, fitted=contents.tiles, modes=whitened_modes(contents.noise_model))
         emission = find_emission(run, sky, recipe)
         widths = frame.axis.channel_width(np.arange(len(frame.axis)))
-        integrate = functools.partial(_integrate, sky, emission, widths)
+        integrate = functools.partial(_integrate, sky, emission, widths, with_errors)
         done = run.step(
             "flux", integrate, Tiles(call.grid, {}), call.work(call.grid), 0, [noise.tiles, emission]
         )
+        errors = np.zeros((*frame.shape, len(ESTIMATES) * with_errors))
         maps = np.full((*frame.shape, len(ESTIMATES)), np.nan)
         for window, tile in done.tiles:
             model = np.moveaxis(lines_block(contents, slice(None), window), 0, 2) * widths
@@ -59,12 +73,29 @@ def flux_maps(cube: Any, fit: Decomposition, options: dict[str, Any]) -> dict[st
             in_masks = np.stack([(model * masks[:, :, which]).sum(axis=2) for which in range(2)], axis=2)
             sums = np.concatenate([contents.frame.calibrated(tile["sums"]), in_masks], axis=2)
             maps[window] = np.where(np.isnan(tile["sums"][..., :1]), np.nan, sums)
+            if with_errors:
+                of_model = _model_errors(call, contents, noise.model, window, masks, widths)
+                errors[window] = contents.frame.calibrated(np.concatenate([tile["errors"], of_model], axis=2))
     named = dict(zip(ESTIMATES, np.where(wanted, np.moveaxis(maps, 2, 0), np.nan), strict=True))
     named["residual"] = named["moment_mask"] - named["model_in_mask"]
-    return {name: frame.map(values, frame.unit * frame.axis.unit) for name, values in named.items()}
+    images = {name: frame.map(values, frame.unit * frame.axis.unit) for name, values in named.items()}
+    return Flux(images, np.moveaxis(errors, 2, 0), frame, noise.model)
 
 
-def _integrate(sky: Sky, emission: Tiles, widths: np.ndarray, window: Window) -> Made:
+def _model_errors(
+    call: Call, contents: Contents, model: NoiseModel, window: Window, masks: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """Of the model's two sums, which are over a window's (y, x, sum, channel) masks."""
+    errors = np.zeros(masks.shape[:3])
+    used = (contents.pixels["count"][window] > 0) & masks[:, :, 0].any(axis=2)
+    y, x = window.pixels(used)
+    rms = contents.pixels["rms"][y, x]
+    relative = np.where(masks[used][:, 0], relative_noise(call, contents.noise_model, y, x, rms), np.nan)
+    errors[used] = rms[:, None] * model_errors(contents, y, x, masks[used] * widths, relative, model)
+    return errors
+
+
+def _integrate(sky: Sky, emission: Tiles, widths: np.ndarray, with_errors: bool, window: Window) -> Made:
     """The data's four sums, and the channels over which the model's two are taken."""
     y, x, rms = sky.noise.usable(window)
     if not len(y):
@@ -72,15 +103,22 @@ def _integrate(sky: Sky, emission: Tiles, widths: np.ndarray, window: Window) ->
     values = sky.values(y, x, rms)
     valid = np.isfinite(values)
     mask = emission_at(emission, y, x, values)
-    given = sky.call.noise
-    snr = values / (given.spectra(y, x) if given.cube else rms[:, None] * sky.noise.model.channel_noise)
-    sums = [np.where(kept, values * widths, 0).sum(axis=1) for kept in (valid, snr > 3, snr > 5, mask)]
+    relative = np.broadcast_to(relative_noise(sky.call, sky.noise.model, y, x, rms), values.shape)
+    snr = values / (rms[:, None] * relative)
+    masks = valid, snr > 3, snr > 5, mask
+    sums = [np.where(kept, values * widths, 0).sum(axis=1) for kept in masks]
     found = {"sums": np.column_stack(sums), "masks": np.packbits(np.stack([valid, mask], axis=1), axis=-1)}
     blank = {"sums": np.full(len(sums), np.nan), "masks": np.zeros_like(found["masks"][0])}
+    if with_errors:
+        modes = np.zeros((0, len(widths))) if sky.modes is None else sky.modes
+        weights = np.stack(masks, axis=1) * widths
+        found["errors"] = rms[:, None] * data_errors(weights, relative, valid & ~mask, modes, sky.noise.model)
+        blank["errors"] = np.zeros(len(sums))
     return Made(tile_from(blank, window, y, x, found))
 
 
-def flux_table(maps: dict[str, Projection], contour: Any = None) -> QTable:
+def flux_table(measured: Flux, contour: Any = None) -> QTable:
+    maps = measured.maps
     reference = maps["moment_mask"]
     areas = {"": np.isfinite(reference.value)}
     if contour is not None:
@@ -99,4 +137,11 @@ def flux_table(maps: dict[str, Projection], contour: Any = None) -> QTable:
         table[f"flux{suffix}"] = flux * reference.unit
         table[f"fraction{suffix}"] = flux / total if total else np.nan
         table[f"flux{suffix}"].info.format, table[f"fraction{suffix}"].info.format = ".5g", ".3f"
+        fluxes = [np.where(inside, maps[name].value, 0) for name in ESTIMATES]
+        both = totals(
+            measured.frame, fluxes, list(measured.errors * inside), reference.unit, measured.noise_model
+        )
+        for name, column in zip((f"total{suffix}", f"total{suffix}_err"), both, strict=True):
+            table[name] = column
+            table[name].info.format = ".5g"
     return table

@@ -1,8 +1,8 @@
 """The components in a position-velocity plane."""
 
 import astropy.units as u
-import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..pipeline.inspection import Inspection
@@ -12,7 +12,7 @@ from ..results.table import bare_columns
 from . import style
 
 
-def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None) -> Figure:
+def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None, ax: Axes | None) -> Figure:
     contents, frame = inspection.contents, inspection.contents.frame
     if x is not None and y is not None:
         raise ValueError(f"x={x} and y={y} were both given. Give x for a column of the map, or y for a row.")
@@ -29,11 +29,11 @@ def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None)
     length = spacing * len(steps)
     spacing = spacing.to(next((unit for unit in (u.deg, u.arcmin) if length > 3 * unit), u.arcsec))
 
-    figure, axes = plt.subplots(figsize=(8, 5), layout="constrained")
+    figure, axes = style.one_panel(ax, (8, 5))
     low, high = style.span(values, 2, 99.9)
     edges = (np.arange(len(steps) + 1) - 0.5) * spacing.value, axis.at(np.arange(len(axis) + 1) - 0.5)
     image = axes.pcolormesh(*edges, values.T, cmap="Greys", vmin=low, vmax=high, rasterized=True)
-    figure.colorbar(image, label=style.label("Brightness", frame.unit))
+    figure.colorbar(image, ax=axes, label=style.label("Brightness", frame.unit))
     offsets, size = found["x" if along_row else "y"] * spacing.value, float(np.clip(200 / len(steps), 1.5, 4))
     marks = axes.errorbar(
         offsets, found["mean"], found["fwhm"] / 2, fmt="o", color=style.MODEL, ms=size, elinewidth=size / 6
@@ -45,5 +45,5 @@ def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None)
     axes.ticklabel_format(useOffset=False)
     place = f"row y = {y}" if along_row else f"column x = {x}"
     axes.set(xlabel=f"Offset along {place} ({spacing.unit})", ylabel=axis_label)
-    figure.legend(loc="outside upper center", frameon=False)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return figure

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 from ..exceptions import check_choice
 from ..flags import Flag
@@ -68,8 +69,15 @@ def _check_count(name: str, value: Any, most: int) -> None:
         raise ValueError(f"{name}={value!r} is not allowed: give a whole number from 1 to {most}.")
 
 
-def plot_spectra(inspection: Inspection, grid: np.ndarray) -> Figure:
+def plot_spectra(inspection: Inspection, grid: np.ndarray, ax: Axes | None = None) -> Figure:
     rows, columns = grid.shape[:2]
+    if ax is not None:
+        if rows * columns > 1:
+            raise ValueError("ax= holds one spectrum. Give x and y, or n=1.")
+        figure, top = style.one_panel(ax, (0, 0))
+        bottom = make_axes_locatable(top).append_axes("bottom", "33%", pad=0.05, sharex=top)
+        draw_spectrum(inspection, grid[0, 0, 0], grid[0, 0, 1], top, bottom)
+        return figure
     figure = plt.figure(figsize=(max(4.0 * columns, 7.2), max(2.9 * rows, 4.0) + 0.4), layout="constrained")
     places = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
     for row, column in np.argwhere(grid[..., 0] >= 0):

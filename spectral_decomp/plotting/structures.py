@@ -7,7 +7,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
-from ..results.maps import moment_map
+from ..results.moments import moment_map
 from ..results.outlines import outlines
 from ..results.structures import Structures
 from ..results.table import bare_columns

@@ -1,13 +1,14 @@
 """Colours, units and map panels that the figures share."""
 
-from typing import Any
+from typing import Any, cast
 
 import astropy.units as u
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
-from matplotlib.figure import FigureBase
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from ..cubes.axis import SpectralAxis
@@ -37,6 +38,15 @@ def display_axis(axis: SpectralAxis) -> tuple[SpectralAxis, str]:
             shown = axis.converted(unit) if axis.unit in (u.m / u.s, u.Hz, u.m) else axis
             return shown, label(name, shown.unit)
     return axis, "Channel" if axis.unit == u.one else label("Spectral axis", axis.unit)
+
+
+def one_panel(ax: Any, size: tuple[float, float]) -> tuple[Figure, Axes]:
+    """The user's axes and their figure, or else new ones."""
+    if ax is None:
+        return plt.subplots(figsize=size, layout="constrained")
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax={ax!r:.60} is not allowed: give one of matplotlib's Axes.")
+    return cast(Figure, ax.figure.figure), ax
 
 
 def map_axes(figure: FigureBase, place: Any, frame: Frame) -> Axes:

@@ -1,6 +1,6 @@
 """The F1 score over the smoothing parameters."""
 
-import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
@@ -8,13 +8,13 @@ from ..results.training import Training
 from . import style
 
 
-def plot_training(training: Training) -> Figure:
+def plot_training(training: Training, ax: Axes | None = None) -> Figure:
     if not isinstance(training, Training):
         raise TypeError(f"training={training!r:.60} is not allowed: give the result of cube.gpp.train().")
     if not len(training.trials):
         raise ValueError("There is nothing to plot: no spectrum qualified for training.")
     alpha1, alpha2, f1 = training.trials[::-1].T
-    figure, axes = plt.subplots(figsize=(6, 4.8), layout="constrained")
+    figure, axes = style.one_panel(ax, (6, 4.8))
     title = f"Best: $\\alpha_1$ = {training.alpha1:g}"
     if training.alpha2 is None:
         order, best = alpha1.argsort(), 100 * training.f1
@@ -25,7 +25,7 @@ def plot_training(training: Training) -> Figure:
         points = axes.scatter(
             alpha1, alpha2, c=100 * f1, s=45, cmap="viridis", edgecolors="white", linewidths=0.4
         )
-        figure.colorbar(points, label="$F_1$ (%)")
+        figure.colorbar(points, ax=axes, label="$F_1$ (%)")
         axes.set_yscale("log", base=2)
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.set_ylabel(r"$\alpha_2$ (channels)")

@@ -16,6 +16,7 @@ from ..fitting.noise_model import NoiseModel
 from ..methods.likeness import Likeness
 from ..settings import Settings
 from .frames import frame_cards
+from .response import Response, response_of
 
 if TYPE_CHECKING:
     from ..cubes.placement import Placement
@@ -112,6 +113,11 @@ class Contents:
         from ..cubes.placement import placement
 
         return placement(self.settings, self.frame.axis)
+
+    @functools.cached_property
+    def response(self) -> Response:
+        model = self.noise_model if self.measured_correlation else None
+        return response_of(self.settings, self.frame.axis, model, self.pixels.size)
 
     @property
     def frame_cards(self) -> dict[str, Any]:

@@ -1,19 +1,25 @@
 """The result that users hold."""
 
 import functools
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.modeling import Model
 from astropy.table import QTable, Table
 from astropy.units import Quantity
 from spectral_cube import DaskSpectralCube, Projection
 
+from ..cubes.spectral_unit import with_spectral_unit
 from ..exceptions import warn
 from ..fitting.noise_model import NoiseModel
 from ..settings import Settings
-from . import catalogue, file, maps, models
+from . import file, maps, models, moments
+from .catalogues.catalogue import Catalogue
+from .catalogues.formats import write_catalogue
 from .contents import Contents
 from .lazy import lazy_cube
 from .structures import Structures, structures_of
@@ -51,7 +57,7 @@ class Decomposition:
 
     @property
     def table(self) -> QTable:
-        """One row for each component; see :ref:`columns`. Built anew each time, so keep a large one."""
+        """One row for each component; see :ref:`columns`. It is a new copy each time, so keep it."""
         return component_table(self._contents)
 
     @property
@@ -116,15 +122,82 @@ class Decomposition:
         >>> fit.moment(0).unit
         Unit("K km / s")
         """
-        return maps.moment_map(self._contents, order, extrapolate)
+        return moments.moment_map(self._contents, order, extrapolate)
 
-    def parameter_map(self, name: str, component: int | str = "brightest") -> Projection:
+    def moment_error(self, order: int = 0, *, extrapolate: bool = False) -> Projection:
+        """Map the one-sigma error of a moment, from the full covariance of each pixel's components.
+
+        Parameters
+        ----------
+        order, extrapolate
+            As for `moment`.
+
+        Returns
+        -------
+        Projection
+            NaN where there is no component; see `upper_limit`.
+
+        Examples
+        --------
+        >>> fit.moment_error(1).unit
+        Unit("km / s")
+        """
+        moments.check_order(order)
+        return moments.moment_errors(self._contents, extrapolate)[int(order)]
+
+    def upper_limit(self, fwhm: float | Quantity) -> Projection:
+        """Map three times the error of the integral of a Gaussian line whose centre and width are known.
+
+        Parameters
+        ----------
+        fwhm : float or Quantity
+            Its width, in channels unless it has a unit.
+
+        Returns
+        -------
+        Projection
+            In every fitted pixel, and in the unit of the column ``integral``.
+
+        Examples
+        --------
+        >>> fit.upper_limit(fwhm=2 * u.km / u.s).unit
+        Unit("K km / s")
+        """
+        return moments.upper_limit(self._contents, fwhm)
+
+    def with_spectral_unit(
+        self, unit: Any, velocity_convention: str | None = None, rest_value: Quantity | None = None
+    ) -> "Decomposition":
+        """Give the same result on another spectral axis, without refitting.
+
+        Parameters
+        ----------
+        unit : Unit
+            Of a velocity, a frequency or a wavelength.
+        velocity_convention : {"radio", "optical", "relativistic"}, optional
+            Needed for a velocity, unless the axis is one already.
+        rest_value : Quantity, optional
+            The rest frequency or wavelength, if not the cube's.
+
+        Returns
+        -------
+        Decomposition
+
+        Examples
+        --------
+        >>> fit.with_spectral_unit(u.m / u.s).table["mean"].unit
+        Unit("m / s")
+        """
+        frame = with_spectral_unit(self._contents.frame, unit, velocity_convention, rest_value)
+        return Decomposition(replace(self._contents, frame=frame))
+
+    def parameter_map(self, name: Any, component: int | str = "brightest") -> Projection:
         """Map a column of the table, for one component of each pixel.
 
         Parameters
         ----------
-        name : str
-            The column.
+        name : str or array-like
+            The column, or a value for each row of the table.
         component : int or {"brightest", "strongest", "narrowest", "widest"}
             Its number within the pixel, or the one of greatest amplitude, of greatest integral, or of
             least or greatest width.
@@ -141,19 +214,20 @@ class Decomposition:
         """
         return maps.parameter_map(self._contents, name, component)
 
-    def model(self, x: int | None = None, y: int | None = None) -> Model:
+    def model(self, x: int | SkyCoord | None = None, y: int | None = None) -> Model:
         """Give one pixel's components as an astropy model with units.
 
         Parameters
         ----------
         x, y : int
-            The pixel, from 0. Not needed for a lone spectrum.
+            The pixel, from 0; or `x` alone as a ``SkyCoord``. Not needed for a lone spectrum.
 
         Returns
         -------
         astropy.modeling.Model
             The pixel's spectrum of `model_cube`: a sum of ``Gaussian1D``, unless ``line`` or ``absorption``
             was given. A ``Const1D`` of zero if there is no component, and of NaN if it was not fitted.
+            With components, it has ``cov_matrix`` and ``stds``, as after an astropy fit.
 
         Examples
         --------
@@ -296,18 +370,22 @@ class Decomposition:
         --------
         >>> fit.write("fit.fits")
         """
-        if str(path).lower().endswith((".parquet", ".ecsv")):
-            warn(f"{path} will be a FITS file, whatever its name. write_table writes Parquet and ECSV.")
+        if str(path).lower().endswith((".parquet", ".ecsv", ".vot", ".csv", ".mrt")):
+            warn(f"{path} will be a FITS file, whatever its name. write_table writes tables.")
         file.write(self._contents, ((name, getattr(self, name)) for name in MAPS), path, overwrite)
 
-    def write_table(self, path: str | PathLike, *, overwrite: bool = False) -> None:
-        """Write `table` piece by piece, so that it need not fit in memory.
+    def write_table(
+        self, path: str | PathLike, *, columns: Sequence[str] | None = None, overwrite: bool = False
+    ) -> None:
+        """Write `table` piece by piece, in a format that journals and other programs take.
 
         Parameters
         ----------
         path : path-like
-            A ``.ecsv`` file, or a ``.parquet`` file, which needs pyarrow and has ``lon`` and ``lat``
-            in place of ``coord``.
+            A ``.ecsv``, ``.fits``, ``.vot``, ``.csv``, ``.mrt`` or ``.parquet`` file.
+            See :ref:`table-formats`.
+        columns : list of str, optional
+            The columns to write, in this order. By default, all.
         overwrite : bool
             Replace the file if it exists.
 
@@ -315,7 +393,7 @@ class Decomposition:
         --------
         >>> fit.write_table("components.ecsv")
         """
-        catalogue.write(self._contents, path, overwrite)
+        write_catalogue(Catalogue.of_components(self._contents), path, columns, overwrite)
 
     @classmethod
     def read(cls, path: str | PathLike) -> "Decomposition":

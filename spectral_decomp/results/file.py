@@ -1,5 +1,6 @@
 """The FITS file of a decomposition. Its first extensions are for people, and the rest restore it."""
 
+import itertools
 import json
 import re
 from collections.abc import Callable, Iterable
@@ -13,18 +14,18 @@ from numpy.lib.recfunctions import require_fields
 
 from ..cubes.axis import SpectralAxis
 from ..cubes.continuum import Continuum
-from ..cubes.frame import Frame
+from ..cubes.frame import KEPT_CARDS, Frame
 from ..exceptions import FILTERS_LOCK
 from ..execution.tiles import Tiles
 from ..files import atomic, open_maybe_gzipped
 from ..fitting.noise_model import NoiseModel
 from ..methods.likeness import Likeness
 from ..settings.keywords import KEYWORDS, from_text, to_text
-from . import catalogue
+from .catalogues.catalogue import Catalogue
 from .contents import PIXEL, PROBE, Contents, Stage, component_dtype, result_tile
 from .fits_units import Reader, unit_text, write_records, write_table, write_unit
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 EXTENSIONS = {
     "COMPONENTS": "The table, with ``lon`` and ``lat`` in degrees, in the frame ``COORDSYS``. Not read back.",
     "NOISE, N_COMPONENTS, REDUCED_CHI2, AICC, PVALUE, FLAGS": "The maps, with WCS and beam. Not read back.",
@@ -75,7 +76,8 @@ def write(
     primary.header["SDFORMAT"] = FORMAT_VERSION, "Format version of a spectral_decomp result"
     primary.header["CREATOR"] = f"spectral_decomp {contents.versions.get('spectral_decomp', '')}"
     primary.header["METHOD"] = contents.settings.method
-    units = {name: unit_text(unit) for name, unit in catalogue.units_of(contents).items()}
+    head = next(pieces := Catalogue.of_components(contents).plain_pieces())
+    units = {column.name: unit_text(column.unit) for column in head.itercols() if column.unit}
     with atomic(path, overwrite) as partial, partial.open("wb") as file:
         file.write(primary.header.tostring().encode("ascii"))
         if first is not None:
@@ -84,9 +86,9 @@ def write(
             file,
             "COMPONENTS",
             len(contents.components),
-            catalogue.batches(contents),
+            (table.as_array() for table in itertools.chain([head], pieces)),
             units,
-            contents.frame_cards,
+            contents.frame_cards | contents.response.cards,
         )
         for name, image in maps:
             header = fits.ImageHDU(image.value, map_header(image), name=name.upper()).header
@@ -98,6 +100,7 @@ def write(
 def map_header(image: Any) -> fits.Header:
     header = image.wcs.to_header()
     header["BUNIT"] = unit_text(image.unit)
+    header.update({key: image.meta[key] for key in KEPT_CARDS if key in image.meta})
     if (beam := image.meta.get("beam")) is not None:
         header.update(beam.to_header_keywords())
     return header
@@ -121,6 +124,7 @@ def metadata_of(contents: Contents) -> dict[str, Any]:
         },
         "wcs": frame.header,
         "beam": frame.beam_degrees,
+        "cards": frame.cards,
         "axis": [frame.axis.unit.to_string(), frame.axis.kind, frame.axis.rest_frequency],
         "velocity_frame": frame.axis.velocity_frame,
         "noise": {
@@ -218,6 +222,7 @@ def restore(reader: Reader) -> Contents:
             meta["wcs"],
             tuple(meta["beam"]),
             settings.main_beam_efficiency or 1.0,
+            cards=meta.get("cards", {}),
         ),
         settings=settings,
         noise_model=NoiseModel(channels["noise"].copy(), **noise),

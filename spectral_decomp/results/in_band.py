@@ -22,14 +22,20 @@ class InBand(NamedTuple):
 
 
 def in_band(contents: Contents, rows: np.ndarray) -> InBand:
-    found = contents.components[contents.table_order(rows)]
+    return lines_in_band(
+        contents, lines_of(contents.profile, contents.components[contents.table_order(rows)])
+    )
+
+
+def lines_in_band(contents: Contents, lines: np.ndarray) -> InBand:
+    """The same for (line, parameter) lines."""
     axis = contents.frame.axis
     last = len(axis) - 1
-    centre = contents.placement.centre(found["mean"])
-    sigma = found["sigma"]
+    centre = contents.placement.centre(lines[:, 1])
+    sigma = lines[:, 2]
     shift, variance = _truncated_normal((-0.5 - centre) / sigma, (last + 0.5 - centre) / sigma)
     return InBand(
-        share=contents.profile.share_within(lines_of(contents.profile, found), -0.5, last + 0.5),
+        share=contents.profile.share_within(lines, -0.5, last + 0.5),
         shift=shift * np.sign(axis.values[1] - axis.values[0]),
         variance=variance,
         margin=np.minimum(centre, last - centre) / sigma,

@@ -6,11 +6,11 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from spectral_cube import Projection
 
 from ..exceptions import check_choice
 from .contents import Contents
-from .in_band import in_band
 from .table import bare_columns, column_meanings, column_units
 
 _PICKS = {
@@ -33,7 +33,7 @@ def flag_bits(contents: Contents) -> np.ndarray:
     return bits
 
 
-def _reduced(
+def reduced(
     contents: Contents, reduce: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """A map made by bands, from their rows of the table, each row's pixel among theirs, and their counts."""
@@ -47,57 +47,49 @@ def _reduced(
     return image
 
 
-def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Projection:
-    if order not in (0, 1, 2):
-        raise ValueError(f"order={order!r} is not allowed: give 0, 1 or 2.")
-
-    @np.errstate(invalid="ignore")
-    def moment(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        columns = bare_columns(contents, rows)
-        weight = columns["integral"]
-        mean = columns["mean"]
-        variance = columns["stddev"] ** 2
-        if not extrapolate:
-            band = in_band(contents, rows)
-            weight = weight * band.share
-            mean = mean + band.shift * columns["stddev"]
-            variance = variance * band.variance
-        total = np.bincount(owners, weight, len(counts))
-        if order == 0:
-            return total
-        centre = np.bincount(owners, weight * mean, len(counts)) / total
-        if order == 1:
-            return centre
-        return np.bincount(owners, weight * (variance + (mean - centre[owners]) ** 2), len(counts)) / total
-
-    units = column_units(contents)
-    return pixel_map(
-        contents, _reduced(contents, moment), units["mean"] ** order if order else units["integral"]
-    )
+def row_values(contents: Contents, values: Any) -> u.Quantity:
+    """An array of the user's, with a value for each row of the table. Masked ones become NaN."""
+    try:
+        bare: np.ndarray = np.ma.filled(np.ma.array(getattr(values, "value", values), float), np.nan)
+    except (TypeError, ValueError):
+        bare = np.zeros(())
+    if bare.shape != (len(contents.components),):
+        raise ValueError(
+            f"name={values!r:.60} is not allowed: give a column's name, or an array with a number for each "
+            f"of the {len(contents.components):,} rows of the table."
+        )
+    return bare << (getattr(values, "unit", None) or u.one)
 
 
-def parameter_map(contents: Contents, name: str, component: int | str) -> Projection:
-    check_choice("name", name, [column for column in column_meanings(contents) if column != "coord"])
+def parameter_map(contents: Contents, name: Any, component: int | str) -> Projection:
+    if isinstance(name, str):
+        check_choice("name", name, [column for column in column_meanings(contents) if column != "coord"])
+    given = None if isinstance(name, str) else row_values(contents, name)
     if not isinstance(component, Integral):
         check_choice("component", component, _PICKS)
 
     def picked(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
         columns = bare_columns(contents, rows)
-        starts, values = counts.cumsum() - counts, np.full(len(counts), np.nan)
+        column = columns[name] if given is None else given.value[rows]
+        starts = counts.cumsum() - counts
+        values = np.full(len(counts), np.nan)
         if isinstance(component, Integral):
             place = np.where(int(component) < 0, counts + component, component)
             has = (place >= 0) & (place < counts)
-            values[has] = columns[name][(starts + place)[has]]
+            values[has] = column[(starts + place)[has]]
         else:
             key, sign = _PICKS[str(component)]
-            values[counts > 0] = columns[name][np.lexsort((sign * columns[key], owners))[starts[counts > 0]]]
+            values[counts > 0] = column[np.lexsort((sign * columns[key], owners))[starts[counts > 0]]]
         return values
 
-    return pixel_map(contents, _reduced(contents, picked), column_units(contents).get(name, u.one))
+    unit = column_units(contents).get(name, u.one) if given is None else given.unit
+    return pixel_map(contents, reduced(contents, picked), unit)
 
 
 def check_pixel(contents: Contents, x: Any, y: Any) -> tuple[int, int]:
     height, width = contents.frame.shape
+    if isinstance(x, SkyCoord) and y is None:
+        return contents.frame.pixel_of(x)
     if x is None and y is None and height == width == 1:
         return 0, 0
     if not (

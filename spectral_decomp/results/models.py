@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from astropy.modeling import Model
+from astropy.modeling.fitting import Covariance, StandardDeviations
 from astropy.modeling.models import Const1D
 
 from ..cubes.window import Window
@@ -65,6 +66,42 @@ def pixel_records(contents: Contents, x: int, y: int) -> np.ndarray:
 
 
 def astropy_model(contents: Contents, x: int, y: int) -> Model:
+    model = _bare_model(contents, x, y)
+    if contents.pixels["count"][y, x] > 0:
+        from .covariance import pixel_covariance
+
+        slopes = _parameter_slopes(contents, x, y)
+        matrix = slopes @ np.nan_to_num(covariance := pixel_covariance(contents, x, y)) @ slopes.T
+        is_open = abs(slopes) @ np.isnan(covariance.diagonal()) > 0
+        matrix[is_open] = matrix[:, is_open] = np.nan
+        names = [name for name in model.param_names if not model.fixed[name]]
+        model.cov_matrix = Covariance(matrix, names)
+        model.stds = StandardDeviations(matrix, names)
+    return model
+
+
+def _parameter_slopes(contents: Contents, x: int, y: int) -> np.ndarray:
+    """The derivatives of the model's free parameters by those that were fitted, and the baseline's."""
+    found = pixel_records(contents, x, y)
+    axis = contents.frame.axis
+    each = contents.profile.size()
+    modes = whitened_modes(contents.noise_model)
+    rms = contents.frame.calibrated(contents.pixels["rms"][y, x])
+    scales = np.ones((len(found), each))
+    scales[:, 0] = contents.units[y, x] if contents.continuum else rms
+    scales[:, 1:3] = axis.channel_width(found["mean"])[:, None]
+    order = np.arange(len(found) * each).reshape(-1, each)
+    if axis.values[1] < axis.values[0]:
+        scales[:, 1] *= -1
+        order = order[::-1]
+    slopes = np.zeros((order.size, order.size + len(modes)))
+    slopes[np.arange(order.size), order.ravel()] = scales.ravel()
+    if contents.continuum is None:
+        return slopes
+    return np.vstack([np.append(np.zeros(order.size), -rms * modes.mean(axis=1)), slopes])
+
+
+def _bare_model(contents: Contents, x: int, y: int) -> Model:
     frame, columns, found = contents.frame, pixel_columns(contents, x, y), pixel_records(contents, x, y)
     if not len(found):
         return Const1D((0 if contents.fitted[y, x] else np.nan) * frame.unit)

@@ -20,7 +20,7 @@ EXTENSIONS = {
 _LABEL, _DISTANCE = np.dtype([("label", "i4")]), np.dtype([("distance", "f8")])
 _MADE_WITH = ("MINPIX", "TOLERANC")
 _TYPES = {"L": "S1", "J": "i4", "K": "i8", "D": "f8"}  # By FITS's codes.
-_QUANTITIES = ("peak", "mean", "mean_err", "stddev", "stddev_lines", "stddev_centroids")  # Even with no unit.
+_QUANTITIES = ("peak", "mean", "stddev")  # Even with no unit.
 
 
 def write(
@@ -72,7 +72,7 @@ def _stored_table(reader: Reader, contents: Contents) -> QTable:
     for name, number in numbers.items():
         values = rows[name] == b"T" if formats[name] == "L" else rows[name].copy()
         unit = parsed_unit(header.get(f"TUNIT{number}", ""), own_units)
-        columns[name] = values * unit if unit != u.one or name in _QUANTITIES else values
+        columns[name] = values * unit if unit != u.one or name.startswith(_QUANTITIES) else values
         if name == "y":
             columns["coord"] = contents.frame.sky(rows["x"], rows["y"])
     table = described_table(contents, {name: columns[name] for name in columns if name not in ("lon", "lat")})

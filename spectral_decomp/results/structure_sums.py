@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..cubes.sky import unit_vectors
 from .contents import Contents
 from .in_band import in_band
+from .sky_sums import correlation_image, sky_jacobian
 from .table import bare_columns
 
 _AT_ONCE = 100_000
@@ -96,9 +96,9 @@ def _terms(
     is_first: np.ndarray,
 ) -> dict[str, np.ndarray]:
     pixels, index = np.unique(owners, return_inverse=True)
-    area = abs(np.linalg.det(sky_jacobian(contents, *np.divmod(pixels, contents.frame.shape[1])[::-1])))[
-        index
-    ]
+    area = abs(
+        np.linalg.det(sky_jacobian(contents.frame, *np.divmod(pixels, contents.frame.shape[1])[::-1]))
+    )[index]
     flux = found["integral"] * area
     # Neighbours only pass noise around, so a sum has the variance of fits to each pixel's own data.
     weight = found.get("neighbour_weight", 0.0)
@@ -119,30 +119,8 @@ def _terms(
     }
 
 
-def sky_jacobian(contents: Contents, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """(place, 2, 2): the radians east and north of a step in x and in y. Projections stretch pixels."""
-    celestial = contents.frame.celestial
-    here, right, up = (unit_vectors(celestial, x + dx, y + dy) for dx, dy in ((0, 0), (0.01, 0), (0, 0.01)))
-    east = np.cross([0.0, 0.0, 1.0], here) + np.array([0.0, 1e-30, 0.0])
-    east /= np.linalg.norm(east, axis=1, keepdims=True)
-    axes, steps = (
-        np.stack([east, np.cross(here, east)], axis=1),
-        np.stack([right - here, up - here], axis=2) / 0.01,
-    )
-    jacobian = axes @ steps
-    # Past the rim of an all-sky projection there are no coordinates.
-    nominal = np.radians(celestial.pixel_scale_matrix)  # type: ignore[union-attr]
-    return np.where(np.isfinite(jacobian), jacobian, nominal)
-
-
 def _noise_pixels(contents: Contents) -> float:
     """The sum of the noise's correlation over the plane. Unless it was measured, the beam's area."""
-    correlation = contents.noise_model.pixel_correlation
     if not contents.measured_correlation:
         return max(contents.frame.beam_pixels(), 1.0)
-    distance = np.hypot(
-        *np.ogrid[-len(correlation) : len(correlation) + 1, -len(correlation) : len(correlation) + 1]
-    )
-    return max(
-        float(np.interp(distance, np.arange(len(correlation) + 1), np.append(correlation, 0)).sum()), 1.0
-    )
+    return max(float(correlation_image(contents.noise_model.pixel_correlation).sum()), 1.0)

@@ -12,7 +12,8 @@ from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
 from .contents import Contents
 from .luminosity import physical_columns
-from .structure_sums import Sums, sky_jacobian, structure_sums
+from .sky_sums import flux_over_sky, sky_jacobian
+from .structure_sums import Sums, structure_sums
 from .table import column_units
 
 RADIUS_PER_SIGMA = 1.91  # Solomon et al. (1987), as CPROPS uses it.
@@ -28,6 +29,7 @@ COLUMNS = {
     "stddev": "Total dispersion (astrodendro's v_rms): the next two in quadrature",
     "stddev_lines": "Flux-weighted rms of the components' own standard deviations",
     "stddev_centroids": "Flux-weighted dispersion of their means",
+    "stddev_deconvolved": "stddev, net of the spectrometer's response; NaN if it is no wider",
     "peak": "Greatest amplitude of a component",
     "flux": "Integral over the band and the sky (astrodendro's flux times the channel width)",
     "flux_err": "One-sigma error of the flux, allowing for correlated pixels",
@@ -69,6 +71,8 @@ def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None)
     units = column_units(contents)
     (x, y, mean), between = sums.centre, np.maximum(sums.covariance[:, 2, 2], 0)
     flux = _flux(frame, sums, units["integral"])
+    stddev = np.sqrt(sums.line_variance + between)
+    channel = frame.axis.channel_width(contents.placement.fitted(frame.axis.channel_of(mean * units["mean"])))
     columns = {
         "label": np.arange(1, len(x) + 1, dtype=np.int32),
         "n_pixels": sums.n_pixels,
@@ -78,14 +82,15 @@ def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None)
         "coord": frame.sky(x, y),
         "mean": mean * units["mean"],
         "mean_err": sums.mean_error * units["mean"],
-        "stddev": np.sqrt(sums.line_variance + between) * units["mean"],
+        "stddev": stddev * units["mean"],
         "stddev_lines": np.sqrt(sums.line_variance) * units["mean"],
         "stddev_centroids": np.sqrt(between) * units["mean"],
+        "stddev_deconvolved": contents.response.deconvolved(stddev, channel) * units["mean"],
         "peak": sums.peak * frame.unit,
         "flux": flux,
         "flux_err": flux * sums.flux_error,
         "area": (sums.area * u.sr).to(u.arcsec**2),
-        **_shape(frame, sums, sky_jacobian(contents, x, y), units["mean"]),
+        **_shape(frame, sums, sky_jacobian(frame, x, y), units["mean"]),
         "touches_map_edge": sums.at_map_edge,
         "touches_band_edge": sums.at_band_edge,
     }
@@ -97,20 +102,15 @@ def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None)
 def described_table(contents: Contents, columns: dict[str, Any]) -> QTable:
     known = {name: values for name, values in columns.items() if values is not None}
     table = QTable(known, meta=contents.frame_cards)
+    if "stddev_deconvolved" in known:
+        table.meta.update(contents.response.cards)
     for name in table.colnames:
         table[name].info.description = (COLUMNS | DISTANCE_COLUMNS)[name]
     return table
 
 
 def _flux(frame: Frame, sums: Sums, integral: u.UnitBase) -> u.Quantity:
-    if (integral * u.pix).is_equivalent(u.Jy * frame.axis.unit):
-        return sums.flux_per_pixel * integral * u.pix
-    flux = sums.flux * integral * u.sr
-    if frame.beam is not None and (integral * u.beam).is_equivalent(u.Jy * frame.axis.unit):
-        return flux * u.beam / frame.beam.sr
-    if flux.unit.is_equivalent(u.Jy * frame.axis.unit):
-        return flux.to(u.Jy * frame.axis.unit)
-    return flux.to(integral * u.arcsec**2)
+    return flux_over_sky(frame, sums.flux, sums.flux_per_pixel, integral)
 
 
 def _shape(frame: Frame, sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase) -> dict[str, u.Quantity]:

@@ -1,6 +1,7 @@
 """The clouds and filaments that a result's components form."""
 
 import functools
+from collections.abc import Sequence
 from numbers import Integral, Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,8 @@ from spectral_cube import BooleanArrayMask, DaskSpectralCube, Projection
 
 from ..execution.grid import Grid, tile_side
 from . import maps, structure_file
+from .catalogues.catalogue import Catalogue
+from .catalogues.formats import write_catalogue
 from .contents import Contents
 from .lazy import empty_mask, lazy_cube
 from .structure_table import by_falling_flux, structure_table
@@ -64,15 +67,15 @@ class Structures:
             raise ValueError(f"label={label!r} is not allowed: {remedy}.")
         return int(label)
 
-    def parameter_map(self, label: int, name: str) -> Projection:
+    def parameter_map(self, label: int, name: Any) -> Projection:
         """Map a column of the component table for one structure; its strongest component, if it has two.
 
         Parameters
         ----------
         label : int
             The structure, from 1.
-        name : str
-            The column, such as ``"amplitude"``, ``"mean"`` or ``"fwhm"``.
+        name : str or array-like
+            The column, such as ``"amplitude"``, or a value for each row of ``fit.table``.
 
         Returns
         -------
@@ -83,11 +86,14 @@ class Structures:
         >>> fit.structures().parameter_map(1, "mean").unit
         Unit("km / s")
         """
-        own = self._contents.selected(self._labels == self._checked(label))
-        return maps.parameter_map(own, name, "strongest")
+        rows = self._labels == self._checked(label)
+        values = name if isinstance(name, str) else maps.row_values(self._contents, name)[rows]
+        return maps.parameter_map(self._contents.selected(rows), values, "strongest")
 
     def mask(self, label: int) -> BooleanArrayMask:
         """Mask the voxels within three sigmas of one structure's components, for ``cube.with_mask``.
+
+        Those voxels also hold the flux of any neighbour that overlaps it. The table's ``flux`` does not.
 
         Parameters
         ----------
@@ -165,6 +171,29 @@ class Structures:
         """
         structure_file.write(self._contents, self._labels, self._table, path, overwrite)
 
+    def write_table(
+        self, path: str | PathLike, *, columns: Sequence[str] | None = None, overwrite: bool = False
+    ) -> None:
+        """Write `table` in a format that journals and other programs take.
+
+        Parameters
+        ----------
+        path : path-like
+            A ``.ecsv``, ``.fits``, ``.vot``, ``.csv``, ``.mrt`` or ``.parquet`` file.
+            See :ref:`table-formats`.
+        columns : list of str, optional
+            The columns to write, in this order. By default, all.
+        overwrite : bool
+            Replace the file if it exists.
+
+        Examples
+        --------
+        >>> fit.structures().write_table("clouds.mrt", columns=["label", "coord", "flux", "flux_err"])
+        """
+        write_catalogue(
+            Catalogue.of_table("structures", self._contents.frame, self._table), path, columns, overwrite
+        )
+
     @classmethod
     def read(cls, path: str | PathLike) -> "Structures":
         """Read a file that `write` made. Its table has the numbers that it was saved with.
@@ -187,25 +216,26 @@ class Structures:
         return cls(*structure_file.read(path))
 
 
+def check_linking(min_pixels: Any = None, tolerance: Any = 1.0, distance: Any = None) -> None:
+    if min_pixels is not None and (not isinstance(min_pixels, Integral) or int(min_pixels) < 1):
+        raise ValueError(f"min_pixels={min_pixels!r} is not allowed: give a whole number from 1.")
+    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < np.inf:
+        raise ValueError(f"tolerance={tolerance!r} is not allowed: give a positive number, such as 0.5 or 2.")
+    is_length = isinstance(distance, u.Quantity) and distance.unit.is_equivalent(u.pc)
+    if distance is not None and (not is_length or (distance.value <= 0).any()):
+        raise ValueError(
+            f"distance={distance!r:.60} is not allowed: give a positive length, such as 250 * u.pc."
+        )
+
+
 def structures_of(contents: Contents, min_pixels: Any, tolerance: Any, distance: Any) -> Structures:
     from .linking import LEAST_PIXELS, labels_of
 
     if contents.frame.celestial is None:
         raise ValueError("Structures need a map with sky coordinates. A lone spectrum has none.")
+    check_linking(min_pixels, tolerance, distance)
     if min_pixels is None:
         min_pixels = max(int(np.ceil(contents.frame.beam_pixels())), LEAST_PIXELS)
-    if not isinstance(min_pixels, Integral) or int(min_pixels) < 1:
-        raise ValueError(f"min_pixels={min_pixels!r} is not allowed: give a whole number from 1.")
-    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < np.inf:
-        raise ValueError(f"tolerance={tolerance!r} is not allowed: give a positive number, such as 0.5 or 2.")
-    if distance is not None and not (
-        isinstance(distance, u.Quantity)
-        and distance.unit.is_equivalent(u.pc)
-        and not (distance.value <= 0).any()
-    ):
-        raise ValueError(
-            f"distance={distance!r:.60} is not allowed: give a positive length, such as 250 * u.pc."
-        )
     labels = labels_of(contents, int(min_pixels), float(tolerance))
     count = int(labels.max(initial=0))
     if distance is not None:

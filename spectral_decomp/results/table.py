@@ -26,6 +26,8 @@ COLUMNS = {
     "mean_err": "One-sigma error of the mean",
     "stddev": "Standard deviation",
     "stddev_err": "One-sigma error of the standard deviation",
+    "stddev_deconvolved": "The same, net of the spectrometer's response; NaN if the line is no wider",
+    "stddev_deconvolved_err": "One-sigma error of stddev_deconvolved",
     "fwhm": "Full width at half maximum",
     "fwhm_err": "One-sigma error of the FWHM",
     "integral": "Area under the whole line, with any part of it outside the band",
@@ -57,6 +59,7 @@ def column_units(contents: Contents) -> dict[str, u.UnitBase]:
         "amplitude": brightness,
         "mean": spectral,
         "stddev": spectral,
+        "stddev_deconvolved": spectral,
         "fwhm": spectral,
         "integral": spectral if contents.continuum else brightness * spectral,
         "tex": u.K,
@@ -75,6 +78,7 @@ def bare_columns(
     area, mean = math.sqrt(2 * math.pi) * rms * width, contents.placement.reported(found["mean"])
     profile = contents.profile
     derived = profile.derived(lines_of(profile, found))[0].T
+    deconvolved = contents.response.deconvolved(found["sigma"] * width, width)
     y, x = np.divmod(owners, contents.frame.shape[1])
     columns = {
         "x": x.astype(np.int32),
@@ -86,6 +90,8 @@ def bare_columns(
         "mean_err": errors[1] * width,
         "stddev": found["sigma"] * width,
         "stddev_err": errors[2] * width,
+        "stddev_deconvolved": deconvolved,
+        "stddev_deconvolved_err": errors[2] * found["sigma"] * width**2 / deconvolved,
         "fwhm": FWHM_PER_SIGMA * found["sigma"] * width,
         "fwhm_err": FWHM_PER_SIGMA * errors[2] * width,
         "integral": derived[0] * area,
@@ -139,6 +145,7 @@ def component_table(contents: Contents, rows: range | None = None) -> QTable:
         "METHOD": contents.settings.method,
         "VERSIONS": ", ".join(" ".join(item) for item in contents.versions.items()),
         **contents.frame_cards,
+        **contents.response.cards,
     }
     table = QTable(
         [columns[n] << units[n] if n in units else columns[n] for n in names],

@@ -22,7 +22,7 @@ PRESETS = {
 }
 WIDTHS = (
     *("alpha1", "alpha2", "min_fwhm", "max_fwhm", "mean_separation", "fwhm_separation"),
-    *("pad_channels", "min_channels", "order"),
+    *("pad_channels", "min_channels", "order", "response"),
 )
 
 _WIDTH = or_quantity(POSITIVE)
@@ -83,6 +83,9 @@ class Settings:
     )
     coherence: Any = _keyword(
         "auto", kinds.AUTO_OR_OFF, "``auto``, or False: neighbours never inform parameters (extended)."
+    )
+    response: Any = _keyword(
+        None, or_quantity(NOT_NEGATIVE), "FWHM of the spectrometer's response. Default: what the noise shows."
     )
     snr: float = _keyword(3.0, POSITIVE, "Least S/N of a peak in the data.")
     significance: float = _keyword(5.0, NOT_NEGATIVE, "Least significance of a peak or a component.")

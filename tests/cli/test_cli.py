@@ -134,3 +134,40 @@ def test_the_demo_can_be_run_again(command):
     assert (
         code == 0 and "demo-2" in out and len(sd.Decomposition.read("demo-2/decomposition.fits").table) > 2000
     )
+
+
+@pytest.mark.usefixtures("quietly")
+def test_run_gives_all_that_a_paper_needs(capsys):
+    uniform_cube([(1, 40, 8)], (12, 12), 100).write("big.fits")
+    products = ["--completeness", "--cubes", "--table-format", "mrt", "--distance", "250 pc"]
+    assert (
+        main(["run", "big.fits", "-o", "out", *QUICK, *products, "--min-pixels", "9", "--tolerance", "2"])
+        == 0
+    )
+    fit = sd.Decomposition.read("out/decomposition.fits")
+    dispersion = np.sqrt(fit.moment(2).value)
+    expected = {
+        "moment0_model_err": fit.moment_error(0).value,
+        "moment1_model": fit.moment(1).value,
+        "moment1_model_err": fit.moment_error(1).value,
+        "dispersion_model": dispersion,
+        "dispersion_model_err": fit.moment_error(2).value / (2 * dispersion),
+        "model": data_of(fit.model_cube()),
+        "residual": fits.getdata("big.fits") - data_of(fit.model_cube()),
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(fits.getdata(f"out/{name}.fits"), values, atol=1e-6, err_msg=name)
+    assert set(QTable.read("out/components.ecsv")["structure"]) == {1}
+    clouds = QTable.read("out/structures.ecsv")
+    assert (clouds.meta["MINPIX"], clouds.meta["TOLERANC"], clouds["distance"][0]) == (9, 2, 250 * u.pc)
+    assert len(QTable.read("out/components.mrt", format="ascii.mrt")) == 144
+    assert len(QTable.read("out/completeness.ecsv")) == 30
+    assert u.allclose(QTable.read("out/flux.ecsv")["total"][4], clouds["flux"][0], rtol=1e-3)
+    assert "Total flux" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("flag", [["--distance", "3 km/s"], ["--tolerance", "0"], ["--min-pixels", "0"]])
+def test_a_bad_option_of_the_structures_is_refused_before_the_fit(flag, capsys):
+    assert main([*RUN, *flag]) != 0
+    assert "not allowed" in capsys.readouterr().err
+    assert not Path("out").exists()

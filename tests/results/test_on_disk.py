@@ -20,7 +20,7 @@ from regions import PixCoord, RectanglePixelRegion
 
 import spectral_decomp as sd
 from spectral_decomp import files
-from spectral_decomp.results import catalogue
+from spectral_decomp.results.catalogues import catalogue
 from spectral_decomp.results.contents import Contents
 
 
@@ -104,5 +104,5 @@ def test_parquet_describes_its_columns_as_the_ivoa_asks(fit):
     header = parse_single_table("header.xml")
     assert [field.name for field in header.fields] == parquet.read_schema("table.parquet").names
     assert header.get_field_by_id("mean").unit == u.km / u.s
-    with pytest.raises(ValueError, match=r"\.parquet or \.ecsv"):
-        fit.write_table("table.csv")
+    with pytest.raises(ValueError, match=r"\.ecsv, \.parquet"):
+        fit.write_table("table.xlsx")

@@ -190,7 +190,7 @@ def test_damaged_foreign_and_newer_files_are_refused(fit):
     whole = Path("fit.fits").read_bytes()
     with fits.open("fit.fits") as hdus:
         place = hdus["FITTED"].fileinfo()["datLoc"]
-    newer = whole.replace(b"SDFORMAT=                    2", b"SDFORMAT=                    9")
+    newer = whole.replace(b"SDFORMAT=                    3", b"SDFORMAT=                    9")
     cases = {
         whole[:-6000]: "cut short",
         whole[:place] + b"\xff" + whole[place + 1 :]: "checksum",

@@ -79,7 +79,7 @@ TERM_PENALTY = 6.0
 OFFSET_SHARE = 0.02
 #: The mean of its line-free channels, over the rms, from which a spectrum lies off zero.
 #: Origin: Lines too faint to mask give up to half of it.
-LEAST_OFFSET = 0.2
+LEAST_OFFSET = 0.3
 #: The channels in the running mean by which a first estimate passes over lines.
 #: Origin: The width of a narrow line.
 RUNNING_MEAN = 5
@@ -152,7 +152,10 @@ VANISHING_SHARE = 0.5
 #: The signal that `error_floor` scales is at least this share of the peak.
 #: Origin: Fits of real cubes, by eye.
 WINGS = 3e-3
-#: It is also at least the second difference, less this much for noise, in rms.
+#: It is also at least this many second differences, times the correlation of adjacent channels.
+#: Origin: What Hanning smoothing does to a narrow line.
+SHARPNESS = 7.5
+#: The part of a second difference, in rms, that is put down to noise.
 #: Origin: Four sigmas of it.
 SHARP_NOISE = 10.0
 

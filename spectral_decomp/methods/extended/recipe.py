@@ -24,7 +24,7 @@ from .search import levels
 from .search.false_count import count_false
 from .search.floors import extended_limits
 from .search.learning import learn
-from .search.review import measure_alone, review
+from .search.review import measure_alone, review, weigh
 from .search.sweeps import search_alone
 
 _BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
@@ -81,6 +81,7 @@ EXTENDED = Recipe(
     compare=learn,
     count_false=count_false,
     review=review,
+    weigh=weigh,
     unused=("p_limit", *_OF_THE_PAPERS_PHASES),
     fits_any_profile=True,
     fits_baselines=True,

@@ -37,7 +37,7 @@ def trial_fit(standard: np.ndarray, model: NoiseModel) -> TrialFit:
     plain = intervals.prepare(levelled, np.ones(len(standard)), model.channel_noise, _DEFAULTS, Gaussian())
     # So the error floor must not depend on the baseline.
     raised = np.nan_to_num(standard - np.nanmin(standard, axis=1, keepdims=True))
-    weight = with_error_floor(replace(plain, data=raised), _DEFAULTS.error_floor).weight
+    weight = with_error_floor(replace(plain, data=raised), _DEFAULTS.error_floor, model).weight
     # And no feature below zero may be free, or call for lines on either side of it.
     weight = np.where(plain.spikes, 0.0, weight)
     spectra = with_baselines(replace(plain, weight=weight), modes, start)

@@ -125,6 +125,10 @@ def review(
     return measured._replace(flags=measured.flags | compared.component_flags)
 
 
+def _by_noise_alone(problem: Problem, *_: object) -> tuple[Spectra, None]:
+    return problem.spectra, None
+
+
 GAUSSPY_PLUS = Recipe(
     noise=NoiseEstimator(_white, _rms, _unpooled, noise.fall_back, measures_correlation=False),
     prepare=_prepare,
@@ -134,6 +138,7 @@ GAUSSPY_PLUS = Recipe(
     refit=run_phases,
     compare=_no_likeness,
     review=review,
+    weigh=_by_noise_alone,
     count_false=functools.partial(_count_false, _fit_and_improve),
     unused=("false_alarm", "error_floor", "baseline", "coherence"),
 )

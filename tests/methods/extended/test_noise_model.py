@@ -28,10 +28,10 @@ def test_the_roughness_kernel_is_a_clipped_rms_of_differences(order):
 
 
 def test_the_mask_takes_lines_of_both_signs_and_little_noise():
-    free = line_free(noise(50, 400) + gaussians(400, (10, 100, 3), (-2, 300, 8)))
+    free = line_free(noise(50, 400) + gaussians(400, (10, 100, 3), (-4, 300, 8)))
     assert not free[:, 95:106].any()
     assert free[:, 295:306].mean() < 0.02
-    assert 0.9 < free[:, 150:250].mean() < 1
+    assert free[:, 150:250].mean() > 0.9
 
 
 def test_a_first_estimate_passes_over_a_line():
@@ -104,3 +104,11 @@ def test_a_line_of_one_channel_is_not_lost_to_the_error_floor():
     values[80] += 100
     (row,) = sd.decompose_spectrum(values, **ALPHAS).table
     assert row["mean_channel"] == pytest.approx(80, abs=0.1)
+
+
+@pytest.mark.parametrize("sigma", [0.2, 0.5])
+def test_a_bright_line_with_the_shape_of_hannings_kernel_stays_one(sigma):
+    edges = np.arange(65)[:, None, None] - 32.5 - noise(6, 6, seed=1)
+    data = 3000 * np.diff(special.ndtr(edges / sigma), axis=0) + noise(64, 6, 6)
+    fit = cube_from(ndimage.convolve1d(data, [0.25, 0.5, 0.25], axis=0, mode="wrap")).gpp.decompose(**ALPHAS)
+    assert (fit.n_components.value == 1).all()

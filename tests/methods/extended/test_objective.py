@@ -141,10 +141,9 @@ class Sky:
         if self.level:
             scaled = -(self.level - data) * np.log1p(-data / self.level)
         padded = np.pad(scaled, 1, mode="edge")
-        sharp = abs(np.diff(padded, 2)) - 10
-        signal = np.maximum.reduce(
-            [np.convolve(padded, np.ones(3) / 3, "valid"), sharp, np.full(N, 0.003 * scaled.max())]
-        )
+        signal = np.maximum(np.convolve(padded, np.ones(3) / 3, "valid"), 0.003 * scaled.max())
+        adjacent = np.append(self.noise.channel_correlation, 0)[1]
+        signal = np.maximum(signal, 7.5 * adjacent * (abs(np.diff(padded, 2)) - 10))
         weight = 1 / np.hypot(1, 0.03 * signal)
         design = np.vstack([(self.modes * weight).T, np.eye(len(self.modes))])
         target = np.append((data - self.model(lines)) * weight, np.zeros(len(self.modes)))

@@ -44,8 +44,12 @@ def one_signed_shapes(standard: np.ndarray, noise: SampleNoise) -> np.ndarray:
 
 
 def _lies_off_zero(standard: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Which spectra have hardly any line-free channels, or have them off zero."""
+    """Which spectra are masked over half of the band and at an end, or have their free channels off zero."""
     count = np.count_nonzero(free, axis=1)
     total = np.sum(standard, axis=1, where=free)
-    is_hidden = count < constants.ENOUGH_FREE * np.count_nonzero(np.isfinite(standard), axis=1)
-    return is_hidden | (abs(total) > constants.SIGNIFICANT * np.sqrt(count) + constants.LEAST_OFFSET * count)
+    valid = np.isfinite(standard)
+    ends = np.array([valid.argmax(axis=1), -1 - valid[:, ::-1].argmax(axis=1)])
+    is_hidden = (2 * count < valid.sum(axis=1)) & ~free[np.arange(len(free)), ends].all(axis=0)
+    return is_hidden | (
+        abs(total) > np.maximum(constants.SIGNIFICANT * np.sqrt(count), constants.LEAST_OFFSET * count)
+    )

@@ -81,8 +81,9 @@ def with_correlation(
         found = _from_views(scaled, [block / model.channel_noise for block in blocks], overlap, roughness)
     own = variogram_of(np.where(free, scaled, np.nan), overlap, not has_baselines) if is_seen else None
     if own:
-        # A mask that cuts into the noise lowers its rms, but none is under its least roughness.
-        found.append(roughness.calibrated(own)._replace(rms=max(own.rms, min(levels) / roughness.tolerance)))
+        # A mask that leaves little may cut into the noise, whose rms is not under its least roughness.
+        least = min(levels) / roughness.tolerance if share < constants.ENOUGH_FREE else 0.0
+        found.append(roughness.calibrated(own)._replace(rms=max(own.rms, least)))
     elif not found or roughness.is_white():
         found.append(roughness.calibrated(Variogram(None, np.ones(1), 1.0)))
     least = np.nanmin([calibration.rms for calibration in found])
@@ -99,7 +100,7 @@ def with_correlation(
     quiet = np.flatnonzero(free.mean(axis=0) > 0.5)
     excess = np.nanmedian(median_unbiased(rms, freedom) / scale[:, 0]) / best.rms
     # Narrow lines raise differences of every order.
-    if best.variogram is own and len(quiet) > 2 and excess**2 > roughness.tolerance:
+    if best.variogram is own and best.rms == own.rms and len(quiet) > 2 and excess**2 > roughness.tolerance:
         model = replace(model, quiet_channels=quiet)
         rms, freedom = noise_of(values, model)
     slow_variance = min(model.slow_variance, best.variogram.most_slow_variance)

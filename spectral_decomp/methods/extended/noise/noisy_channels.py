@@ -10,7 +10,7 @@ import numpy as np
 
 from ....constants import MAD_PER_SIGMA
 from ....fitting.noise_model import NoiseModel
-from ..constants import AGREEMENT, CLIP, FEW_SPECTRA, FITTED_SPECTRA, SIGNIFICANT
+from ..constants import AGREEMENT, CLIP, FAR_HIGHER, FEW_SPECTRA, FITTED_SPECTRA, SIGNIFICANT
 from ..trial_fit import trial_fit
 from .sample import thinned
 
@@ -53,7 +53,7 @@ def _roughness(standard: np.ndarray, independent: float) -> np.ndarray:
 def _depth(standard: np.ndarray) -> np.ndarray:
     """The size of each channel's negative values, or NaN if they are too few."""
     is_negative = standard < 0
-    is_seen = 2 * np.count_nonzero(is_negative, axis=0) > np.count_nonzero(standard > 0, axis=0)
+    is_seen = 3 * np.count_nonzero(is_negative, axis=0) > 2 * np.count_nonzero(standard > 0, axis=0)
     return np.where(is_seen, _typical_size(np.where(is_negative, standard, np.nan)), np.nan)
 
 
@@ -63,9 +63,12 @@ def _agreed(depth: np.ndarray, rough: np.ndarray, independent: float) -> np.ndar
     quiet = known & (rough < 1 + AGREEMENT)
     if quiet.sum() < 4:
         return np.ones(len(depth))
-    both = depth / np.median(depth[quiet]), rough
+    depth = depth / np.median(depth[quiet])
+    level = np.clip(1, np.minimum(depth, rough), np.maximum(depth, rough))
+    # Emission lowers the depth and raises the roughness, so where both show the noise their mean is better.
+    level = np.where((depth > FAR_HIGHER) & (2 * depth > rough), (level + rough) / 2, level)
     # The cube root of a variance is nearly normal (Wilson & Hilferty 1931).
-    values = 1.5 * np.clip(1, np.minimum(*both), np.maximum(*both))[known] ** (2 / 3)
+    values = 1.5 * level[known] ** (2 / 3)
     # Neighbouring channels' estimates share their data, so compare those a few apart.
     scatter = np.median(abs(values[3:] - values[:-3])) / MAD_PER_SIGMA / math.sqrt(2)
     least = (SIGNIFICANT + 0.5) * max(scatter, 1 / math.sqrt(independent))

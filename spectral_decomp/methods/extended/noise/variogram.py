@@ -76,5 +76,5 @@ def _correlation(variances: list[float], level: float) -> np.ndarray:
 
 
 def _mean_square(values: np.ndarray) -> tuple[float, int]:
-    count = values.size - np.count_nonzero(np.isnan(values))
-    return float(np.fmax(values * values, 0).sum()) / max(count, 1), int(count)
+    count = values.size - int(np.count_nonzero(np.isnan(values)))
+    return float(np.fmax(values * values, 0).sum()) / max(count, 1), count

@@ -41,7 +41,7 @@ from .state import (
 )
 
 
-def with_error_floor(spectra: Spectra, floor: float) -> Spectra:
+def with_error_floor(spectra: Spectra, floor: float, noise: NoiseModel) -> Spectra:
     """With the objective's weights: a share of the signal is added to the noise in quadrature."""
     if not floor:
         return spectra
@@ -50,13 +50,17 @@ def with_error_floor(spectra: Spectra, floor: float) -> Spectra:
     if spectra.absorbs:  # What a share of the opacity changes, which is nothing where no light is left.
         light = np.maximum(spectra.continuum - signal, 1e-30)
         signal = light * np.log(np.maximum(spectra.continuum / light, 1e-30))
-    _add_floor(signal, spectra.weight, floor, weight)
+    # A narrow line takes the shape of the kernel that smoothed the noise, which is seldom a Gaussian.
+    sharpness = constants.SHARPNESS * max(float(noise.channel_correlation[1:2].sum()), 0.0)
+    _add_floor(signal, spectra.weight, floor, sharpness, weight)
     spectra = replace(spectra, weight=weight)
     return with_baselines(spectra, *spectra.baselines[:2]) if spectra.n_modes else spectra
 
 
 @kernel
-def _add_floor(data: np.ndarray, weights: np.ndarray, floor: float, floored: np.ndarray) -> None:
+def _add_floor(
+    data: np.ndarray, weights: np.ndarray, floor: float, sharpness: float, floored: np.ndarray
+) -> None:
     last = data.shape[1] - 1
     for row in range(len(data)):
         values = data[row]
@@ -68,8 +72,8 @@ def _add_floor(data: np.ndarray, weights: np.ndarray, floor: float, floored: np.
             here = values[channel]
             before = values[channel - 1] if channel and weights[row, channel - 1] > 0 else here
             after = values[channel + 1] if channel < last and weights[row, channel + 1] > 0 else here
-            sharpness = abs(before - 2 * here + after) * weight - constants.SHARP_NOISE
-            signal = max(max((before + here + after) / 3, wings) * weight, sharpness)
+            sharp = abs(before - 2 * here + after) * weight - constants.SHARP_NOISE
+            signal = max(max((before + here + after) / 3, wings) * weight, sharpness * sharp)
             floored[row, channel] = weight / math.sqrt(1 + (floor * signal) ** 2)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....fitting.batch import AMPLITUDE, Fits
+from ....fitting.batch import AMPLITUDE, Fits, Spectra
 from ....fitting.compiled import ROUGH_TOLERANCE
 from ....fitting.covariance import Smoothing
 from ....fitting.measure import Measured, measure
@@ -41,10 +41,7 @@ def review(
     if not likeness.share:
         return measure_alone(problem, fits)
     rows = np.flatnonzero(shaped & (fits.counts > 0))
-    smoothing = None
-    if problem.settings.coherence and len(rows):
-        smoothing = _smoothing(problem, fits, patch, pixels[rows], rows, likeness)
-    measured = measure(problem, fits, weighted(problem).spectra, smoothing)
+    measured = measure(problem, fits, *weigh(problem, fits, patch, pixels, likeness, shaped))
     if len(rows):
         helped = _needs_neighbours(
             replace(problem, spectra=problem.spectra[rows]), fits.components[rows], likeness
@@ -54,6 +51,21 @@ def review(
     odd_count = (missing != surplus) & problem.settings.flag_ncomps
     measured.quality["flags"] |= bit(Flag.NCOMPS, odd_count) | bit(Flag.CENTROID, missing > 0)
     return measured
+
+
+def weigh(
+    problem: Problem,
+    fits: Fits,
+    patch: Patch,
+    pixels: np.ndarray,
+    likeness: Likeness | None,
+    shaped: np.ndarray,
+) -> tuple[Spectra, Smoothing | None]:
+    rows = np.flatnonzero(shaped & (fits.counts > 0))
+    smoothing = None
+    if likeness and problem.settings.coherence and len(rows):
+        smoothing = _smoothing(problem, fits, patch, pixels[rows], rows, likeness)
+    return weighted(problem).spectra, smoothing
 
 
 def _smoothing(

@@ -29,7 +29,9 @@ _SPARE_SLOTS = 4
 
 def weighted(problem: Problem) -> Problem:
     """With the objective's weights."""
-    return replace(problem, spectra=with_error_floor(problem.spectra, problem.settings.error_floor))
+    return replace(
+        problem, spectra=with_error_floor(problem.spectra, problem.settings.error_floor, problem.noise)
+    )
 
 
 def search_for(

@@ -1,0 +1,164 @@
+"""What ``spectral-decomp run`` makes of a fit."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+
+from ..exceptions import warn
+from ..files import atomic
+from ..results.catalogues.catalogue import Catalogue
+from ..results.catalogues.formats import write_catalogue
+from ..results.decomposition import MAPS, Decomposition
+from ..results.moments import moment_errors
+from ..results.structures import Structures
+from .outputs import write_figure, write_map
+
+RESULT = "decomposition.fits"
+_FLUX_MAPS = {"moment0_data": "moment_mask", "moment0_model": "model", "moment0_residual": "residual"}
+_MODEL_MAPS = (
+    "moment0_model_err",
+    "moment1_model",
+    "moment1_model_err",
+    "dispersion_model",
+    "dispersion_model_err",
+)
+
+
+@dataclass(frozen=True)
+class Products:
+    """What was asked for, beyond the usual."""
+
+    linking: dict[str, Any] = field(default_factory=dict)  # The keywords of `structures`.
+    table_format: str | None = None
+    cubes: bool = False
+    completeness: bool = False
+
+    def tables(self, stem: str) -> list[str]:
+        # structures.fits is taken, and its first extension is that table already.
+        forms = dict.fromkeys(["ecsv", self.table_format or "ecsv"])
+        return [f"{stem}.{form}" for form in forms if (stem, form) != ("structures", "fits")]
+
+    def names(self, data: Any) -> list[str]:
+        """Of the files, for a cube or a spectrum."""
+        names = [RESULT, *self.tables("components"), "summary.png"]
+        if data.ndim == 1:
+            return names
+        names += [
+            "structures.fits",
+            *self.tables("structures"),
+            "structures.reg",
+            "structures.png",
+            "flux.ecsv",
+        ]
+        names += [f"{name}.fits" for name in (*MAPS, *_FLUX_MAPS, *_MODEL_MAPS)]
+        names += ["model.fits", "residual.fits"] if self.cubes else []
+        return names + (["completeness.ecsv", "completeness.png"] if self.completeness else [])
+
+
+class Job(NamedTuple):
+    data: Any
+    fit: Decomposition
+    options: dict[str, Any]  # Those that every call takes.
+    folder: Path
+    overwrite: bool
+
+    def write_map(self, name: str, image: Any) -> None:
+        write_map(image, self.folder / f"{name}.fits", self.overwrite)
+
+    def write_figure(self, name: str, figure: Any) -> None:
+        write_figure(figure, self.folder / f"{name}.png", self.overwrite)
+
+    def write(self, name: str, item: Any, form: str) -> None:
+        with atomic(self.folder / name, self.overwrite) as partial:
+            item.write(partial, format=form)
+
+
+def write_products(job: Job, products: Products) -> None:
+    """Write everything, and summarise. The result goes first, so that no later failure loses it."""
+    mpl.use("agg")
+    data, fit, _, folder, overwrite = job
+    folder.mkdir(parents=True, exist_ok=True)
+    fit.write(folder / RESULT, overwrite=overwrite)
+    print(fit.summary())
+    clouds = None
+    if data.ndim == 3 and fit._contents.frame.celestial is not None:
+        clouds = fit.structures(**products.linking)
+    catalogue = Catalogue.of_components(fit._contents, None if clouds is None else clouds.labels)
+    for name in products.tables("components"):
+        write_catalogue(catalogue, folder / name, None, overwrite)
+    if data.ndim == 1:
+        job.write_figure("summary", data.gpp.plot_spectra(fit))
+    else:
+        _write_maps(job)
+        _write_flux(job)
+        if clouds is not None:
+            _write_structures(job, clouds, products)
+        if products.cubes:
+            job.write("model.fits", fit.model_cube(), "fits")
+            job.write("residual.fits", data.gpp.residual(fit), "fits")
+        if products.completeness:
+            _write_completeness(job)
+    _say("Written to", str(folder))
+
+
+def _say(name: str, text: str) -> None:
+    print(f"{name + ':':28}{text}")
+
+
+def _write_maps(job: Job) -> None:
+    fit = job.fit
+    for name in MAPS:
+        job.write_map(name, getattr(fit, name))
+    errors = moment_errors(fit._contents)
+    frame = fit._contents.frame
+    dispersion = np.sqrt(fit.moment(2).value)
+    widths = (
+        frame.map(values, errors[1].unit) for values in (dispersion, errors[2].value / (2 * dispersion))
+    )
+    for name, image in zip(_MODEL_MAPS, (errors[0], fit.moment(1), errors[1], *widths), strict=True):
+        job.write_map(name, image)
+
+
+def _write_flux(job: Job) -> None:
+    from ..pipeline.flux import flux_table, measure_flux
+    from ..plotting.overview import plot_summary
+
+    flux = measure_flux(job.data, job.fit, dict(job.options), with_errors=True)
+    for name, key in _FLUX_MAPS.items():
+        job.write_map(name, flux.maps[key])
+    job.write("flux.ecsv", table := flux_table(flux), "ascii.ecsv")
+    *_, model, in_mask = table
+    _say("Total flux of the model", f"{model['total'].value:.5g} +/- {model['total_err']:.2g}")
+    share = in_mask["fraction"]
+    _say(
+        "Recovered flux",
+        f"{share:.1%} of the data's, inside the moment mask"
+        if np.isfinite(share)
+        else "the moment mask is empty",
+    )
+    job.write_figure("summary", plot_summary(job.fit, flux.maps))
+
+
+def _write_structures(job: Job, clouds: Structures, products: Products) -> None:
+    from ..plotting.structures import plot_structures
+
+    clouds.write(job.folder / "structures.fits", overwrite=job.overwrite)
+    for name in products.tables("structures"):
+        clouds.write_table(job.folder / name, overwrite=job.overwrite)
+    with atomic(job.folder / "structures.reg", job.overwrite) as partial:
+        partial.write_text(clouds.regions().serialize(format="ds9"), encoding="utf-8")
+    job.write_figure("structures", plot_structures(clouds))
+    _say("Structures", f"{len(clouds):,}")
+
+
+def _write_completeness(job: Job) -> None:
+    if not len(job.fit._contents.components):
+        warn("No completeness was measured: the fit has no component to take a width from.")
+        return
+    options = {name: value for name, value in job.options.items() if name != "checkpoint"}
+    table = job.data.gpp.completeness(job.fit, **options)
+    job.write("completeness.ecsv", table, "ascii.ecsv")
+    job.write_figure("completeness", job.data.gpp.plot_completeness(table))

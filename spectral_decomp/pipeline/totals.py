@@ -1,0 +1,69 @@
+"""The errors of a pixel's flux, and the flux over the sky with its error."""
+
+import astropy.units as u
+import numpy as np
+from scipy import signal
+
+from ..cubes.frame import Frame
+from ..fitting.baselines import normal_equations
+from ..fitting.noise_model import NoiseModel
+from ..fitting.propagation import correlated
+from ..results.contents import Contents
+from ..results.covariance import linearised_pixels
+from ..results.sky_sums import correlation_image, flux_over_sky, pixel_areas
+
+
+def data_errors(
+    weights: np.ndarray, relative: np.ndarray, free: np.ndarray, modes: np.ndarray, model: NoiseModel
+) -> np.ndarray:
+    """Over the rms, of sums with (spectrum, sum, channel) weights. Baselines are fitted where `free`."""
+    variance = np.zeros(weights.shape[:2])
+    relative = np.nan_to_num(relative)
+    if len(modes):
+        weight = np.divide(1, relative, out=np.zeros(free.shape), where=free)
+        gram = normal_equations(weight, weight, modes)[0] + np.eye(len(modes))
+        pulls = np.linalg.solve(gram, modes @ weights.swapaxes(1, 2)).swapaxes(1, 2)
+        weights = weights - pulls @ modes * weight[:, None] ** 2
+        variance += model.slow_variance * (pulls**2).sum(axis=2)
+    weights = weights * relative[:, None]
+    return np.sqrt(
+        np.maximum(variance + (weights * correlated(weights, model.channel_correlation)).sum(axis=2), 0)
+    )
+
+
+def model_errors(
+    contents: Contents,
+    y: np.ndarray,
+    x: np.ndarray,
+    weights: np.ndarray,
+    relative: np.ndarray,
+    model: NoiseModel,
+) -> np.ndarray:
+    """The same for the model. Neighbours only pass noise around, so each pixel is taken as fitted alone."""
+    errors = np.zeros(weights.shape[:2])
+    for places, pixels in linearised_pixels(contents, y, x, model, relative):
+        gradients = weights[places] @ pixels.linearised.slopes.swapaxes(1, 2)
+        errors[places] = np.sqrt(np.maximum(pixels.linearised.variance(gradients), 0))
+    return errors
+
+
+def totals(
+    frame: Frame, fluxes: list[np.ndarray], errors: list[np.ndarray], unit: u.UnitBase, model: NoiseModel
+) -> tuple[u.Quantity, u.Quantity]:
+    """Of maps that are zero where they do not count."""
+    areas = pixel_areas(frame, np.any([image != 0 for image in (*fluxes, *errors)], axis=0))
+    shared = correlation_image(model.pixel_correlation)
+
+    def error_of(image: np.ndarray) -> float:
+        return float(np.sqrt(max((image * signal.oaconvolve(image, shared, "same")).sum(), 0)))
+
+    total, error = (
+        flux_over_sky(
+            frame,
+            np.array([sum_of(image * areas) for image in images]),
+            np.array([sum_of(image) for image in images]),
+            unit,
+        )
+        for sum_of, images in ((np.sum, fluxes), (error_of, errors))
+    )
+    return total, error

@@ -1,0 +1,1 @@
+"""Tables as files, in the formats that journals and other programs take."""

@@ -1,0 +1,122 @@
+"""A catalogue as a VOTable, with the IVOA's names for its columns' meanings and its frames."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+from astropy.table import Table
+
+from ...cubes.sky import sky_frame
+from .catalogue import POSITIONS, Catalogue, with_units_of
+
+# The IVOA's names (www.ivoa.net/rdf/refframe) for astropy's frames, and the UCDs of their two angles.
+_FRAMES = {
+    "icrs": ("ICRS", "pos.eq.ra", "pos.eq.dec"),
+    "fk5": ("FK5", "pos.eq.ra", "pos.eq.dec"),
+    "fk4": ("FK4", "pos.eq.ra", "pos.eq.dec"),
+    "galactic": ("GALACTIC", "pos.galactic.lon", "pos.galactic.lat"),
+    "supergalactic": ("SUPER_GALACTIC", "pos.supergalactic.lon", "pos.supergalactic.lat"),
+    "barycentricmeanecliptic": ("ECLIPTIC", "pos.ecliptic.lon", "pos.ecliptic.lat"),
+}
+_VELOCITIES = {"VRAD": "spect.dopplerVeloc.radio", "VOPT": "spect.dopplerVeloc.opt"}
+# By the start of a column's name. The first that matches counts.
+_UCDS = {
+    "x": "pos.cartesian.x;instr.pixel",
+    "y": "pos.cartesian.y;instr.pixel",
+    "component": "meta.id.part",
+    "label": "meta.id;meta.main",
+    "structure": "meta.id.parent",
+    "n_": "meta.number",
+    "mean_channel": "pos.cartesian.z;instr.pixel",
+    "amplitude": "spect.line.intensity;stat.max",
+    "peak": "spect.line.intensity;stat.max",
+    "stddev": "spect.line.width",
+    "fwhm": "spect.line.width",
+    "integral": "spect.line.intensity",
+    "flux": "phot.flux;spect.line",
+    "luminosity": "phys.luminosity;spect.line",
+    "rms": "stat.error;instr.det.noise",
+    "snr": "stat.snr",
+    "significance": "stat.snr",
+    "flags": "meta.code.qual",
+    "touches": "meta.code.qual",
+    "neighbour_weight": "stat.weight",
+    "tau": "phys.absorption.opticalDepth",
+    "tex": "phys.temperature",
+    "area": "phys.angArea",
+    "major": "phys.angSize.smajAxis",
+    "minor": "phys.angSize.sminAxis",
+    "radius": "phys.angSize",
+    "position_angle": "pos.posAng",
+    "gradient_angle": "pos.posAng",
+    "gradient": "phys.veloc",
+    "distance": "pos.distance",
+    "physical_area": "phys.area",
+    "physical": "phys.size",
+}
+
+
+def ucd_of(name: str, table: Table) -> str:
+    """The unified content descriptor of a column."""
+    if name in POSITIONS:
+        known = _FRAMES.get(table.meta["COORDSYS"])
+        return f"{known[1 + POSITIONS.index(name)]};meta.main" if known else "pos"
+    if name in ("mean", "mean_err"):
+        unit = table[name].unit or u.one
+        kinds = {
+            u.m / u.s: _VELOCITIES.get(table.meta.get("SPECTYPE"), "spect.dopplerVeloc"),
+            u.Hz: "em.freq",
+        }
+        ucd = next((ucd for own, ucd in (kinds | {u.m: "em.wl"}).items() if unit.is_equivalent(own)), "spect")
+    else:
+        ucd = next(ucd for start, ucd in _UCDS.items() if name.startswith(start))
+    return f"stat.error;{ucd}" if name.endswith("_err") else ucd
+
+
+def write_votable(catalogue: Catalogue, path: Path) -> None:
+    """Each piece is written as a whole document, of which the later ones keep only their rows."""
+    with path.open("wb") as file:
+        ending = b""
+        for table in catalogue.plain_pieces():
+            start, opening, rest = votable_xml(catalogue, table).partition(b"<TABLEDATA>")
+            rows, closing, end = rest.partition(b"</TABLEDATA>")
+            file.write(rows if file.tell() else start + opening + rows)
+            ending = closing + end
+        file.write(ending)
+
+
+def votable_xml(catalogue: Catalogue, table: Table) -> bytes:
+    """The table's cards become parameters."""
+    from astropy.io.votable import from_table
+    from astropy.io.votable.tree import Param
+
+    table = with_units_of(table, "vounit")
+    votable = from_table(table)
+    votable.version = "1.5"  # The first with the IVOA's names of frames.
+    element = votable.get_first_table()
+    element.name = catalogue.name
+    for field in element.fields:
+        field.ucd = ucd_of(field.name, table)
+        if field.datatype == "bit":
+            field.datatype = "boolean"
+    for name, value in table.meta.items():
+        kind = {"datatype": "char", "arraysize": "*"} if isinstance(value, str) else {"datatype": "double"}
+        element.params.append(Param(votable, name=name, value=value, **kind))
+    if table.meta.get("COORDSYS") in _FRAMES:
+        _tie_to_frame(votable, catalogue, _FRAMES[table.meta["COORDSYS"]][0])
+    votable.to_xml(xml := io.BytesIO())
+    return xml.getvalue()
+
+
+def _tie_to_frame(votable: Any, catalogue: Catalogue, name: str) -> None:
+    from astropy.io.votable.tree import CooSys
+
+    equinox = getattr(sky_frame(catalogue.frame.celestial), "equinox", None)
+    if equinox is not None:
+        equinox = equinox.byear_str if equinox.format.startswith("byear") else equinox.jyear_str
+    system = CooSys(ID="sky", system=name, equinox=equinox, config={"version_1_5_or_later": True})
+    votable.resources[0].coordinate_systems.append(system)
+    for field in votable.get_first_table().fields:
+        if field.name in POSITIONS:
+            field.ref = "sky"

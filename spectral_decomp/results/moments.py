@@ -1,0 +1,124 @@
+"""The moments of the model, and their errors."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from spectral_cube import Projection
+
+from ..constants import FWHM_PER_SIGMA
+from ..execution.grid import Grid, tile_side
+from ..fitting.propagation import correlated
+from .contents import Contents
+from .in_band import lines_in_band
+from .maps import pixel_map, reduced
+from .rendering import lines_of
+from .table import column_units
+
+_STEP = 1e-5  # Of each parameter's own scale, for derivatives.
+_LIMIT_SIGMAS = 3.0
+
+
+def _terms(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.ndarray:
+    """The weight, mean and variance of (line, parameter) lines. The weight is in their own units."""
+    axis = contents.frame.axis
+    width = axis.channel_width(lines[:, 1])
+    weight = math.sqrt(2 * math.pi) * contents.profile.derived(lines)[0][:, 0] * width
+    mean = axis.at(contents.placement.reported(lines[:, 1]))
+    stddev = lines[:, 2] * width
+    if extrapolate:
+        return np.array([weight, mean, stddev**2])
+    band = lines_in_band(contents, lines)
+    return np.array([weight * band.share, mean + band.shift * stddev, stddev**2 * band.variance])
+
+
+def _integral_units(contents: Contents) -> np.ndarray:
+    """A map of what the lines' amplitudes are in units of, in the column ``integral``."""
+    return contents.units if contents.continuum else contents.frame.calibrated(contents.units)
+
+
+def _moment_map(contents: Contents, order: int, values: np.ndarray) -> Projection:
+    units = column_units(contents)
+    if order:
+        return pixel_map(contents, values, units["mean"] ** order)
+    return pixel_map(contents, values * _integral_units(contents), units["integral"])
+
+
+def check_order(order: Any) -> None:
+    if order not in (0, 1, 2):
+        raise ValueError(f"order={order!r} is not allowed: give 0, 1 or 2.")
+
+
+def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Projection:
+    check_order(order)
+
+    @np.errstate(invalid="ignore")
+    def moment(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        lines = lines_of(contents.profile, contents.components[rows])
+        weight, mean, variance = _terms(contents, lines, extrapolate)
+        total = np.bincount(owners, weight, len(counts))
+        if order == 0:
+            return total
+        centre = np.bincount(owners, weight * mean, len(counts)) / total
+        if order == 1:
+            return centre
+        return np.bincount(owners, weight * (variance + (mean - centre[owners]) ** 2), len(counts)) / total
+
+    return _moment_map(contents, order, reduced(contents, moment))
+
+
+def moment_errors(contents: Contents, extrapolate: bool = False) -> list[Projection]:
+    """Of the three moments. NaN where there is no component."""
+    from .covariance import linearised_pixels, variance_of
+
+    errors = np.full((*contents.frame.shape, 3), np.nan)
+    for window in Grid.of(contents.frame.shape, tile_side(len(contents.frame.axis))):
+        for _, pixels in linearised_pixels(contents, *window.pixels()):
+            gradients = _gradients(contents, pixels.lines, extrapolate)
+            errors[pixels.y, pixels.x] = np.sqrt(np.maximum(variance_of(contents, pixels, gradients), 0))
+    return [_moment_map(contents, order, errors[..., order]) for order in range(3)]
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _gradients(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.ndarray:
+    """Of the three moments of (pixel, slot, parameter) lines, as (pixel, order, slot, parameter)."""
+    flat = lines.reshape(-1, lines.shape[2])
+    terms = _terms(contents, flat, extrapolate)
+    steps = _STEP * np.where(np.arange(flat.shape[1]) == 1, flat[:, 2:3], flat)
+    slopes = [
+        (_terms(contents, flat + steps * unit, extrapolate) - terms) / (steps @ unit)
+        for unit in np.eye(flat.shape[1])
+    ]
+    by_weight, by_mean, by_variance = np.stack(slopes, axis=2).reshape(3, *lines.shape)
+    weight, mean, variance = terms.reshape(3, *lines.shape[:2], 1)
+    total = weight.sum(axis=1, keepdims=True)
+    offset = mean - (weight * mean).sum(axis=1, keepdims=True) / total
+    spread = variance + offset**2
+    excess = spread - (weight * spread).sum(axis=1, keepdims=True) / total
+    first = (by_weight * offset + weight * by_mean) / total
+    second = (by_weight * excess + weight * (by_variance + 2 * offset * by_mean)) / total
+    return np.stack([by_weight, first, second], axis=1)
+
+
+def fwhm_in_channels(contents: Contents, fwhm: Any) -> float:
+    """From channels or a Quantity."""
+    value = getattr(fwhm, "value", fwhm)
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"fwhm={fwhm!r:.60} is not allowed: give a positive width, such as 10 * u.km / u.s.")
+    return (
+        contents.frame.axis.width_in_channels(fwhm, "fwhm") if isinstance(fwhm, u.Quantity) else float(value)
+    )
+
+
+def upper_limit(contents: Contents, fwhm: Any) -> Projection:
+    """For a line in the middle of the band."""
+    axis = contents.frame.axis
+    sigma = fwhm_in_channels(contents, fwhm) / FWHM_PER_SIGMA
+    shape = np.exp(-0.5 * ((np.arange(len(axis)) - len(axis) // 2) / sigma) ** 2)
+    amplitude_error = math.sqrt(shape @ correlated(shape, contents.noise_model.channel_correlation)) / (
+        shape @ shape
+    )
+    area = math.sqrt(2 * math.pi) * sigma * axis.channel_width(np.array((len(axis) - 1) / 2))
+    return _moment_map(contents, 0, np.full(contents.frame.shape, _LIMIT_SIGMAS * amplitude_error * area))
