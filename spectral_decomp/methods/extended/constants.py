@@ -80,6 +80,9 @@ OFFSET_SHARE = 0.02
 #: The mean of its line-free channels, over the rms, from which a spectrum lies off zero.
 #: Origin: Lines too faint to mask give up to half of it.
 LEAST_OFFSET = 0.3
+#: The share of the band that counts as each of its ends.
+#: Origin: Faint, broad lines of HCN.
+END_SHARE = 0.15
 #: The channels in the running mean by which a first estimate passes over lines.
 #: Origin: The width of a narrow line.
 RUNNING_MEAN = 5

@@ -182,3 +182,11 @@ def test_deep_absorption_over_most_of_the_band_is_not_a_subtracted_continuum():
     tau = gaussians(400, *[(2, mean, 12) for mean in np.linspace(50, 350, 10)])
     table = sd.decompose_spectrum(np.exp(-tau) + 0.01 * noise(400), absorption=True, continuum=1).table
     assert table["integral"].value.sum() == pytest.approx(tau.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("height", [0.6, 1])
+def test_faint_lines_over_much_of_the_band_are_no_offset(height, seed):
+    lines = np.exp(0.3 * noise(16, 16, seed=9)) * gaussians(176, (height, 90, 45))[:, None, None]
+    fit = cube_from(lines + noise(176, 16, 16, seed=seed)).gpp.decompose(**ALPHAS)
+    assert not len(fit.noise_model.baseline_modes)

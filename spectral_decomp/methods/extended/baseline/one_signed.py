@@ -1,12 +1,13 @@
 """Baselines that lie on one side of zero, as a continuum does. Only a fit can tell them from broad lines."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ....exceptions import warn
 from ....fitting.baselines import polynomials
-from ....fitting.noise_model import FREE_BASELINE
+from ....fitting.noise_model import FREE_BASELINE, NoiseModel
 from .. import constants
 from ..noise.sample import SampleNoise, thinned
 from ..trial_fit import trial_fit
@@ -25,15 +26,16 @@ def one_signed_shapes(standard: np.ndarray, noise: SampleNoise) -> np.ndarray:
     level = np.nanmean(off, axis=1, keepdims=True)
     if level.sum() < 0 and np.nansum((off - level) ** 3) < 0:  # Absorption is no baseline either.
         off = -off
-    costs = np.zeros((len(terms) + 1, len(off)))
-    for count in range(len(terms) + 1):
-        trial = replace(model, baseline_modes=terms[:count]) if count else model
-        costs[count] = trial_fit(off, trial).objective / model.slow_variance + count * constants.TERM_PENALTY
+    models = [model, *(replace(model, baseline_modes=terms[: order + 1]) for order in range(len(terms)))]
+    fits = [trial_fit(off, trial) for trial in models]
+    costs = np.array([fit.objective / model.slow_variance for fit in fits])
+    costs += constants.TERM_PENALTY * np.arange(len(fits))[:, None]
     count = 1 + int(costs[1:].sum(axis=1).argmin())
     gains = costs[0] - costs[count]
     margin = constants.TERM_PENALTY * (1 + 1 / len(off)) / 2
     gain = min(np.median(gains), np.mean(gains))
-    is_baseline = gain > margin
+    # A faint, broad line fits an offset as well in each spectrum, but leaves their mean low at the ends.
+    is_baseline = gain > margin and (gain > 3 * margin or not _has_low_end(fits[count].residual, model))
     if -margin < gain < 2 * margin and gain + count * (constants.TERM_PENALTY - 1) > constants.TERM_PENALTY:
         warn(
             "The data cannot tell a broad line from a baseline, and it was fitted as "
@@ -41,6 +43,13 @@ def one_signed_shapes(standard: np.ndarray, noise: SampleNoise) -> np.ndarray:
             "baseline=None if it is not."
         )
     return terms[: count * is_baseline]
+
+
+def _has_low_end(residual: np.ndarray, model: NoiseModel) -> bool:
+    residual = residual[:, np.isfinite(residual).any(axis=0)]
+    reach = math.ceil(constants.END_SHARE * residual.shape[1])
+    ends = np.append(residual[:, :reach], residual[:, -reach:])
+    return bool(np.nansum(ends) < -2 * np.sqrt(model.slow_variance * np.isfinite(ends).sum()))
 
 
 def _lies_off_zero(standard: np.ndarray, free: np.ndarray) -> np.ndarray:
