@@ -26,12 +26,12 @@ _FOR_EVERY_STAGE = (
 
 def run(arguments: argparse.Namespace) -> None:
     data = inputs.data_of(arguments)
-    products = inputs.products_of(arguments, data)
+    options = inputs.options_of(arguments, data)
+    products = inputs.products_of(arguments, data, options)
     given = [arguments.cube, arguments.noise, arguments.continuum, arguments.guesses]
     outputs.check_writable(
         [arguments.output / name for name in products.names(data)], arguments.overwrite, given
     )
-    options = inputs.options_of(arguments, data)
     fit = data.gpp.decompose(guesses=arguments.guesses, **options)
     options = {name: value for name, value in options.items() if name in _FOR_EVERY_STAGE}
     if fit._contents.given_noise != "cube":

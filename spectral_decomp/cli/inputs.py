@@ -72,7 +72,7 @@ def options_of(arguments: argparse.Namespace, data: Any) -> dict[str, Any]:
     return options | keywords | {"settings": settings.replace(**keywords), "progress": not arguments.quiet}
 
 
-def products_of(arguments: argparse.Namespace, data: Any) -> Products:
+def products_of(arguments: argparse.Namespace, data: Any, options: dict[str, Any]) -> Products:
     """A mistake shows now, and not after the fit."""
     linking = {"min_pixels": arguments.min_pixels, "tolerance": arguments.tolerance}
     if arguments.distance is not None:
@@ -86,7 +86,8 @@ def products_of(arguments: argparse.Namespace, data: Any) -> Products:
         warn(
             f"These options have no effect on a lone spectrum: --{', --'.join(of_a_cube).replace('_', '-')}."
         )
-    return Products(linking, arguments.table_format, arguments.cubes, arguments.completeness)
+    is_hi = options["settings"].preset == "hi"
+    return Products(linking, arguments.table_format, arguments.cubes, arguments.completeness, is_hi)
 
 
 def values_of(text: str | None, name: str, data: Any) -> Any:

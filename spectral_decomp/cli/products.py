@@ -13,6 +13,7 @@ from ..results.catalogues.catalogue import Catalogue
 from ..results.catalogues.formats import write_catalogue
 from ..results.decomposition import MAPS, Decomposition
 from ..results.moments import moment_errors
+from ..results.phases import PHASES
 from ..results.structures import Structures
 from .outputs import write_figure, write_map
 
@@ -35,6 +36,7 @@ class Products:
     table_format: str | None = None
     cubes: bool = False
     completeness: bool = False
+    phases: bool = False
 
     def tables(self, stem: str) -> list[str]:
         # structures.fits is taken, and its first extension is that table already.
@@ -54,6 +56,7 @@ class Products:
             "flux.ecsv",
         ]
         names += [f"{name}.fits" for name in (*MAPS, *_FLUX_MAPS, *_MODEL_MAPS)]
+        names += [f"{name}.fits" for name in PHASES] if self.phases else []
         names += ["model.fits", "residual.fits"] if self.cubes else []
         return names + (["completeness.ecsv", "completeness.png"] if self.completeness else [])
 
@@ -94,6 +97,8 @@ def write_products(job: Job, products: Products) -> None:
     else:
         _write_maps(job)
         _write_flux(job)
+        if products.phases:
+            _write_phases(job)
         if clouds is not None:
             _write_structures(job, clouds, products)
         if products.cubes:
@@ -119,6 +124,16 @@ def _write_maps(job: Job) -> None:
         frame.map(values, errors[1].unit) for values in (dispersion, errors[2].value / (2 * dispersion))
     )
     for name, image in zip(_MODEL_MAPS, (errors[0], fit.moment(1), errors[1], *widths), strict=True):
+        job.write_map(name, image)
+
+
+def _write_phases(job: Job) -> None:
+    try:
+        maps = job.fit.gas_phases()
+    except ValueError as error:
+        warn(f"No maps of the phases were written: {error}")
+        return
+    for name, image in maps.items():
         job.write_map(name, image)
 
 

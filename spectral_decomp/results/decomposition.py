@@ -6,6 +6,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.modeling import Model
@@ -17,7 +18,7 @@ from ..cubes.spectral_unit import with_spectral_unit
 from ..exceptions import warn
 from ..fitting.noise_model import NoiseModel
 from ..settings import Settings
-from . import file, maps, models, moments
+from . import file, maps, models, moments, phases
 from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
 from .contents import Contents
@@ -164,6 +165,30 @@ class Decomposition:
         Unit("K km / s")
         """
         return moments.upper_limit(self._contents, fwhm)
+
+    def gas_phases(
+        self, boundaries: Quantity = phases.BOUNDARIES, softness: float = phases.SOFTNESS
+    ) -> dict[str, Projection]:
+        """Map the integrated intensity of cold, lukewarm and warm HI, by the widths of the components.
+
+        Parameters
+        ----------
+        boundaries : Quantity
+            The two standard deviations at which the phases meet: by default 3 and 6 km/s.
+        softness : float
+            The width of each boundary, in the logarithm of the standard deviation. With 0, each
+            component lies wholly in one phase. See :doc:`/howto/phases`.
+
+        Returns
+        -------
+        dict of Projection
+            ``"cold"``, ``"lukewarm"`` and ``"warm"``, which add up to ``moment(0)``.
+
+        Examples
+        --------
+        >>> cold_fraction = fit.gas_phases()["cold"] / fit.moment(0)
+        """
+        return phases.phase_maps(self._contents, boundaries, softness)
 
     def with_spectral_unit(
         self, unit: Any, velocity_convention: str | None = None, rest_value: Quantity | None = None

@@ -1,6 +1,7 @@
 """The moments of the model, and their errors."""
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -67,6 +68,16 @@ def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Pro
         return np.bincount(owners, weight * (variance + (mean - centre[owners]) ** 2), len(counts)) / total
 
     return _moment_map(contents, order, reduced(contents, moment))
+
+
+def integral_map(contents: Contents, share_of: Callable[[np.ndarray], np.ndarray]) -> Projection:
+    """Moment 0 of a share of each line, which is a function of (line, parameter) lines."""
+
+    def total(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        lines = lines_of(contents.profile, contents.components[rows])
+        return np.bincount(owners, share_of(lines) * _terms(contents, lines, False)[0], len(counts))
+
+    return _moment_map(contents, 0, reduced(contents, total))
 
 
 def moment_errors(contents: Contents, extrapolate: bool = False) -> list[Projection]:

@@ -166,6 +166,14 @@ def test_run_gives_all_that_a_paper_needs(capsys):
     assert "Total flux" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("quietly")
+def test_the_hi_preset_writes_the_phases():
+    uniform_cube([(1, 40, 8)], (4, 4), 100).write("hi.fits")
+    assert main(["run", "hi.fits", "-o", "out", *QUICK, "--preset", "hi"]) == 0
+    total = sum(fits.getdata(f"out/{name}.fits") for name in ("cold", "lukewarm", "warm"))
+    np.testing.assert_allclose(total, fits.getdata("out/moment0_model.fits"), rtol=1e-5)
+
+
 @pytest.mark.parametrize("flag", [["--distance", "3 km/s"], ["--tolerance", "0"], ["--min-pixels", "0"]])
 def test_a_bad_option_of_the_structures_is_refused_before_the_fit(flag, capsys):
     assert main([*RUN, *flag]) != 0

@@ -1,0 +1,53 @@
+"""Maps of cold, lukewarm and warm HI, told apart by the widths of the components."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from scipy import special
+from spectral_cube import Projection
+
+from .contents import Contents
+from .moments import integral_map
+
+PHASES = ("cold", "lukewarm", "warm")
+BOUNDARIES = (3, 6) * u.km / u.s
+SOFTNESS = 0.3
+
+
+def phase_maps(contents: Contents, boundaries: Any, softness: Any) -> dict[str, Projection]:
+    if contents.settings.line:
+        raise ValueError("gas_phases is for HI, and this fit has line=. Decompose the cube without it.")
+    if not contents.frame.axis.unit.is_equivalent(u.km / u.s):
+        raise ValueError(
+            "gas_phases needs a velocity axis. Give the fit one with fit.with_spectral_unit(u.km / u.s, "
+            '"radio", 1420.405752 * u.MHz), or decompose a cube that has one.'
+        )
+    if not isinstance(softness, Real) or not 0 <= float(softness) < math.inf:
+        raise ValueError(f"softness={softness!r:.60} is not allowed: give a number from 0, such as 0.3.")
+    edges = 0.0, *_checked(boundaries).to_value(contents.frame.axis.unit), math.inf
+
+    @np.errstate(divide="ignore")
+    def share_below(cut: float, lines: np.ndarray) -> np.ndarray:
+        stddev = lines[:, 2] * contents.frame.axis.channel_width(lines[:, 1])
+        return special.ndtr(np.log(cut / stddev) / softness) if softness else 1.0 * (stddev < cut)
+
+    def between(low: float, high: float) -> Projection:
+        return integral_map(contents, lambda lines: share_below(high, lines) - share_below(low, lines))
+
+    return {name: between(*edges[index : index + 2]) for index, name in enumerate(PHASES)}
+
+
+def _checked(boundaries: Any) -> u.Quantity:
+    try:
+        cuts = u.Quantity(boundaries).to(u.km / u.s)
+    except (TypeError, ValueError):
+        cuts = [] * u.km / u.s
+    if cuts.shape != (2,) or not 0 < cuts[0].value <= cuts[1].value < math.inf:
+        raise ValueError(
+            f"boundaries={boundaries!r:.60} is not allowed: give two rising standard deviations, "
+            "such as (3, 6) * u.km / u.s."
+        )
+    return cuts
