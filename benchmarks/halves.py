@@ -24,8 +24,9 @@ VARIANTS = {
 }
 
 
-def repeated(one: Any, other: Any) -> float:
-    count = 0
+def repeated_rows(one: Any, other: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows of each table have a partner in the other."""
+    first, second = np.zeros(len(one), bool), np.zeros(len(other), bool)
     for rows, columns, _ in distances(one, other):
         (m, w, a), (n, v, b) = (
             [np.asarray(table[name])[index] for name in ("mean", "fwhm", "integral")]
@@ -34,8 +35,13 @@ def repeated(one: Any, other: Any) -> float:
         alike = (
             (abs(m - n) < (w + v) / 8) & (abs(np.log(w / v)) < np.log(1.5)) & (abs(np.log(a / b)) < np.log(2))
         )
-        count += alike[linear_sum_assignment(alike, maximize=True)].sum()
-    return 200 * count / max(len(one) + len(other), 1)
+        ours, theirs = linear_sum_assignment(alike, maximize=True)
+        first[rows[ours]] = second[columns[theirs]] = alike[ours, theirs]
+    return first, second
+
+
+def repeated(one: Any, other: Any) -> float:
+    return 200 * repeated_rows(one, other)[0].sum() / max(len(one) + len(other), 1)
 
 
 def misfit(fit: sd.Decomposition, other: Any, rms: np.ndarray) -> float:

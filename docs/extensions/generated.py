@@ -15,14 +15,16 @@ from spectral_decomp import flags, limits
 from spectral_decomp.cli.parser import build_parser
 from spectral_decomp.methods.extended import constants
 from spectral_decomp.methods.extended.recipe import EXTENDED
+from spectral_decomp.methods.extended.reliability import TERMS, WEIGHTS
 from spectral_decomp.results import file, opacity, structure_file, structure_table
-from spectral_decomp.results.table import COHERENT_COLUMNS, COLUMNS
+from spectral_decomp.results.table import COHERENT_COLUMNS, COLUMNS, RELIABILITY_COLUMNS
 from spectral_decomp.settings import ini
 from spectral_decomp.settings.keywords import KEYWORDS, Settings
 from spectral_decomp.settings.lines import known_table
 
 COLUMN_GROUPS = {
     "always": COLUMNS,
+    "reliability": RELIABILITY_COLUMNS,
     "coherent": COHERENT_COLUMNS,
     "line": opacity.LINE_COLUMNS | opacity.KELVIN_COLUMNS,
     "absorption": opacity.ABSORBER_COLUMNS,
@@ -35,6 +37,14 @@ EXTENSIONS = {"result": file.EXTENSIONS, "structures": structure_file.EXTENSIONS
 def table(header: list[str], rows: Iterable[list[str]]) -> str:
     lines = ["   * - " + "\n     - ".join(row) for row in [header, *rows]]
     return "\n".join([".. list-table::", "   :header-rows: 1", "", *lines])
+
+
+def reliability() -> str:
+    rows = [
+        [meaning, *(f"{weights[index]:g}" for weights in WEIGHTS.values())]
+        for index, meaning in enumerate(TERMS.values())
+    ]
+    return table(["Term", "Alone", "``coherence=False``", "Both stages"], rows)
 
 
 def settings(section: str) -> str:
@@ -93,6 +103,7 @@ def command(name: str) -> str:
 
 SOURCES = {
     "settings": settings,
+    "reliability": reliability,
     "flags": flag_table,
     "command": command,
     "limits": limit_table,

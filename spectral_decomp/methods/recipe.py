@@ -132,4 +132,5 @@ class Recipe:
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.
     fits_any_profile: bool = False
     fits_baselines: bool = False
+    has_reliability: bool = False
     trains_from_close: bool = False  # Whether a rough fit may start the training set's fitter.

@@ -93,6 +93,7 @@ def contents_of(
         given_noise=noise.given,
         versions=dict(_versions()),
         continuum=None if call.continuum is None else call.continuum.values,
+        has_reliability=call.recipe.has_reliability,
         **others,
     )
 

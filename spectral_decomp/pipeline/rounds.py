@@ -23,6 +23,7 @@ from ..methods.recipe import Level, SpatialStep, Survey
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.patches import parameters_of, patch_around
+from ..results.reliability import whole_reliability
 from .call import Call
 from .collect import contents_of, no_result, result_of_tile, warn_of_trouble
 from .false_count import false_counts
@@ -130,6 +131,12 @@ class MapRounds:
             likeness=likeness if likeness.step else None,
             coherent=self.coherent or bool(done.total("shaped")),
         )
+        if (
+            not refitted
+            and self.earlier.has_reliability
+            and np.array_equal(contents.pixels["count"], self.earlier.pixels["count"])
+        ):  # It would be wrong for what a selection has left.
+            contents = replace(contents, given_reliability=whole_reliability(self.earlier))
         return Decomposition(contents)
 
 

@@ -9,6 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from spectral_cube import Projection
 
 from ..results.decomposition import Decomposition
+from ..results.maps import reliability_map
 from ..results.table import bare_columns
 from . import style
 
@@ -22,7 +23,7 @@ def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
     figure = plt.figure(figsize=(14, 3.4 + 6.4 * shape))
     # Fixed margins: an automatic layout would compute every map's ticks several times, which takes seconds.
     margins = {"left": 0.075, "right": 0.925, "bottom": 0.07, "top": 0.985, "wspace": 0.72, "hspace": 0.27}
-    places = figure.add_gridspec(3, 3, height_ratios=[shape, shape, 0.85], **margins)
+    places = figure.add_gridspec(3, 3, height_ratios=[shape, shape, min(shape, 1)], **margins)
     panels = [style.map_axes(figure, places[index], frame) for index in range(6)]
     unit = flux["sum"].unit  # The cube's spectral unit, which need not be the fit's.
     if unit.is_equivalent(frame.unit * axis.unit):
@@ -48,9 +49,14 @@ def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
     every = 1 + len(contents.components) // _MOST_COUNTED
     columns = bare_columns(contents, np.arange(0, len(contents.components), every), axis)
     width_unit, factor = (u.MHz, 1e3) if axis.unit == u.GHz else (axis.unit, 1)
-    _histogram(
-        figure.add_subplot(places[6]), columns["amplitude"], style.label("Amplitude", frame.unit), every
-    )
+    if contents.has_reliability:
+        axes = style.map_axes(figure, places[6], frame)
+        style.show_map(
+            axes, frame, reliability_map(contents), "Reliability, weighted by flux", vmin=0, vmax=1
+        )
+    else:
+        title = style.label("Amplitude", frame.unit)
+        _histogram(figure.add_subplot(places[6]), columns["amplitude"], title, every)
     _histogram(
         figure.add_subplot(places[7]), factor * columns["fwhm"], style.label("FWHM", width_unit), every
     )

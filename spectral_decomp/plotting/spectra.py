@@ -19,10 +19,12 @@ from ..pipeline.inspection import Inspection
 from ..results.contents import Contents
 from ..results.maps import check_pixel, pixel_columns
 from ..results.models import pixel_curves
-from ..results.table import bare_columns
+from ..results.table import RELIABLE, bare_columns
 from . import style
 
 MOST_PANELS = 100
+_RELIABLE: dict[str, Any] = {"color": style.COMPONENT, "linestyle": "--"}
+_DOUBTFUL: dict[str, Any] = {"color": style.DOUBTFUL, "linestyle": "-.", "zorder": 4}
 
 
 def block_of(contents: Contents, x: Any, y: Any, size: int) -> np.ndarray:
@@ -92,13 +94,16 @@ def plot_spectra(inspection: Inspection, grid: np.ndarray, ax: Axes | None = Non
 def add_legend(figure: FigureBase) -> None:
     handles = [
         Line2D([], [], color=style.DATA, label="Data"),
-        Line2D([], [], color=style.COMPONENT, linestyle="--", label="Components"),
+        Line2D([], [], label="Components", **_RELIABLE),
+        Line2D([], [], label="Doubtful", **_DOUBTFUL),
         Line2D([], [], color=style.MODEL, label="Sum"),
         Line2D([], [], color=style.BASELINE, label="Baseline"),
         Patch(color=style.SIGNAL, alpha=0.2, label="Signal intervals"),
         Patch(color=style.SPIKE, alpha=0.4, label="Spikes"),
     ]
-    figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
+    figure.legend(
+        handles=handles, loc="outside lower center", ncols=7, frameon=False, fontsize=8, columnspacing=1.2
+    )
 
 
 def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axes) -> None:
@@ -117,13 +122,10 @@ def draw_spectrum(inspection: Inspection, x: int, y: int, top: Axes, bottom: Axe
     bottom.step(axis.values, spectrum.values - total[::4], where="mid", color=style.DATA, linewidth=0.6)
     if len(profiles):
         top.plot(axis.at(fine), total, color=style.MODEL, linewidth=1.3, zorder=3)
-        top.plot(
-            axis.at(fine),
-            np.where(shares > 3e-4, baseline + profiles, np.nan).T,
-            color=style.COMPONENT,
-            linewidth=0.9,
-            linestyle="--",
-        )
+        curves = np.where(shares > 3e-4, baseline + profiles, np.nan)
+        is_doubtful = found.get("reliability", np.ones(len(curves))) < RELIABLE
+        for curve, doubtful in zip(curves, is_doubtful, strict=True):
+            top.plot(axis.at(fine), curve, linewidth=0.9, **(_DOUBTFUL if doubtful else _RELIABLE))
     rms = contents.frame.calibrated(contents.pixels["rms"][y, x])
     for level in (-rms, rms) if np.isfinite(rms) else ():
         bottom.axhline(level, color=style.MODEL, linewidth=0.7, linestyle=":")

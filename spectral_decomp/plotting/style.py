@@ -16,7 +16,7 @@ from ..cubes.frame import Frame
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 DATA, MODEL, COMPONENT, SIGNAL, SPIKE = "#333333", "#D55E00", "#0072B2", "#56B4E9", "#E69F00"
-BASELINE, BLANK = "#009E73", "#BBBBBB"
+BASELINE, BLANK, DOUBTFUL = "#009E73", "#BBBBBB", "#CC79A7"
 _SPECTRAL_NAMES = {u.km / u.s: "Velocity", u.GHz: "Frequency", u.um: "Wavelength"}
 _SKY_NAMES = {
     "GLON": "Galactic longitude",

@@ -62,6 +62,8 @@ class Contents:
     likeness: Likeness | None = None  # If neighbours have been compared.
     coherent: bool = False  # Whether the coherent fit has been run.
     continuum: Continuum | None = None  # In absorption.
+    has_reliability: bool = False
+    given_reliability: np.ndarray | None = None  # From a file, or from before a selection.
 
     def __post_init__(self) -> None:
         for value in vars(self.noise_model).values():
@@ -83,6 +85,12 @@ class Contents:
         if len(self.tiles.grid) == 1 and self.tiles.in_memory:
             return _read_only(self.tiles.in_memory[0][COMPONENTS])
         return _Gathered(self.tiles, self.starts, int(self.pixels["count"].clip(0).sum()))
+
+    @functools.cached_property
+    def reliability(self) -> np.ndarray:
+        """Of each component, and 0 until `reliability_of` has been asked for it."""
+        given = self.given_reliability
+        return scratch_array((len(self.components),), "f4") if given is None else given
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -162,16 +170,25 @@ class Contents:
         if inside is not None:
             pixels[~inside] = BLANK
         components = scratch_array((int(pixels["count"].clip(0).sum()),), self.components.dtype)
+        reliability = scratch_array(components.shape, "f4") if self.has_reliability else None
         done = 0
         for (_, part, owners), bits in zip(self.bands(), masks, strict=True):
-            found = self.components[part][np.unpackbits(bits, count=len(owners)).view(bool)]
+            wanted = np.unpackbits(bits, count=len(owners)).view(bool)
+            found = self.components[part][wanted]
             components[done : done + len(found)] = found
+            if reliability is not None:
+                from .reliability import reliability_of
+
+                reliability[done : done + len(found)] = reliability_of(
+                    self, part.start + np.flatnonzero(wanted)
+                )
             done += len(found)
             release(components)
         return replace(
             self,
             tiles=Tiles.of(result_tile(pixels, components, self.baseline, self.continuum)),
             history=(*self.history, self.history[-1]._replace(name="select", n_false=None)),
+            given_reliability=reliability,
         )
 
     def owners(self, index: np.ndarray | None = None) -> np.ndarray:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.modeling import Model

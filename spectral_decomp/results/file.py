@@ -33,6 +33,7 @@ EXTENSIONS = {
     "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms and goodness of fit, row by row.",
     "CHANNELS": "The spectral axis, and each channel's relative noise.",
     "BASELINES": "Each pixel's coefficients of the noise model's baseline modes, row by row.",
+    "RELIABILITY": "Of each row of FITTED, if the method gives it.",
     "CONTINUUM, LEVELS": "In absorption: the continuum before any baseline, and each pixel's typical one.",
     "PROBES": "A few voxels of the cube, by which it is recognised.",
     "METADATA": "JSON: each stage and its settings, versions, units, WCS, beam, noise model and likeness.",
@@ -40,6 +41,7 @@ EXTENSIONS = {
 _CHANNEL = np.dtype([("value", "f8"), ("noise", "f8")])
 _VALUE = np.dtype([("value", "f8")])
 _LEVEL = np.dtype([("level", "f8"), ("subtracted", "u1")])
+_CHANCE = np.dtype([("reliability", "f4")])
 _BYTE = np.dtype([("byte", "u1")])
 
 
@@ -59,11 +61,17 @@ def write(
         [contents.frame.axis.values, contents.noise_model.channel_noise], dtype=_CHANNEL
     )
     text = np.frombuffer(json.dumps(metadata_of(contents)).encode("ascii"), _BYTE)
+    chances = {}
+    if contents.has_reliability:
+        from .reliability import whole_reliability
+
+        chances["RELIABILITY"] = whole_reliability(contents).view(_CHANCE)
     restoring = {
         "FITTED": contents.components,
         "PIXELS": contents.pixels.ravel(),
         "CHANNELS": channels,
         "BASELINES": contents.baseline.ravel().view(_VALUE),
+        **chances,
         "PROBES": contents.probes,
         "METADATA": text,
     }
@@ -113,6 +121,7 @@ def metadata_of(contents: Contents) -> dict[str, Any]:
         "history": [stage._replace(settings=to_text(stage.settings)) for stage in contents.history],  # type: ignore[arg-type]
         "likeness": contents.likeness,
         "coherent": contents.coherent,
+        "reliability": contents.has_reliability,
         "continuum": contents.continuum and [contents.continuum.values.shape, contents.continuum.given],
         "notes": contents.notes,
         "versions": contents.versions,
@@ -214,6 +223,7 @@ def restore(reader: Reader) -> Contents:
         baseline = records("BASELINES", _VALUE)["value"].reshape(*shape, -1)
     continuum = _continuum(reader, shape, *meta["continuum"]) if meta.get("continuum") else None
     pixels = records("PIXELS", PIXEL).reshape(shape)
+    reliability = records("RELIABILITY", _CHANCE)["reliability"] if meta.get("reliability") else None
     return Contents(
         frame=Frame(
             tuple(shape),
@@ -235,6 +245,8 @@ def restore(reader: Reader) -> Contents:
         given_noise=meta["given_noise"],
         notes=tuple(meta["notes"]),
         versions=meta["versions"],
+        has_reliability=reliability is not None,
+        given_reliability=reliability,
     )
 
 

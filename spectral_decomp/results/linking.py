@@ -50,10 +50,8 @@ def _band(
     counts = contents.pixels["count"][wider].clip(0)
     found = contents.components[part.start : part.start + counts.sum()]
     values = np.array([found["snr"], found["mean"], found["sigma"]])
-    errors = found["errors"].T[:3].astype(float)
-    units = np.repeat(contents.units[wider] / largest, counts.ravel())
-    values[0], errors[0] = values[0] * units, errors[0] * units
-    links = links_of(Components(counts, values, errors), rows.stop - rows.start, step, stride)
+    values[0] *= np.repeat(contents.units[wider] / largest, counts.ravel())
+    links = links_of(Components(counts, values), rows.stop - rows.start, step, stride)
     release(contents.components)
     return values[0, : part.stop - part.start], links
 

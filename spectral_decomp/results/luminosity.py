@@ -36,7 +36,14 @@ def physical_columns(contents: Contents, columns: dict[str, Any], distance: u.Qu
     per_flux = per_flux * observed.velocity_width * size_per_radian**2 * observed.stretch
     sizes = {
         f"physical_{name}": columns[name].to_value(u.rad) * size_per_radian
-        for name in ("major_sigma", "minor_sigma", "radius")
+        for name in (
+            "major_sigma",
+            "minor_sigma",
+            "radius",
+            "major_sigma_err",
+            "minor_sigma_err",
+            "radius_err",
+        )
     }
     return {
         "distance": distance,

@@ -86,6 +86,18 @@ def parameter_map(contents: Contents, name: Any, component: int | str) -> Projec
     return pixel_map(contents, reduced(contents, picked), unit)
 
 
+def reliability_map(contents: Contents) -> np.ndarray:
+    """The mean of each pixel's components, weighted by their integrals."""
+
+    @np.errstate(invalid="ignore")
+    def mean(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        columns = bare_columns(contents, rows)
+        total = np.bincount(owners, columns["integral"], len(counts))
+        return np.bincount(owners, columns["integral"] * columns["reliability"], len(counts)) / total
+
+    return reduced(contents, mean)
+
+
 def check_pixel(contents: Contents, x: Any, y: Any) -> tuple[int, int]:
     height, width = contents.frame.shape
     if isinstance(x, SkyCoord) and y is None:

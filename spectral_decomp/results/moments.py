@@ -11,7 +11,6 @@ from spectral_cube import Projection
 
 from ..constants import FWHM_PER_SIGMA
 from ..execution.grid import Grid, tile_side
-from ..fitting.propagation import correlated
 from .contents import Contents
 from .in_band import lines_in_band
 from .maps import pixel_map, reduced
@@ -125,6 +124,8 @@ def fwhm_in_channels(contents: Contents, fwhm: Any) -> float:
 
 def upper_limit(contents: Contents, fwhm: Any) -> Projection:
     """For a line in the middle of the band."""
+    from ..fitting.propagation import correlated
+
     axis = contents.frame.axis
     sigma = fwhm_in_channels(contents, fwhm) / FWHM_PER_SIGMA
     shape = np.exp(-0.5 * ((np.arange(len(axis)) - len(axis) // 2) / sigma) ** 2)

@@ -12,6 +12,9 @@ from .table import bare_columns
 
 _AT_ONCE = 100_000
 _BAND_MARGIN = 2.0  # Sigmas: a line nearer to the band's end has lost over 2% of its flux.
+# The powers of x and y up to the fourth order, and which of them is the product of two of the first six.
+_POWERS = np.array([(order - y, y) for order in range(5) for y in range(order + 1)])
+_POWER_OF_PAIR = ((_POWERS[:6, None] + _POWERS[:6])[:, :, None] == _POWERS).all(axis=3).argmax(axis=2)
 
 
 class Sums(NamedTuple):
@@ -28,6 +31,10 @@ class Sums(NamedTuple):
     line_variance: np.ndarray
     flux_error: np.ndarray  # Over the flux.
     mean_error: np.ndarray
+    # (structure, 6, 6): the covariance of the means of 1, x, y, xx, xy and yy, about `centre - shift`.
+    shape_covariance: np.ndarray
+    shift: np.ndarray  # (structure, 2)
+    reliability: np.ndarray
     at_map_edge: np.ndarray
     at_band_edge: np.ndarray
 
@@ -83,6 +90,9 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
         totals["line_variance"][0] / flux,
         np.sqrt(shared * plain) / flux,
         np.sqrt(shared * (totals["mean_variance"][0] + by_weights)) / flux,
+        (totals["shape_variance"] * shared / flux**2).T[:, _POWER_OF_PAIR],
+        shift[:2].T,
+        totals["reliability"][0] / flux,
         totals["map_edge"][0] > 0,
         totals["band_edge"][0] > 0,
     )
@@ -105,6 +115,9 @@ def _terms(
     own_share = (1 - weight) ** 2 + weight / (1 + weight)
     # An error that the data leave open is taken to be as large as the component.
     flux_variance = (np.fmin(found["integral_err"], found["integral"]) * area) ** 2 / own_share
+    reliability = found.get("reliability", 1.0)
+    # Sizes depend on the faint rim, whose components come and go. About as many are absent as may vanish.
+    size_variance = flux_variance + 2 * (1 - reliability) * flux**2
     return {
         "components": np.ones(len(flux)),
         "pixels": is_first,
@@ -115,6 +128,8 @@ def _terms(
         "second": flux * (offset[:, None] * offset).reshape(9, len(flux)),
         "line_variance": flux * found["stddev"] ** 2,
         "flux_variance": flux_variance * offset[2] ** np.arange(3)[:, None],
+        "shape_variance": size_variance * offset[0] ** _POWERS[:, :1] * offset[1] ** _POWERS[:, 1:],
+        "reliability": flux * reliability,
         "mean_variance": (flux * np.fmin(found["mean_err"], found["stddev"])) ** 2 / own_share,
     }
 

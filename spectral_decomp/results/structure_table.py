@@ -36,21 +36,28 @@ COLUMNS = {
     "area": "Solid angle of its pixels (astrodendro's area_exact)",
     "major_sigma": "Flux-weighted rms size along the major axis (as in astrodendro and CPROPS)",
     "minor_sigma": "The same along the minor axis",
+    "major_sigma_err": "One-sigma error of major_sigma, allowing for correlated pixels",
+    "minor_sigma_err": "The same for minor_sigma",
     "position_angle": "Of the major axis, east of north in the cube's frame, as for a beam",
     "major_sigma_deconvolved": "major_sigma without the beam (as in CPROPS); NaN if unresolved",
     "minor_sigma_deconvolved": "minor_sigma without the beam; NaN if unresolved",
     "position_angle_deconvolved": "position_angle without the beam; NaN if unresolved",
     "radius": "1.91 times the geometric mean of the deconvolved sizes (CPROPS's radius)",
+    "radius_err": "One-sigma error of the radius",
     "gradient": "Slope of a flux-weighted plane through the components' means",
     "gradient_angle": "Direction in which the mean rises, east of north",
     "touches_map_edge": "Whether it borders the map's edge or a pixel that was not fitted",
     "touches_band_edge": "Whether a component lies within two sigmas of the band's end",
+    "reliability": "Flux-weighted mean of its components' reliability, if they have one",
 }
 DISTANCE_COLUMNS = {
     "distance": "The luminosity distance, as given",
     "physical_major_sigma": "major_sigma times distance / (1 + z)^2, with z from the observed frequency",
     "physical_minor_sigma": "The same for minor_sigma",
     "physical_radius": "The same for radius",
+    "physical_major_sigma_err": "One-sigma error of physical_major_sigma, without that of the distance",
+    "physical_minor_sigma_err": "The same for physical_minor_sigma",
+    "physical_radius_err": "The same for physical_radius",
     "physical_area": "area times the square of distance / (1 + z)^2",
     "luminosity": "L' (Solomon & Vanden Bout 2005), in kelvin if the cube can be put in it",
     "luminosity_err": "One-sigma error of the luminosity, from that of the flux alone",
@@ -93,6 +100,7 @@ def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None)
         **_shape(frame, sums, sky_jacobian(frame, x, y), units["mean"]),
         "touches_map_edge": sums.at_map_edge,
         "touches_band_edge": sums.at_band_edge,
+        "reliability": sums.reliability if contents.has_reliability else None,
     }
     if distance is not None:
         columns |= physical_columns(contents, columns, distance)
@@ -124,17 +132,34 @@ def _shape(frame: Frame, sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase)
         .T
     )
     east, north = (np.linalg.pinv(sky, 1e-9) @ jacobian @ sums.covariance[:, :2, 2:])[..., 0].T
+    minor_error, major_error = (_variance_error(sums, axes[:, None, :, side] @ jacobian) for side in (0, 1))
+    radius = RADIUS_PER_SIGMA * np.sqrt(bare[0] * bare[1])
+    radius_error = radius / 4 * np.hypot(major_error / bare[0] ** 2, minor_error / bare[1] ** 2)
     return {
         "major_sigma": 3600 * major * u.arcsec,
         "minor_sigma": 3600 * minor * u.arcsec,
+        "major_sigma_err": 3600 * (np.sqrt(major**2 + major_error) - major) * u.arcsec,
+        "minor_sigma_err": 3600 * (np.sqrt(minor**2 + minor_error) - minor) * u.arcsec,
         "position_angle": angle * u.deg,
         "major_sigma_deconvolved": 3600 * bare[0] * u.arcsec,
         "minor_sigma_deconvolved": 3600 * bare[1] * u.arcsec,
         "position_angle_deconvolved": bare[2] * u.deg,
-        "radius": 3600 * RADIUS_PER_SIGMA * np.sqrt(bare[0] * bare[1]) * u.arcsec,
+        "radius": 3600 * radius * u.arcsec,
+        "radius_err": 3600 * radius_error * u.arcsec,
         "gradient": (np.hypot(east, north) * spectral / u.rad).to(spectral / u.arcmin),
         "gradient_angle": np.degrees(np.arctan2(east, north)) % 360 * u.deg,
     }
+
+
+def _variance_error(sums: Sums, direction: np.ndarray) -> np.ndarray:
+    """Of the second moment along a (structure, 1, 2) direction of radians a pixel, in square degrees."""
+    direction = np.degrees(direction)
+    variance = (direction @ sums.covariance[:, :2, :2] @ direction.swapaxes(1, 2))[:, 0, 0]
+    a, b = direction[:, 0].T
+    centre = a * sums.shift[:, 0] + b * sums.shift[:, 1]
+    # A pixel's flux moves the moment by its squared distance less the moment: a polynomial in x and y.
+    terms = np.array([centre**2 - variance, -2 * centre * a, -2 * centre * b, a * a, 2 * a * b, b * b])
+    return np.sqrt(np.einsum("is,sij,js->s", terms, sums.shape_covariance, terms).clip(0))
 
 
 def _deconvolved(frame: Frame, major: float, minor: float, angle: float) -> tuple[float, float, float]:

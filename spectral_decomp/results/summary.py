@@ -8,6 +8,7 @@ from ..fitting.noise_model import count_free_modes, whitened_modes
 from ..flags import Flag
 from .contents import Contents
 from .maps import flag_bits
+from .table import RELIABLE, bare_columns, row_batches
 
 PAPER_FLAGS = Flag.BLENDED | Flag.NEGATIVE_RESIDUAL | Flag.BROAD | Flag.RESIDUAL | Flag.NCOMPS
 
@@ -35,6 +36,7 @@ def summarise(contents: Contents) -> Summary:
         "Stages": _describe_history(contents),
         "Spectra": f"{fitted.sum():,} fitted of {fitted.size:,}; {with_lines.sum():,} with components",
         "Components": f"{len(contents.components):,}; up to {max(pixels['count'].max(), 0)} in a spectrum",
+        **_describe_reliability(contents),
         "Median rms": f"{rms:.3g} {contents.frame.unit}".strip(),
         "Noise model": _describe_noise(contents),
         **_describe_learned(contents),
@@ -62,6 +64,18 @@ def _describe_lines(contents: Contents) -> dict[str, str]:
         else "fitted"
     )
     return {"Continuum": f"{origin}; above the noise in {lit.sum():,} spectra"}
+
+
+def _describe_reliability(contents: Contents) -> dict[str, str]:
+    if not contents.has_reliability or not len(contents.components):
+        return {}
+    sums = np.zeros((2, 2))
+    for rows in row_batches(contents):
+        columns = bare_columns(contents, np.arange(rows.start, rows.stop))
+        is_reliable = columns["reliability"] >= RELIABLE
+        sums += [np.bincount(is_reliable, weights, 2) for weights in (None, columns["integral"])]
+    count, flux = sums[:, 1] / sums.sum(axis=1)
+    return {"Reliable": f"{count:.1%} of components, with {flux:.1%} of the flux (reliability >= {RELIABLE})"}
 
 
 def _describe_history(contents: Contents) -> str:

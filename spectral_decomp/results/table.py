@@ -13,6 +13,7 @@ from . import opacity
 from .contents import Contents
 from .rendering import lines_of
 
+RELIABLE = 0.9  # The reliability under which a component is called doubtful.
 _ROWS_AT_ONCE = 100_000
 
 COLUMNS = {
@@ -44,13 +45,16 @@ COLUMNS = {
 COHERENT_COLUMNS = {
     "neighbour_weight": "Share of the mean's precision that came from other pixels, from 0 to 1"
 }
+RELIABILITY_COLUMNS = {
+    "reliability": "Chance that a second observation of the same depth gives this component again"
+}
 
 
 def column_meanings(contents: Contents) -> dict[str, str]:
     meanings = COLUMNS | (COHERENT_COLUMNS if contents.informed else {})
     for name, meaning, *_ in contents.profile.extras:
         meanings |= {name: meaning, f"{name}_err": f"One-sigma error of {name}"}
-    return meanings | opacity.meanings(contents)
+    return meanings | opacity.meanings(contents) | (RELIABILITY_COLUMNS if contents.has_reliability else {})
 
 
 def column_units(contents: Contents) -> dict[str, u.UnitBase]:
@@ -72,7 +76,8 @@ def bare_columns(
 ) -> dict[str, np.ndarray]:
     """Some rows of every column but the sky position, without units."""
     axis = contents.frame.axis if axis is None else axis
-    owners, found = contents.owners(rows), contents.components[contents.table_order(rows)]
+    index = contents.table_order(rows)
+    owners, found = contents.owners(rows), contents.components[index]
     pixels, errors = contents.pixels.ravel()[owners], found["errors"].T.astype(float)
     rms, width = contents.frame.calibrated(pixels["rms"]), axis.channel_width(found["mean"])
     area, mean = math.sqrt(2 * math.pi) * rms * width, contents.placement.reported(found["mean"])
@@ -108,6 +113,10 @@ def bare_columns(
             else {}
         ),
     }
+    if contents.has_reliability:
+        from .reliability import reliability_of
+
+        columns["reliability"] = reliability_of(contents, index).astype(float)
     for extra, error in zip(profile.extras, errors[3:], strict=False):
         columns |= {extra.name: found[extra.name], f"{extra.name}_err": error}
     return columns | opacity.columns(contents, found, columns, derived)

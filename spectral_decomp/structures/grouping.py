@@ -15,7 +15,7 @@ import numpy as np
 from .links import NONE, SEVERAL, Links
 
 # These were set on simulated clouds, with benchmarks/structures.py.
-_NECK = 4.0  # Strength over the root of the size. A cut through a round cloud's middle has about 6.
+_NECK = 2.0  # Strength over the root of the size. A cut through a round cloud's middle has about 6.
 _PER_SHARED_PIXEL = 1.5  # Strength. A component inside a cloud has links of about 12 in all.
 _LEVELS = (0.8, 0.65, 0.5, 0.35, 0.2, 0.0)  # Of a link's mean strength, net of shared pixels.
 _SURE_LEVELS = 3  # So many are run within each band of rows, which shrinks the graph tenfold or more.

@@ -40,7 +40,10 @@ def test_summary_maps_are_upright_and_labelled(cube, fit):
     images = [axes.images[0] for axes in figure.axes[:6]]
     assert all(image.origin == "lower" and image.colorbar.ax.get_ylabel() for image in images)
     np.testing.assert_array_equal(images[4].get_array(), fit.n_components.value)
-    assert sum(bar.get_height() for bar in figure.axes[6].patches) == len(fit.table)
+    assert sum(bar.get_height() for bar in figure.axes[7].patches) == len(fit.table)
+    own = fit.table[(fit.table["x"] == 2) & (fit.table["y"] == 1)]
+    expected = np.average(own["reliability"], weights=own["integral"].value)
+    assert figure.axes[6].images[0].get_array()[1, 2] == pytest.approx(expected)
 
 
 def test_every_figure_copes_with_an_empty_result():

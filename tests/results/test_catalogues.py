@@ -69,7 +69,8 @@ def test_units_descriptions_and_frames_are_written(form):
     back = read(f"table.{form}")
     assert back["mean"].unit == u.Hz
     assert back["amplitude"].unit == (u.Jy if form == "mrt" else u.Jy / u.beam)
-    assert back["amplitude"].description == "Peak brightness" + "; per beam" * (form == "mrt")
+    description = back["amplitude"].description.split("] ")[-1]  # MRT puts the column's range first.
+    assert description == "Peak brightness" + "; per beam" * (form == "mrt")
     assert "icrs" in back["lon"].description
     assert b"LSRK" in Path(f"table.{form}").read_bytes()
 

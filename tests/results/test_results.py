@@ -21,7 +21,7 @@ STORED = Path(__file__).parents[1] / "data"
 def test_the_table_holds_the_truth_in_the_cubes_units():
     cube = uniform_cube([(2, 100, 10), (1, 40, 6)], (2, 3), rms=0.005)
     table = cube.gpp.decompose(**ALPHAS).table
-    assert table.colnames == list(COLUMNS)
+    assert table.colnames == [*COLUMNS, "reliability"]
     assert table["component"].tolist() == [0, 1] * 6 and table["x"].tolist()[:6] == [0, 0, 1, 1, 2, 2]
     speed = u.km / u.s
     expected = {

@@ -1,4 +1,4 @@
-"""Files that release 0.2.0 wrote, files in trouble, and the frames that catalogues name."""
+"""Files that earlier releases wrote, files in trouble, and the frames that catalogues name."""
 
 import errno
 import io
@@ -57,6 +57,14 @@ def test_stored_structures_keep_the_numbers_that_they_were_saved_with():
     sd.Structures.read(STORED / "format-2-structures.fits").write("again.fits")
     for path in (STORED / "format-2-structures.fits", "again.fits"):
         assert_same_table(sd.Structures.read(path).table, QTable.read(STORED / "format-2-structures.ecsv"))
+
+
+def test_a_result_of_format_3_opens_whole():
+    stored = sd.Decomposition.read(STORED / "format-3.fits")
+    assert_same_table(stored.table, QTable.read(STORED / "format-3.ecsv"))
+    assert stored.moment(0).meta["OBJECT"] == "A cloud"
+    clouds = sd.Structures.read(STORED / "format-3.fits")
+    assert_same_table(clouds.table, QTable.read(STORED / "format-3-structures.ecsv"))
 
 
 @pytest.mark.parametrize("unit", ["K", "mJy/beam", None])

@@ -135,7 +135,9 @@ def test_a_blank_row_cuts_nothing_and_one_pixel_bridges_nothing():
 
 def test_masks_outlines_maps_and_files_describe_the_same_structure(cloud):
     cube, fit = cloud
-    clouds, covered = fit.structures(distance=[1] * u.kpc), fit.n_components.value > 0
+    clouds, covered = fit.structures(distance=[1] * u.kpc), np.zeros(X.shape, bool)
+    members = fit.table[clouds.labels == 1]
+    covered[members["y"], members["x"]] = True
     mask = clouds.mask(1).include()
     assert np.nansum(cube.with_mask(clouds.mask(1)).filled_data[:].value) == pytest.approx(
         data_of(cube).sum(), rel=0.01

@@ -85,5 +85,6 @@ EXTENDED = Recipe(
     unused=("p_limit", *_OF_THE_PAPERS_PHASES),
     fits_any_profile=True,
     fits_baselines=True,
+    has_reliability=True,
     trains_from_close=True,
 )

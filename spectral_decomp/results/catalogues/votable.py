@@ -42,6 +42,7 @@ _UCDS = {
     "flags": "meta.code.qual",
     "touches": "meta.code.qual",
     "neighbour_weight": "stat.weight",
+    "reliability": "stat.probability",
     "tau": "phys.absorption.opticalDepth",
     "tex": "phys.temperature",
     "area": "phys.angArea",
