@@ -36,5 +36,6 @@ def baseline_offset(spectra: Spectra, fits: Fits, model: NoiseModel) -> np.ndarr
     is_raised = np.minimum(level, 2 * middle) > least
     is_raised &= means[:, 1:-1].max(axis=1) < _ARCH * level + _SURE / 2 * error
     is_sunk = (ends < -np.maximum(2 * _LEAST_OFFSET, _SURE * errors[:, [0, -1]])).any(axis=1)
-    is_sunk |= np.maximum(level, 2 * middle) < -least
+    # No line explains a middle below zero, so the ends need only agree with it.
+    is_sunk |= np.maximum(2 * level, 1.5 * middle) < -least
     return is_raised | is_sunk | (2 * np.count_nonzero(spectra.spikes, axis=1) > spectra.n_channels)

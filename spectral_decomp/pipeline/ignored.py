@@ -26,7 +26,7 @@ _SEARCH |= {"use_all_neighbors", "exclude_flagged", "fwhm_separation"}
 _BY_NOISE = _EVERY - _NOISE - {"main_beam_efficiency"}
 _BY_MOMENT_MASK = _EVERY - _NOISE | {"method", "p_limit", "pad_channels"}
 _BY_TRAINING_SET = _NEIGHBOURS | {"alpha1", "alpha2", "false_alarm", "error_floor"}
-_BY_TRAIN = _BY_TRAINING_SET | {"main_beam_efficiency", "vel_unit"}
+_BY_TRAIN = _BY_TRAINING_SET | {"main_beam_efficiency", "vel_unit", "response"}
 _BY_TRAIN |= {"refit_blended", "refit_broad", "refit_neg_res_peak"}
 BY_CALL: dict[str, set[str]] = {
     "noise": _BY_NOISE,

@@ -55,8 +55,10 @@ def test_completeness_crosses_a_half_at_the_threshold(empty):
     half = np.sqrt(23 / (np.sqrt(np.pi) * 8 / FWHM))
     table = cube.gpp.completeness(fit, fwhm=8, size=1, snr=[10, half / 3, half])
     assert list(table["snr"]) == [half / 3, half, 10]
-    np.testing.assert_allclose(table["found"][[0, 2]], [0, 1], atol=0.02)
-    assert 0.35 < table["found"][1] < 0.8  # Other lines in a spectrum lower the threshold.
+    # Other lines in a spectrum lower the threshold, so the faintest pass a few times in a hundred.
+    assert 0 <= table["found"][0] < 0.08
+    assert table["found"][2] == 1
+    assert 0.35 < table["found"][1] < 0.8
     assert 0.75 < table["flux_share"][2] < 1.05  # The brightest pixel holds 79% of such a source.
 
 

@@ -106,7 +106,7 @@ def test_the_moment_mask_takes_off_a_baseline_when_asked(baseline):
 
 @pytest.mark.parametrize("beam", [3, 8])
 def test_a_given_noise_scales_the_moment_masks_threshold(beam):
-    cube = beamed_cloud(12 * beam // 2, beam)
+    cube = beamed_cloud(12 * beam, beam)  # In a smaller map, the smoothed noise is too uncertain.
     for factor in (0.6, 1, 2):
         given = cube.gpp.moment_mask(noise=0.1 * factor).include()
         assert overlap(given, cube.gpp.moment_mask(threshold=5 * factor).include()) > 0.85

@@ -11,7 +11,7 @@ from spectral_decomp.pipeline import ignored
 from spectral_decomp.settings.keywords import KEYWORDS
 
 # These are read on the way in, or later from the result.
-INDIRECT = {"preset", "method", "absorption", "main_beam_efficiency", "vel_unit"}
+INDIRECT = {"preset", "method", "absorption", "main_beam_efficiency", "vel_unit", "response"}
 # A call that continues from a result reads these to tell whether its noise still holds.
 OF_THE_NOISE = {"p_limit", "pad_channels", "mask_out_ranges", "baseline", "random_seed"}
 OF_THE_NOISE |= ignored.WITH_NOISE_GIVEN

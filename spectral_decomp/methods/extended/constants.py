@@ -32,6 +32,9 @@ ENOUGH_FREE = 0.3
 #: A view's rms over the lowest, from which it holds signal.
 #: Origin: Twice the bias of such a mask.
 FAR_HIGHER = 1.4
+#: An end channel is left out if every other channel is this many times larger.
+#: Origin: Far past chance in ten spectra; regridding left a factor of 5 in an ALMA cube.
+FADED = 3.0
 #: Roughness is that of white noise if order 6 gives under this many times what order 14 does.
 #: Origin: Hanning smoothing gives 2.2.
 WHITE_FALL = 1.5

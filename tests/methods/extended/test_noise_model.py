@@ -112,3 +112,12 @@ def test_a_bright_line_with_the_shape_of_hannings_kernel_stays_one(sigma):
     data = 3000 * np.diff(special.ndtr(edges / sigma), axis=0) + noise(64, 6, 6)
     fit = cube_from(ndimage.convolve1d(data, [0.25, 0.5, 0.25], axis=0, mode="wrap")).gpp.decompose(**ALPHAS)
     assert (fit.n_components.value == 1).all()
+
+
+@pytest.mark.parametrize(("channel", "factor", "left_out"), [(0, 0.1, [0]), (-1, 0.2, [59]), (-1, 0.6, [])])
+def test_an_end_channel_that_regridding_faded_is_left_out(channel, factor, left_out):
+    data = gaussians(60, (9, 30, 3))[:, None, None] + noise(60, 12, 12)
+    data[channel] *= factor
+    fit = cube_from(data).gpp.decompose(**ALPHAS)
+    assert np.flatnonzero(np.isnan(fit.noise_model.channel_noise)).tolist() == left_out
+    assert fit.noise.value.mean() == pytest.approx(1, abs=0.04)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from astropy.modeling.fitting import TRFLSQFitter
 from helpers import ALPHAS
-from scipy import optimize
+from scipy import ndimage, optimize
 
 import spectral_decomp as sd
 from spectral_decomp.fitting.baselines import absorbing, with_baselines
@@ -142,8 +142,9 @@ class Sky:
             scaled = -(self.level - data) * np.log1p(-data / self.level)
         padded = np.pad(scaled, 1, mode="edge")
         signal = np.maximum(np.convolve(padded, np.ones(3) / 3, "valid"), 0.003 * scaled.max())
+        sharpness = ndimage.maximum_filter1d(abs(np.diff(padded, 2)), 3)
         adjacent = np.append(self.noise.channel_correlation, 0)[1]
-        signal = np.maximum(signal, 7.5 * adjacent * (abs(np.diff(padded, 2)) - 10))
+        signal = np.maximum(signal, 7.5 * adjacent * (sharpness - 10))
         weight = 1 / np.hypot(1, 0.03 * signal)
         design = np.vstack([(self.modes * weight).T, np.eye(len(self.modes))])
         target = np.append((data - self.model(lines)) * weight, np.zeros(len(self.modes)))

@@ -398,7 +398,7 @@ def test_training_on_sample_b_comes_near_the_paper():
 def test_pure_noise_says_what_was_used_and_gives_an_empty_table(fit):
     with pytest.warns(sd.SpectralDecompWarning, match=r"Only 0 of 9 .* alpha1=2\.89"):
         empty = uniform_cube([]).gpp.refit_spatial()
-    assert len(empty.table) == 0 and empty.table.colnames == [*fit.table.colnames, "neighbour_weight"]
+    assert len(empty.table) == 0 and {*empty.table.colnames} == {*fit.table.colnames, "neighbour_weight"}
     assert "Only 0 of 9" in empty.summary()
 
 

@@ -14,7 +14,7 @@ from .. import constants
 from ..baseline.first_estimate import first_estimate
 from ..baseline.learning import with_baselines_learned
 from .correlation import with_correlation
-from .noisy_channels import noisy_channels, noisy_channels_under_lines
+from .noisy_channels import faded_ends, noisy_channels, noisy_channels_under_lines
 from .pixel_correlation import pixel_correlation
 from .pooling import pool_with_neighbours
 from .rms import noise_of, roughness_of
@@ -35,6 +35,8 @@ def _describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseMod
     learns_channels = not sample.channels_given and len(values) >= constants.FEW_SPECTRA and independent > 3
     unweighted = model.channel_noise
     if learns_channels:
+        unweighted = np.where(faded_ends(values), np.nan, unweighted)
+        values = np.where(np.isfinite(unweighted), values, np.nan)
         scaled = values / over_own(roughness[roughness > 0], values.shape[1] / 2)[:, None]
         model = replace(model, channel_noise=unweighted * noisy_channels(scaled, independent))
 

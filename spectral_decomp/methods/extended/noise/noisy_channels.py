@@ -10,7 +10,7 @@ import numpy as np
 
 from ....constants import MAD_PER_SIGMA
 from ....fitting.noise_model import NoiseModel
-from ..constants import AGREEMENT, CLIP, FAR_HIGHER, FEW_SPECTRA, FITTED_SPECTRA, SIGNIFICANT
+from ..constants import AGREEMENT, CLIP, FADED, FAR_HIGHER, FEW_SPECTRA, FITTED_SPECTRA, SIGNIFICANT
 from ..trial_fit import trial_fit
 from .sample import thinned
 
@@ -37,6 +37,16 @@ def noisy_channels_under_lines(standard: np.ndarray, independent: float, model: 
         if np.mean(gain[is_hidden] / before[is_hidden]) < 1 + AGREEMENT:
             break
     return gain
+
+
+def faded_ends(values: np.ndarray) -> np.ndarray:
+    """The band's first or last channel, if it is far quieter than any other, as regridding can leave it."""
+    sizes = _typical_size(values)
+    known = np.flatnonzero(np.isfinite(sizes))
+    faded = np.zeros(len(sizes), bool)
+    if len(known) > 2:
+        faded[known[[0, -1]]] = FADED * sizes[known[[0, -1]]] < sizes[known[1:-1]].min()
+    return faded
 
 
 def _roughness(standard: np.ndarray, independent: float) -> np.ndarray:

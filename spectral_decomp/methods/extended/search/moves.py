@@ -61,6 +61,8 @@ def _blend_of(line: np.ndarray, lines: np.ndarray, skipped: int) -> int:
     found = -1
     for slot in range(len(lines)):
         overlap = _overlap(line, lines[slot])
+        if line[2] + lines[slot, 2] < 2:  # Channels blend narrow lines as if their sigmas were 1.
+            overlap = gaussian((line[1] - lines[slot, 1]) / math.sqrt(2))
         if slot != skipped and overlap > most:
             most = overlap
             found = slot

@@ -57,6 +57,15 @@ def with_error_floor(spectra: Spectra, floor: float, noise: NoiseModel) -> Spect
     return with_baselines(spectra, *spectra.baselines[:2]) if spectra.n_modes else spectra
 
 
+@helper
+def _sharpness_at(values: np.ndarray, weights: np.ndarray, channel: int) -> float:
+    """The size of the second difference. Blank channels count as equal to this one."""
+    here = values[channel]
+    before = values[channel - 1] if channel and weights[channel - 1] > 0 else here
+    after = values[channel + 1] if channel + 1 < len(values) and weights[channel + 1] > 0 else here
+    return abs(before - 2 * here + after) if weights[channel] > 0 else 0.0
+
+
 @kernel
 def _add_floor(
     data: np.ndarray, weights: np.ndarray, floor: float, sharpness: float, floored: np.ndarray
@@ -67,12 +76,18 @@ def _add_floor(
         wings = 0.0
         for channel in range(last + 1):
             wings = max(wings, constants.WINGS * values[channel])
+        sharp_before = 0.0
+        sharp_here = _sharpness_at(values, weights[row], 0)
         for channel in range(last + 1):
             weight = weights[row, channel]
             here = values[channel]
             before = values[channel - 1] if channel and weights[row, channel - 1] > 0 else here
             after = values[channel + 1] if channel < last and weights[row, channel + 1] > 0 else here
-            sharp = abs(before - 2 * here + after) * weight - constants.SHARP_NOISE
+            sharp_after = _sharpness_at(values, weights[row], channel + 1) if channel < last else 0.0
+            # A line's own second difference passes through zero, where its shape is no surer.
+            sharp = max(max(sharp_before, sharp_after), sharp_here) * weight - constants.SHARP_NOISE
+            sharp_before = sharp_here
+            sharp_here = sharp_after
             signal = max(max((before + here + after) / 3, wings) * weight, sharpness * sharp)
             floored[row, channel] = weight / math.sqrt(1 + (floor * signal) ** 2)
 
