@@ -131,11 +131,8 @@ class MapRounds:
             likeness=likeness if likeness.step else None,
             coherent=self.coherent or bool(done.total("shaped")),
         )
-        if (
-            not refitted
-            and self.earlier.has_reliability
-            and np.array_equal(contents.pixels["count"], self.earlier.pixels["count"])
-        ):  # It would be wrong for what a selection has left.
+        is_same = not refitted and np.array_equal(contents.pixels["count"], self.earlier.pixels["count"])
+        if is_same and self.earlier.has_reliability:  # Anew, it would be wrong for what a selection has left.
             contents = replace(contents, given_reliability=whole_reliability(self.earlier))
         return Decomposition(contents)
 

@@ -19,9 +19,8 @@ _N_ADJACENT = 4  # Of those offsets.
 _APART = 0.2  # The lowest level of the grouping but zero.
 REACH = int(OFFSETS.max())
 SOFTNESS = 3.0  # The number of parameters: a typical true pair then has a strength of 0.6.
-_WIDER = np.array(
-    [2.0, 1.0, 1.0]
-)  # Than the steps in amplitude, mean and sigma: a cloud's edge may be steep.
+# A factor on the steps in amplitude, mean and sigma: a cloud's edge may be steep.
+_WIDER = np.array([2.0, 1.0, 1.0])
 
 
 class Components(NamedTuple):
