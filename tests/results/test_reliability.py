@@ -1,5 +1,6 @@
 """The column `reliability`, and the errors of the sizes of structures."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,9 @@ def observed(seed, sky=SKY, **cards):
 
 
 @pytest.fixture(scope="module")
-def twice():
-    return observed(1, CDELT3=-1e3), observed(2, CDELT3=-1e3)
+def twice(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("twice")):
+        return observed(1, CDELT3=-1e3), observed(2, CDELT3=-1e3)
 
 
 def repeats(one, other):
