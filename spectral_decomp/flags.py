@@ -38,6 +38,7 @@ class Flag(enum.IntFlag):
     THICK_AND_THIN = 32768
     SATURATED = 65536
     PAST_BAND = 131072
+    UNSEEN = 262144
 
     def is_set(self, flags: Any) -> np.ndarray:
         """Tell where any of these bits is set.
@@ -65,6 +66,7 @@ COMPONENT_FLAGS = {
     Flag.THICK_AND_THIN: "One of a blended pair with ``tau`` over 15 and under 0.3: probably a misfit.",
     Flag.SATURATED: "An absorber under which no light is detected, so that ``tau`` is a lower limit.",
     Flag.PAST_BAND: "Over a tenth of its area lies outside the band, so ``integral`` is an extrapolation.",
+    Flag.UNSEEN: "Fitted from other cubes; this one has no data under it, so its brightness is NaN.",
 }
 
 SPECTRUM_FLAGS = {

@@ -269,6 +269,57 @@ class CubeAccessor(FigureMethods):
 
         return decompose(self._cube, guesses, options)
 
+    def decompose_with(
+        self,
+        *others: Any,
+        spatial: bool = True,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> tuple[Decomposition, ...]:
+        """Decompose this cube together with others that show the same gas.
+
+        A component has one velocity and one width, and in each cube its own amplitude and ``tau``. Where
+        it is not detected, its amplitude scatters about zero. See :doc:`/howto/together`.
+
+        Parameters
+        ----------
+        *others : SpectralCube
+            On the same sky grid and in the same velocity frame, each with its own spectral axis.
+        spatial : bool
+            Also refit with the neighbours, as `refit_spatial` does.
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`. Only the default method and its own solver fit cubes together.
+        **keywords
+            Any of the :ref:`settings <settings>`. A list with an item for each cube gives ``line``,
+            ``absorption``, ``continuum``, ``noise``, ``baseline``, ``response`` or
+            ``main_beam_efficiency`` cube by cube.
+
+        Returns
+        -------
+        tuple of Decomposition
+            One for each cube, this one first. A row is the same component in all their tables.
+
+        Examples
+        --------
+        >>> again = sd.simulate.clouds(side=6, seed=3).cube[::-1] / 4
+        >>> bright, faint = cube.gpp.decompose_with(again)
+        >>> np.median(faint.table["integral"] / bright.table["integral"]).round(2)
+        <Quantity 0.25>
+        """
+        options = given(locals(), "others", "spatial")
+        from ..pipeline.together.decompose import decompose_together
+
+        return decompose_together([self._cube, *others], spatial, options)
+
     def refit_spatial(
         self,
         fit: Decomposition | None = None,

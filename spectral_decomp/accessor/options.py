@@ -35,12 +35,12 @@ class Keywords(TypedDict, total=False):
 
     false_alarm: float
     error_floor: float
-    line: str | HyperfineLine | None
-    absorption: bool
+    line: str | HyperfineLine | list | None  # Lists are for `decompose_with`.
+    absorption: bool | list
     continuum: Any  # An input, like the noise.
-    baseline: Literal["auto"] | int | None
+    baseline: Literal["auto"] | int | list | None
     coherence: Literal["auto"] | bool
-    response: float | Quantity | None
+    response: float | Quantity | list | None
     snr: float
     significance: float
     min_fwhm: float | Quantity
@@ -63,7 +63,7 @@ class Keywords(TypedDict, total=False):
     min_channels: float | Quantity
     mask_out_ranges: Sequence[Any]
     random_seed: int
-    main_beam_efficiency: float | None
+    main_beam_efficiency: float | list | None
     vel_unit: str | UnitBase
     n_spectra_rms: int
     rms_from_data: bool

@@ -112,6 +112,51 @@ class SpectrumAccessor:
         options = given(locals())
         return decompose_spectrum(self._spectrum, **options)
 
+    def decompose_with(
+        self,
+        *others: Any,
+        spatial: bool = True,
+        method: Method = NOT_GIVEN,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> tuple[Decomposition, ...]:
+        """Decompose this spectrum together with others of the same gas.
+
+        Parameters
+        ----------
+        *others : OneDSpectrum
+            In the same velocity frame, each with its own spectral axis.
+        spatial : bool
+            It has no effect: a lone spectrum has no neighbours.
+        method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
+            See :ref:`options`.
+        **keywords
+            As for `CubeAccessor.decompose_with`.
+
+        Returns
+        -------
+        tuple of Decomposition
+            One for each spectrum, this one first. A row is the same component in all their tables.
+
+        Examples
+        --------
+        >>> one, other = cube[:, 2, 4].gpp.decompose_with(cube[:, 2, 5])
+        >>> len(one.table) == len(other.table)
+        True
+        """
+        options = given(locals(), "others", "spatial")
+        from ..pipeline.together.decompose import decompose_together
+
+        return decompose_together([self._spectrum, *others], spatial, options)
+
     def plot_spectra(self, fit: Decomposition, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the spectrum with its components and residual.
 

@@ -79,6 +79,24 @@ def placement(settings: Settings, axis: SpectralAxis) -> Placement:
     return Placement(profile, known, first, (final - first) / last, float(origin))
 
 
+def gas_velocities(axis: SpectralAxis, placed: Placement) -> np.ndarray:
+    """In m/s, the radio velocity of the gas whose line has its fitted mean in each channel."""
+    is_doppler = axis.unit.is_equivalent(u.m / u.s) or axis.kind == "ZOPT"
+    if not is_doppler and not axis.unit.is_equivalent(u.Hz, u.spectral()):
+        raise ValueError(
+            "decompose_with needs a spectral axis in velocity, frequency or wavelength. Give it a unit."
+        )
+    # Any frequency serves to bring one convention to another.
+    rest = (axis.rest_frequency or 1e9) if is_doppler else placed.frequency or axis.rest_frequency
+    if not rest:
+        raise ValueError(
+            "The axis has no rest frequency, so its velocities are unknown. Give it one with "
+            'cube.with_spectral_unit(u.km / u.s, "radio", rest_value=...).'
+        )
+    readings = axis.at(placed.reported(np.arange(len(axis), dtype=float)))
+    return LIGHT * (1 - SpectralAxis(readings, axis.unit, axis.kind, rest).converted(u.Hz).values / rest)
+
+
 def _in_band(line: HyperfineLine, observed: SpectralAxis, speeds: np.ndarray) -> bool:
     """Whether the band holds a transition of gas that moves within this range, in m/s."""
     gas = LIGHT * (1 - observed.values[[0, -1]] / line._rest_frequency)

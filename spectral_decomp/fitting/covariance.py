@@ -17,8 +17,8 @@ from .baselines import plain
 from .batch import GROUP_REACH, MAX_GROUP, Fits, Spectra
 from .model import count_present, fill_residual, group_end, support
 
-_CLEAR_MISFIT = 4.0  # Standard deviations of chi-square, which noise passes in one group of 30,000.
-_ABSURD = 1e4  # Times the amplitude and the band: an error past this says only that a parameter is free.
+CLEAR_MISFIT = 4.0  # Standard deviations of chi-square, which noise passes in one group of 30,000.
+ABSURD = 1e4  # Times the amplitude and the band: an error past this says only that a parameter is free.
 
 
 class Errors(NamedTuple):
@@ -94,7 +94,7 @@ def _misfit(
     for channel in span(low, high):
         freedom += weight[channel] > 0
     ratio = dot(residual, residual, low, high) / max(freedom, 1.0)
-    return ratio if ratio > 1 + _CLEAR_MISFIT * math.sqrt(2 * scatter / max(freedom, 1.0)) else 1.0
+    return ratio if ratio > 1 + CLEAR_MISFIT * math.sqrt(2 * scatter / max(freedom, 1.0)) else 1.0
 
 
 @helper
@@ -216,5 +216,5 @@ def _errors(
                     variance += vector[row] * (
                         gain * dot(covariance[row], vector, ZERO, size) + left_open[row] * vector[row]
                     )
-                if 0 < variance < (_ABSURD * (values[component, 0] + 1) * len(weight)) ** 2:
+                if 0 < variance < (ABSURD * (values[component, 0] + 1) * len(weight)) ** 2:
                     errors[fit, first + component, kind] = math.sqrt(variance)

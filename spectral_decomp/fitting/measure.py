@@ -10,7 +10,7 @@ from ..settings import Settings
 from . import shapes
 from .baselines import best_baselines, saturated
 from .batch import AMPLITUDE, MEAN, Fits, Spectra
-from .covariance import Smoothing, parameter_errors
+from .covariance import Errors, Smoothing, parameter_errors
 from .offsets import baseline_offset
 from .peaks import residual_dips
 from .problem import Problem
@@ -31,16 +31,23 @@ class Measured(NamedTuple):
 
 
 def measure(
-    problem: Problem, fits: Fits, fitted: Spectra | None = None, smoothing: Smoothing | None = None
+    problem: Problem,
+    fits: Fits,
+    fitted: Spectra | None = None,
+    smoothing: Smoothing | None = None,
+    errors: Errors | None = None,
 ) -> Measured:
-    """Measure one tidy fit to each spectrum. `fitted` has the fit's weights, if not the noise's."""
+    """Measure one tidy fit to each spectrum. `fitted` has the fit's weights, if not the noise's.
+
+    The errors are worked out unless they are given.
+    """
     noise_weight = None if fitted is None else problem.spectra.weight
     fitted = fitted or problem.spectra
-    errors, prior_share = parameter_errors(
+    own_errors, prior_share = errors or parameter_errors(
         fitted, fits, problem.noise.channel_correlation, noise_weight, smoothing
     )
     baseline = fitted.baselines.start + best_baselines(fitted, fits)[0]
-    special = problem.spectra.profile.flags(fits.components, errors) | bit(
+    special = problem.spectra.profile.flags(fits.components, own_errors) | bit(
         Flag.SATURATED, saturated(problem.spectra, fits)
     )
     problem, fits = problem.plain(fits)
@@ -56,7 +63,7 @@ def measure(
     in_band = spectra.profile.share_within(fits.components, -0.5, spectra.n_channels - 0.5)
     flags = (
         bit(Flag.BLENDED, shapes.blended(fits.components, settings.separation_factor) & settings.flag_blended)
-        | bit(Flag.UNDETERMINED_ERROR, np.isnan(errors.sum(axis=2)))
+        | bit(Flag.UNDETERMINED_ERROR, np.isnan(own_errors.sum(axis=2)))
         | bit(Flag.AT_LIMIT, _at_limit(problem, fits))
         | bit(Flag.PAST_BAND, in_band < _LEAST_IN_BAND)
         | special
@@ -69,7 +76,7 @@ def measure(
     owners, slots = np.nonzero(np.isfinite(dips[..., AMPLITUDE]))
     culprits = shapes.widest_over(fits.components[dipping[owners]], dips[owners, slots, MEAN])
     flags[dipping[owners], culprits] |= np.int32(Flag.NEGATIVE_RESIDUAL)
-    return Measured(quality, errors, flags, prior_share, baseline)
+    return Measured(quality, own_errors, flags, prior_share, baseline)
 
 
 def chi2_limit(settings: Settings) -> float:

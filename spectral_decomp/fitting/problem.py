@@ -1,6 +1,6 @@
 """Propose, fit, vet and keep: the loop that every refinement shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..settings import Settings
 from .baselines import plain
 from .batch import Bounds, Fits, Solver, Spectra
+from .covariance import Errors, parameter_errors
 from .noise_model import NoiseModel
 from .vetting import Rules, failing
 
@@ -22,6 +23,40 @@ class Problem:
     solver: Solver
     bounds: Bounds
     rules: Rules
+
+    @property
+    def n_channels(self) -> int:
+        """Of the axis on which the lines lie."""
+        return self.spectra.n_channels
+
+    @property
+    def cubes(self) -> tuple["Problem", ...]:
+        """The problem of each cube that is fitted. See `JointProblem` for several."""
+        return (self,)
+
+    @property
+    def stretches(self) -> np.ndarray:
+        """Each cube's channels in one of the lines'."""
+        return np.ones(1)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of each cube's chi-square."""
+        return np.ones(1)
+
+    def with_cubes(self, cubes: Sequence["Problem"]) -> "Problem":
+        return cubes[0]
+
+    def in_cubes(self, fits: Fits) -> list[Fits]:
+        """One fit to each spectrum, as each cube sees it."""
+        return [fits]
+
+    def subset(self, rows: np.ndarray) -> "Problem":
+        return replace(self, spectra=self.spectra[rows])
+
+    def errors(self, fits: Fits) -> Errors:
+        """From each spectrum's own data."""
+        return parameter_errors(self.spectra, fits, self.noise.channel_correlation)
 
     def plain(self, fits: Fits) -> tuple["Problem", Fits]:
         """See `baselines.plain`."""

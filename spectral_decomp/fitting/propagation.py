@@ -60,6 +60,24 @@ def correlated(values: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     return ndimage.convolve1d(values, np.append(correlation[:0:-1], correlation), mode="constant")
 
 
+def slopes_of(spectra: Spectra, fits: Fits) -> np.ndarray:
+    """The (fit, parameter, channel) derivatives of the model, by the lines and then by the baseline."""
+    n_line = fits.components[0].size
+    rows = np.empty((len(fits), n_line + spectra.n_modes, spectra.n_channels))
+    _fill_slopes(spectra.profile, fits.components, np.ones(spectra.n_channels), rows)
+    if spectra.absorbs:
+        rows[:, :n_line] *= (plain(spectra, fits)[0].weight / np.maximum(spectra.weight, 1e-300))[:, None]
+    rows[:, n_line:] = spectra.baselines.modes
+    return rows
+
+
+def regular_inverse(curvature: np.ndarray, priors: np.ndarray) -> np.ndarray:
+    """Of the data's curvature, to whose diagonal it adds that of the priors in place."""
+    diagonal = np.einsum("fii->fi", curvature)
+    diagonal += priors + _RIDGE * (diagonal + _RIDGE)
+    return np.linalg.inv(curvature)
+
+
 def linearise(
     spectra: Spectra,
     fits: Fits,
@@ -69,13 +87,8 @@ def linearise(
 ) -> Linearised:
     """For one fit to each spectrum, with no empty slot. See `parameter_errors`."""
     n_fits, count, each = fits.components.shape
-    modes = spectra.baselines.modes
     n_line = count * each
-    rows = np.empty((n_fits, n_line + len(modes), spectra.n_channels))
-    _fill_slopes(spectra.profile, fits.components, np.ones(spectra.n_channels), rows)
-    if spectra.absorbs:
-        rows[:, :n_line] *= (plain(spectra, fits)[0].weight / np.maximum(spectra.weight, 1e-300))[:, None]
-    rows[:, n_line:] = modes
+    rows = slopes_of(spectra, fits)
     jacobian = rows * spectra.weight[:, None]
     stiffness = np.zeros(rows.shape[:2])
     left_open = np.zeros(rows.shape[:2])
@@ -83,10 +96,9 @@ def linearise(
     if smoothing is not None:
         stiffness[:, :n_line] = smoothing.stiffness.reshape(n_fits, n_line)
         left_open[:, :n_line] = (smoothing.stiffness * smoothing.scatter).reshape(n_fits, n_line) ** 2
-    curvature = jacobian @ jacobian.swapaxes(1, 2)
-    diagonal = np.einsum("fii->fi", curvature)
-    diagonal += stiffness + (np.arange(rows.shape[1]) >= n_line) + _RIDGE * (diagonal + _RIDGE)
-    inverse = np.linalg.inv(curvature)
+    inverse = regular_inverse(
+        jacobian @ jacobian.swapaxes(1, 2), stiffness + (np.arange(rows.shape[1]) >= n_line)
+    )
     # Each parameter's response to each channel's noise.
     response = inverse @ (jacobian * (spectra.weight / np.maximum(noise_weight, 1e-300))[:, None])
     return Linearised(

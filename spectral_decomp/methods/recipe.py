@@ -131,6 +131,7 @@ class Recipe:
     count_false: Callable[[Problem, Fits, Patch | None, np.ndarray, Likeness | None], np.ndarray]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.
     fits_any_profile: bool = False
+    fits_together: bool = False  # Whether it takes a `JointProblem`.
     fits_baselines: bool = False
     has_reliability: bool = False
     trains_from_close: bool = False  # Whether a rough fit may start the training set's fitter.

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
@@ -21,7 +20,7 @@ from ..fitting.modeling import ModelingSolver
 from ..methods.choice import recipe_for
 from ..methods.recipe import Recipe
 from ..profiles.base import Profile
-from ..results.contents import Contents, parameter_fields
+from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..settings import Settings
 from ..settings.keywords import KEYWORDS, are_gaussians, in_channels
@@ -66,11 +65,6 @@ class Call:
     def continuum_at(self, y: np.ndarray, x: np.ndarray) -> Continuum | None:
         return None if self.continuum is None else self.continuum.at(y, x)
 
-    def records(self, components: np.ndarray) -> np.ndarray:
-        """A flat list of named parameters, from components along the last axis. Empty slots are left out."""
-        present = components[np.isfinite(components[..., 0])]
-        return unstructured_to_structured(present, names=parameter_fields(self.profile))
-
     @property
     def recipe(self) -> Recipe:
         return recipe_for(self.settings)
@@ -86,8 +80,17 @@ class Call:
 @contextmanager
 def begin(name: str, data: Any, options: dict[str, Any], earlier: Any = None) -> Iterator[tuple[Run, Call]]:
     """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done."""
-    frame, source = data if isinstance(data, tuple) else (Frame.of(data), Source.of(data))
     contents = earlier._contents if isinstance(earlier, Decomposition) else None
+    call = call_for(name, data, options, contents)
+    if "checkpoint" in BY_CALL[name]:
+        options = options | {"checkpoint": None}
+    with Run(name, (len(call.frame.axis), *call.frame.shape), options) as run:
+        yield run, opened(run, call, options, contents)
+
+
+def call_for(name: str, data: Any, options: dict[str, Any], contents: Contents | None = None) -> Call:
+    """With its options checked, and nothing read yet. `contents` are those of an earlier result."""
+    frame, source = data if isinstance(data, tuple) else (Frame.of(data), Source.of(data))
     given = _settings_of(options, contents.settings if contents else None)
     _warn_of_ignored(options, given, contents, BY_CALL[name])
     if options.get("continuum") is not None and not given.absorption:
@@ -95,7 +98,7 @@ def begin(name: str, data: Any, options: dict[str, Any], earlier: Any = None) ->
     frame = replace(frame, efficiency=given.main_beam_efficiency or 1.0)
     fitter, solver, training_solver = solvers_for(options.get("fitter", "auto"))
     side = tile_side(len(frame.axis))
-    call = Call(
+    return Call(
         frame=frame,
         source=source,
         settings=in_channels(given, frame.axis),
@@ -110,15 +113,16 @@ def begin(name: str, data: Any, options: dict[str, Any], earlier: Any = None) ->
         side=side,
         fit_grid=Grid.of(frame.shape, tile_side(len(frame.axis), slow=isinstance(solver, ModelingSolver))),
     )
-    if "checkpoint" in BY_CALL[name]:
-        options = options | {"checkpoint": None}
-    with Run(name, (len(frame.axis), *frame.shape), options) as run:
-        call = replace(call, source=run.readable(source, side))
-        if given.absorption:
-            inherited = contents.continuum if contents else None
-            continuum = continuum_for(run, frame, call.source, options.get("continuum"), inherited)
-            call = replace(call, continuum=OnMap(continuum))
-        yield run, call
+
+
+def opened(run: Run, call: Call, options: dict[str, Any], contents: Contents | None = None) -> Call:
+    """With a source that the run can read, and with any continuum."""
+    call = replace(call, source=run.readable(call.source, call.side))
+    if not call.given.absorption:
+        return call
+    inherited = contents.continuum if contents else None
+    continuum = continuum_for(run, call.frame, call.source, options.get("continuum"), inherited)
+    return replace(call, continuum=OnMap(continuum))
 
 
 def _region(region: Any, frame: Frame) -> OnMap | None:

@@ -64,9 +64,12 @@ def result_of_tile(
     """From the fits of a window's usable pixels. `false` counts the false components of some of them."""
     y, x, _ = noise.usable(window)
     rows = rows_of(call, noise.tiles.at(y, x), call.continuum_at(y, x), fits, measured)
-    trouble = [flag.is_set(rows["pixel"]["flags"]).sum() for flag in _TROUBLE]
-    summary = {"trouble": trouble, "false": [false.sum(), len(false)]}
+    summary = {"trouble": trouble_in(rows["pixel"]), "false": [false.sum(), len(false)]}
     return Made(tile_from(no_result(call, noise).blank, window, y, x, rows), summary)
+
+
+def trouble_in(pixels: np.ndarray) -> list[int]:
+    return [flag.is_set(pixels["flags"]).sum() for flag in _TROUBLE]
 
 
 def contents_of(

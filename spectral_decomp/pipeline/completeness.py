@@ -24,7 +24,7 @@ from .decompose import decompose_tiles
 from .fitters import fitter_named
 from .inherit import inherited_noise
 from .planting import Plan, Planted, plan_of, plant, sampled_part
-from .rounds import MapRounds
+from .refit import MapRounds
 
 _ROUNDS = 2  # Of sources. Each costs about one run of the fit.
 _FEW_SOURCES = 5  # They give a share to 0.2.
@@ -35,6 +35,11 @@ def completeness(
 ) -> QTable:
     data = Frame.of(cube), Source.of(cube)
     whole = contents_for(fit, *data)
+    if "decompose_with" in whole.stages:
+        raise ValueError(
+            "completeness repeats a fit on one cube, and this one was made with others. Measure it on a result "
+            "of decompose or refit_spatial for this cube alone."
+        )
     plan = plan_of(whole, fwhm, size, snr)
     inside = sampled_part(whole, plan, options.pop("region", None))
     earlier = whole if (inside == whole.fitted).all() else whole.selected(None, inside)

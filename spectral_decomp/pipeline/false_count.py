@@ -1,7 +1,5 @@
 """Count the false components of a seeded sample of spectra."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..fitting.batch import Fits
@@ -24,6 +22,6 @@ def false_counts(
     rows = np.flatnonzero(chosen)
     if not len(rows):
         return rows
-    problem = replace(problem, spectra=problem.spectra[rows])
+    problem = problem.subset(rows)
     own = Fits.whole(problem.spectra, fits.components[rows])
     return call.recipe.count_false(problem, own, patch, rows if pixels is None else pixels[rows], likeness)

@@ -39,6 +39,8 @@ BY_CALL: dict[str, set[str]] = {
     "train_on_a_set": _BY_TRAIN | _SAMPLING | {"fitter", "region", "checkpoint"},
     "decompose": set(),
     "spectrum": _NEIGHBOURS,
+    "decompose_with": _TRAINING | _GUESSES,
+    "spectra together": _TRAINING | _GUESSES | _NEIGHBOURS,
     "refit_spatial": _TRAINING,
     "flag": _TRAINING | _GUESSES | _SEARCH | {"region"},
 }

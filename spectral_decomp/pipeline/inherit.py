@@ -14,7 +14,7 @@ from .given_noise import GivenNoise
 from .noise import measure_noise, noise_of_result
 from .spectra import Noise
 
-_NOISE_KEYWORDS = (
+NOISE_KEYWORDS = (
     "p_limit",
     "pad_channels",
     "mask_out_ranges",
@@ -34,7 +34,7 @@ def inherited_noise(run: Run, call: Call, contents: Contents) -> Noise:
     before = in_channels(contents.settings, contents.frame.axis)
     now = call.settings
     model = contents.noise_model
-    same_estimate = all(getattr(before, name) == getattr(now, name) for name in _NOISE_KEYWORDS)
+    same_estimate = all(getattr(before, name) == getattr(now, name) for name in NOISE_KEYWORDS)
     same_estimate &= recipe_for(before).noise is call.recipe.noise
     same_baseline = before.baseline == now.baseline
     same_baseline &= call.recipe.fits_baselines or not len(model.baseline_modes)

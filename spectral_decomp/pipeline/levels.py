@@ -4,7 +4,7 @@ A task takes several turns, and repeats those of a margin, so that no border of 
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,26 +13,21 @@ from ..execution.folder import Arrays
 from ..execution.grid import Grid, grown
 from ..execution.run import Made, Run
 from ..execution.tiles import COMPONENTS, Tiles, blanks, starts_of, tile_from
-from ..fitting.binning import binned, observed_in, spectra_of
 from ..fitting.modeling import ModelingSolver
-from ..fitting.noise_model import whitened_modes
-from ..fitting.problem import Problem
 from ..flags import Flag, bit
 from ..methods.recipe import TURNS_IN_A_SWEEP, Level, Turns
 from ..ragged import ragged_index
 from ..results.patches import in_slots, patch_around
 from .call import Call
-from .spectra import Noise, problem_of, read_problem
+from .reader import Reader, records_of
 from .working import BLANK, put_fits
 
 _WIDE_TILE = 32  # From here on, the margin of two sweeps adds at most a third to the work.
-Reader = Callable[[np.ndarray, np.ndarray], Problem]
 
 
-def descend(
-    run: Run, call: Call, noise: Noise, fits: Tiles, n_open: np.ndarray, levels: Sequence[Level]
-) -> Tiles:
+def descend(run: Run, reader: Reader, fits: Tiles, n_open: np.ndarray, levels: Sequence[Level]) -> Tiles:
     """The new working tiles, from the earlier ones. `n_open` counts the pixels to refit in each."""
+    call = reader.call
     maps = {1: fits}
     work = {1: n_open}
     for level in reversed(levels[:-1]):
@@ -40,8 +35,8 @@ def descend(
         shape = Window.whole(fits.grid.shape).binned(cell).shape
         side = max(*fits.grid[0].shape, 2) * 2 // 3  # Binning reads four times as much.
         grid = Grid.of(shape, side, cell)
-        function = functools.partial(_bin_tile, call, noise, maps[cell // 2])
-        done = run.step("binning", function, Tiles(grid, _no_cells(call, noise, fits)), call.work(grid))
+        function = functools.partial(_bin_tile, reader, maps[cell // 2])
+        done = run.step("binning", function, Tiles(grid, _no_cells(reader, fits)), call.work(grid))
         maps[cell] = done.tiles
         work[cell] = done.by_tile("open")
     parents = None
@@ -51,15 +46,15 @@ def descend(
         state = fits
         if len(levels) > 1:
             start = functools.partial(_start_tile, earlier, parents)
-            everywhere = work[level.cell] if level.cell > 1 else noise.work
+            everywhere = work[level.cell] if level.cell > 1 else reader.noise.work
             replaced: list[Tiles] = [parents] if parents else []
             state = run.step("starting", start, Tiles(grid, fits.blank), everywhere, 0, replaced).tiles
-        read = functools.partial(_read_cells, call, noise, earlier) if level.cell > 1 else None
+        cells = earlier if level.cell > 1 else None
         at_once = _turns_at_once(call, grid)
         for first in range(0, level.n_turns, at_once):
             numbers = range(first, min(first + at_once, level.n_turns))
             offered = earlier if len(levels) > 1 and first < TURNS_IN_A_SWEEP else None
-            function = functools.partial(_take_turns, call, noise, read, state, offered, level, numbers)
+            function = functools.partial(_take_turns, reader, cells, state, offered, level, numbers)
             stage = f"cells of {level.cell} pixels" if level.cell > 1 else "pixels"
             replaced = [earlier] if numbers.stop == level.n_turns else []
             state = run.step(stage, function, state, work[level.cell], len(numbers) // 2 + 1, replaced).tiles
@@ -74,19 +69,11 @@ def _turns_at_once(call: Call, grid: Grid) -> int:
     return TURNS_IN_A_SWEEP * (2 if len(grid) == 1 or min(grid[0].shape) >= _WIDE_TILE else 1)
 
 
-def _no_cells(call: Call, noise: Noise, fits: Tiles) -> Arrays:
-    n_channels = len(call.frame.axis)
-    return {name: fits.blank[name] for name in ("count", "units", "open", COMPONENTS)} | {
-        "data": np.zeros(n_channels, np.float32),
-        "weight": np.zeros(n_channels, np.float32),
-        "continuum": np.zeros(n_channels if call.continuum else 0),
-        "start": np.zeros(len(noise.model.baseline_modes)),
-        "level": np.zeros(()),
-        "peak": np.zeros(()),
-    }
+def _no_cells(reader: Reader, fits: Tiles) -> Arrays:
+    return {name: fits.blank[name] for name in ("count", "units", "open", COMPONENTS)} | reader.no_cell()
 
 
-def _bin_tile(call: Call, noise: Noise, finer: Tiles, window: Window) -> Made:
+def _bin_tile(reader: Reader, finer: Tiles, window: Window) -> Made:
     """Cells of two by two. Each also keeps the earlier fit of its first member."""
     below = window.unbinned(2).grown(0, finer.grid.shape)
     y, x = below.pixels(finer.read(below, "open")["open"])
@@ -94,16 +81,16 @@ def _bin_tile(call: Call, noise: Noise, finer: Tiles, window: Window) -> Made:
         return Made()
     found = finer.at(y, x)
     if finer.grid.cell == 1:
-        found |= observed_in(read_problem(call, noise.model, y, x, noise.rms(y, x)).spectra, found["units"])
+        found |= reader.observed(y, x, found["units"])
     slots = np.full((*window.shape, 2, 2), -1)
     slots[*window.local(y // 2, x // 2), y % 2, x % 2] = np.arange(len(y))
     members = slots.reshape(*window.shape, 4)
     occupied = members.max(axis=2) >= 0
     members = members[occupied]
-    cells = binned(found, members)
+    cells = reader.binned(found, members)
     first = members[np.arange(len(members)), (members >= 0).argmax(axis=1)]
     cells |= _rescaled(found, first, cells["units"]) | {"open": np.ones(len(members), bool)}
-    blank = _no_cells(call, noise, finer)
+    blank = _no_cells(reader, finer)
     return Made(tile_from(blank, window, *window.pixels(occupied), cells), {"open": len(members)})
 
 
@@ -129,16 +116,9 @@ def _start_tile(earlier: Tiles, parents: Tiles | None, window: Window) -> Made:
     return Made(tile)
 
 
-def _read_cells(call: Call, noise: Noise, cells: Tiles, y: np.ndarray, x: np.ndarray) -> Problem:
-    return problem_of(
-        call, noise.model, spectra_of(cells.at(y, x), call.profile, whitened_modes(noise.model))
-    )
-
-
 def _take_turns(
-    call: Call,
-    noise: Noise,
-    read: Reader | None,
+    reader: Reader,
+    cells: Tiles | None,
     state: Tiles,
     earlier: Tiles | None,
     level: Level,
@@ -165,13 +145,13 @@ def _take_turns(
     patch, pixels, all_y, all_x = patch_around(state, y, x, 1)
     changed_in = np.append(state.at(all_y, all_x, "changed_in")["changed_in"], -1)
     offered = in_slots(earlier.at(y, x, "count", COMPONENTS)) if earlier else patch.components[pixels, :0]
-    problem = read(y, x) if read else read_problem(call, noise.model, y, x, noise.rms(y, x))
+    problem = reader.cells(cells.at(y, x)) if cells else reader.pixels(y, x)
     fits = level.take_turns(problem, patch, Turns(numbers, pixels, own_turn, last_turn, changed_in, offered))
     inside = np.flatnonzero(outside == 0)
     fits = fits[inside]
     places = window.local(y[inside], x[inside])
     tile = state.read(window)
-    put_fits(tile, places, fits.counts, call.records(fits.components))
+    put_fits(tile, places, fits.counts, records_of(reader.profile, fits.components))
     tile["changed_in"][places] = changed_in[pixels[inside]]
     tile["quality"]["flags"][places] |= bit(Flag.WORK_LIMIT, fits.stalled)
     return Made(tile)

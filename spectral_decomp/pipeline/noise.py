@@ -35,7 +35,7 @@ _NO_NOISE = {
     "noiseless": "The data hold no noise, as in a noiseless simulation",
     "clipped": "The data have been clipped or masked to their signal, so no noise is left to measure",
 }
-_N_COUNTED = 2000  # Spectra. At one false component in a hundred, they give the number to a quarter.
+N_COUNTED = 2000  # Spectra. At one false component in a hundred, they give the number to a quarter.
 _N_PROBES = 12
 _UNKNOWN = {"rms": np.array(np.nan), "averaged": np.array(False)}
 # "freedom" counts the independent channels behind an rms, and is NaN for a blank spectrum.
@@ -118,7 +118,7 @@ def _whole_map(call: Call, model: NoiseModel, measured: Tiles, pool: bool, _: Wi
     summary = {
         "failed": (with_data & np.isnan(rms)).sum(),
         "work": call.fit_grid.counts(usable).astype(np.int32),
-        "counted": seeded_sample(usable, _N_COUNTED, call.settings.random_seed),
+        "counted": seeded_sample(usable, N_COUNTED, call.settings.random_seed),
         "probed": evenly_spaced(np.flatnonzero(usable)),
     }
     return Made({"rms": rms, "averaged": averaged}, summary | vars(model))

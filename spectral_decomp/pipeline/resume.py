@@ -21,8 +21,11 @@ Input = Source | Tiles | Contents | list | None  # A list is of arrays.
 
 def open_checkpoint(run: Run, call: Call, **others: Input) -> None:
     """Do nothing unless the call names a folder."""
-    if run.checkpoint is None:
-        return
+    if run.checkpoint is not None:
+        run.resume(identity_of(run, call, **others))
+
+
+def identity_of(run: Run, call: Call, **others: Input) -> dict[str, str]:
     frame = call.frame
     noise = call.noise
     inputs: dict[str, Input] = {
@@ -33,18 +36,16 @@ def open_checkpoint(run: Run, call: Call, **others: Input) -> None:
         "WCS": [frame.axis.values, frame.header],
         **others,
     }
-    run.resume(
-        {
-            "the cube's shape": str((len(frame.axis), *frame.shape)),
-            **{f"the {name}'s checksum": _checksum(run, call, item) for name, item in inputs.items()},
-            "the given noise's scale": repr(noise.cube_scale),
-            "the cube's unit": frame.unit.to_string(),
-            **to_text(call.settings),
-            "the beam": str(frame.beam_degrees),
-            "fitter": call.fitter,
-            "the tile side": str((call.side, call.fit_grid[0].shape)),
-        }
-    )
+    return {
+        "the cube's shape": str((len(frame.axis), *frame.shape)),
+        **{f"the {name}'s checksum": _checksum(run, call, item) for name, item in inputs.items()},
+        "the given noise's scale": repr(noise.cube_scale),
+        "the cube's unit": frame.unit.to_string(),
+        **to_text(call.settings),
+        "the beam": str(frame.beam_degrees),
+        "fitter": call.fitter,
+        "the tile side": str((call.side, call.fit_grid[0].shape)),
+    }
 
 
 def _checksum(run: Run, call: Call, item: Input) -> str:

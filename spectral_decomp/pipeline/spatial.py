@@ -7,12 +7,15 @@ import numpy as np
 
 from ..exceptions import warn
 from ..results.decomposition import Decomposition
+from ..results.together import on_its_own
 from .call import begin
 from .collect import contents_for
 from .decompose import decompose
 from .fitters import fitter_named
+from .inherit import NOISE_KEYWORDS
+from .refit import MapRounds
 from .resume import open_checkpoint
-from .rounds import MapRounds
+from .together.judge import flag_part
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +36,12 @@ def refit_spatial(
         options = {name: value for name, value in options.items() if name != "settings"}
     with _continuing("refit_spatial", cube, fit, options) as (run, call):
         earlier = contents_for(fit, call.frame, call.source)
+        if earlier.together:
+            warn(
+                "This result was fitted with other cubes. It is now refitted alone, so its rows will no longer "
+                "align with theirs."
+            )
+            earlier = on_its_own(earlier)
         open_checkpoint(run, call, fit=earlier, phase=[np.array(phases)])
         rounds = MapRounds(run, call, earlier)
         return rounds.finish(call.recipe.refit(rounds, phases))
@@ -40,8 +49,16 @@ def refit_spatial(
 
 def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decomposition:
     if isinstance(fit, Decomposition):
-        own = {name: getattr(fit.settings, name) for name in _OF_THE_FIT}
-        if other := [name for name, value in own.items() if options.get(name, value) != value]:
+        contents = fit._contents
+        names = (*_OF_THE_FIT, *NOISE_KEYWORDS, "main_beam_efficiency") if contents.together else _OF_THE_FIT
+        own = {name: getattr(fit.settings, name) for name in names}
+        if contents.together and contents.given_noise != "cube" and options.pop("noise", None) is not None:
+            warn(
+                "noise= has no effect here: the errors of a joint fit rest on the noise that it was made with."
+            )
+        if other := [
+            name for name, value in own.items() if name in options and np.any(options[name] != value)
+        ]:
             warn(
                 f"{other[0]}={options[other[0]]!r} has no effect here: "
                 "flag refits nothing, so the fit keeps its own."
@@ -50,6 +67,8 @@ def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decompositio
     with _continuing("flag", cube, fit, options) as (run, call):
         earlier = contents_for(fit, call.frame, call.source)
         open_checkpoint(run, call, fit=earlier)
+        if earlier.together:
+            return Decomposition(flag_part(run, call, earlier))
         return MapRounds(run, call, earlier).finish(["flag"], refitted=False)
 
 

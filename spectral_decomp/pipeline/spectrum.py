@@ -31,7 +31,7 @@ def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, 
     if not (
         abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1 + np.ptp(call.profile.extent())
     ).any():
-        _check_even(frame.axis, found)
+        check_even(frame.axis, found)
         return fit
     warn(
         f"A line lies by the gap in the axis after {frame.axis.values[gaps[0]] * frame.axis.unit:g}, so the "
@@ -53,7 +53,7 @@ def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, 
         return decompose_in(run, call, guesses)
 
 
-def _check_even(axis: SpectralAxis, found: np.ndarray) -> None:
+def check_even(axis: SpectralAxis, found: np.ndarray) -> None:
     """Lines are Gaussian in channels, so a joint between two windows distorts one that lies on it."""
     steps = abs(np.diff(axis.values))
     joints = np.flatnonzero(abs(np.diff(steps)) > _UNEVEN * steps[1:]) + 1

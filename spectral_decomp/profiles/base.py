@@ -22,6 +22,7 @@ class Extra(NamedTuple):
     start: float
     lower: float
     upper: float
+    is_opacity: bool = True  # Neighbours are compared in those.
 
 
 class Profile(Protocol):
@@ -47,6 +48,9 @@ class Profile(Protocol):
 
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         """The offsets in channels of a faint line's Gaussians, and their heights over the amplitude."""
+
+    def mirrored(self) -> "Profile":
+        """The same on an axis that runs the other way."""
 
     def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Along a last axis, each line's area over sqrt(2 pi); perhaps its peak and source function too.

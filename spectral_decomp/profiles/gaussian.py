@@ -63,6 +63,9 @@ class Gaussian(NamedTuple):
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(1), np.ones(1)
 
+    def mirrored(self) -> "Gaussian":
+        return self
+
     def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lines = lines[..., None, :]
         return lines[..., 0] * lines[..., 2], np.ascontiguousarray(lines[..., ::-1] * [1.0, 0.0, 1.0])

@@ -156,6 +156,9 @@ class Hyperfine(NamedTuple):
         places, strengths = teeth(self.offsets, self.strengths)
         return places, strengths / self.main
 
+    def mirrored(self) -> "Hyperfine":
+        return Hyperfine(-self.offsets[::-1], self.strengths[::-1], self.main)
+
     def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The area, the peak, and the brightness at infinite opacity."""
         flat = np.array(lines, float).reshape(-1, 4)

@@ -21,6 +21,8 @@ from .response import Response, response_of
 if TYPE_CHECKING:
     from ..cubes.placement import Placement
     from ..profiles.base import Profile
+    from ..profiles.joint import Joint
+    from .together import Together
 
 # A count of -1 marks a pixel that was not fitted. The rms is on the cube's own scale.
 PIXEL = np.dtype(
@@ -64,6 +66,9 @@ class Contents:
     continuum: Continuum | None = None  # In absorption.
     has_reliability: bool = False
     given_reliability: np.ndarray | None = None  # From a file, or from before a selection.
+    together: "Together | None" = None  # If it was fitted with other cubes.
+    joint: "Joint | None" = None  # The profile, if these are the lines that those cubes share.
+    rows_reversed: bool | None = None  # See `is_reversed`. It is fixed where several tables must align.
 
     def __post_init__(self) -> None:
         for value in vars(self.noise_model).values():
@@ -118,8 +123,10 @@ class Contents:
 
     @functools.cached_property
     def placement(self) -> "Placement":
-        from ..cubes.placement import placement
+        from ..cubes.placement import Placement, placement
 
+        if self.joint is not None:
+            return Placement(self.joint)  # type: ignore[arg-type]
         return placement(self.settings, self.frame.axis)
 
     @functools.cached_property
@@ -157,6 +164,8 @@ class Contents:
 
     def selected(self, rows: np.ndarray | None, inside: np.ndarray | None = None) -> "Contents":
         """With only the rows of the table in one mask, and the pixels in another."""
+        if self.together is not None:
+            return self.together.with_own(self).selected(rows, inside).result()
         pixels = scratch_array(self.frame.shape, PIXEL)
         masks = []
         for band, part, owners in self.bands():
@@ -197,9 +206,16 @@ class Contents:
             return np.repeat(np.arange(self.pixels.size), self.pixels["count"].clip(0).ravel())
         return np.searchsorted(self.starts.ravel(), index, "right") - 1
 
+    @property
+    def is_reversed(self) -> bool:
+        """Whether the table has a pixel's components by falling channel, as for means to rise."""
+        if self.rows_reversed is not None:
+            return self.rows_reversed
+        return bool(self.frame.axis.values[-1] < self.frame.axis.values[0])
+
     def table_order(self, index: np.ndarray) -> np.ndarray:
-        """The component in each of some rows of the table, where means rise even if the axis falls."""
-        if self.frame.axis.values[0] < self.frame.axis.values[-1]:
+        """The component in each of some rows of the table, or the row of each of some components."""
+        if not self.is_reversed:
             return index
         owners = self.owners(index)
         return 2 * self.starts.ravel()[owners] + self.pixels["count"].ravel()[owners] - 1 - index

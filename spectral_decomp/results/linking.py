@@ -24,7 +24,7 @@ def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarr
     """In the order of the table: from 1, and 0 for none."""
     if not len(contents.components):
         return np.zeros(0, np.int32)
-    likeness = contents.likeness or _likeness_of(contents)
+    likeness = contents.likeness or likeness_of(contents)
     # Without shared lines, what was learned is the distance between chance pairs.
     step = tolerance * np.array(likeness.step[:3] if likeness.share else USUAL_STEP)
     shared = step, likeness.stride, np.nanmax(contents.units)
@@ -56,7 +56,7 @@ def _band(
     return values[0, : part.stop - part.start], links
 
 
-def _likeness_of(contents: Contents) -> Likeness:
+def likeness_of(contents: Contents) -> Likeness:
     """For a result that has not learned one."""
     counts = contents.pixels["count"]
     stride = contents.noise_model.stride

@@ -93,6 +93,7 @@ def _parameter_slopes(contents: Contents, x: int, y: int) -> np.ndarray:
     order = np.arange(len(found) * each).reshape(-1, each)
     if axis.values[1] < axis.values[0]:
         scales[:, 1] *= -1
+    if contents.is_reversed:
         order = order[::-1]
     slopes = np.zeros((order.size, order.size + len(modes)))
     slopes[np.arange(order.size), order.ravel()] = scales.ravel()

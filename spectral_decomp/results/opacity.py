@@ -62,6 +62,7 @@ def _of_lines(contents: Contents, found: np.ndarray, gaussian: Columns, derived:
     kelvin, quantum = _kelvin_scales(contents)
     if kelvin and quantum:
         radiation = kelvin * source * known + quantum / math.expm1(quantum / BACKGROUND)
+        radiation[radiation <= 0] = np.nan  # A negative line, which a joint fit allows.
         own["tex"] = tex = quantum / np.log1p(quantum / radiation)
         own["tex_err"] = kelvin * errors[-1] * rms * tex**2 / (radiation * (radiation + quantum))
     return own

@@ -15,6 +15,9 @@ _REACH = 2.5  # Sigmas, which hold all but 0.04% of a line's squares.
 
 def reliability_of(contents: Contents, index: np.ndarray) -> np.ndarray:
     """Of some components, in the order in which they are stored."""
+    if contents.together is not None:
+        shared = contents.together.shared
+        return reliability_of(shared, shared.table_order(contents.table_order(index)))
     values = contents.reliability
     missing = index[values[index] == 0]
     if len(missing):

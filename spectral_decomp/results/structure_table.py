@@ -65,9 +65,13 @@ DISTANCE_COLUMNS = {
 
 
 def by_falling_flux(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray, Sums]:
-    """New labels for the same structures, and their sums."""
-    sums = structure_sums(contents, labels)
-    flux = _flux(contents.frame, sums, column_units(contents)["integral"])
+    """New labels for the same structures, and their sums. In a joint fit, the flux is the first cube's."""
+    sums = first_sums = structure_sums(contents, labels)
+    first = contents
+    if contents.together is not None and contents.together.own:
+        first = contents.together.members[0]
+        first_sums = structure_sums(first, labels)
+    flux = _flux(first.frame, first_sums, column_units(first)["integral"])
     order = np.argsort(-flux.value, kind="stable")
     renamed = np.append(0, 1 + np.argsort(order)).astype(np.int32)
     return renamed[labels], sums.take(order)

@@ -234,9 +234,10 @@ def structures_of(contents: Contents, min_pixels: Any, tolerance: Any, distance:
     if contents.frame.celestial is None:
         raise ValueError("Structures need a map with sky coordinates. A lone spectrum has none.")
     check_linking(min_pixels, tolerance, distance)
+    linked = contents.together.shared if contents.together else contents
     if min_pixels is None:
-        min_pixels = max(int(np.ceil(contents.frame.beam_pixels())), LEAST_PIXELS)
-    labels = labels_of(contents, int(min_pixels), float(tolerance))
+        min_pixels = max(int(np.ceil(linked.frame.beam_pixels())), LEAST_PIXELS)
+    labels = labels_of(linked, int(min_pixels), float(tolerance))
     count = int(labels.max(initial=0))
     if distance is not None:
         if distance.shape not in ((), (count,)):

@@ -8,13 +8,14 @@ from astropy.table import QTable
 
 from ..constants import FWHM_PER_SIGMA, SIGNIFICANCE_SCALE
 from ..cubes.axis import SpectralAxis
-from ..flags import SPECTRUM_BITS
+from ..flags import SPECTRUM_BITS, Flag
 from . import opacity
 from .contents import Contents
 from .rendering import lines_of
 
 RELIABLE = 0.9  # The reliability under which a component is called doubtful.
 _ROWS_AT_ONCE = 100_000
+_BRIGHTNESS = ("amplitude", "integral", "snr", "significance", "tau", "tex")
 
 COLUMNS = {
     "x": "Pixel column, from 0",
@@ -119,7 +120,12 @@ def bare_columns(
         columns["reliability"] = reliability_of(contents, index).astype(float)
     for extra, error in zip(profile.extras, errors[3:], strict=False):
         columns |= {extra.name: found[extra.name], f"{extra.name}_err": error}
-    return columns | opacity.columns(contents, found, columns, derived)
+    columns |= opacity.columns(contents, found, columns, derived)
+    unseen = Flag.UNSEEN.is_set(found["flags"])
+    for name in columns if unseen.any() else ():
+        if name.removesuffix("_err") in _BRIGHTNESS:
+            columns[name] = np.where(unseen, np.nan, columns[name])
+    return columns
 
 
 def row_batches(contents: Contents, size: int = _ROWS_AT_ONCE) -> list[range]:

@@ -57,7 +57,7 @@ def _prepare(
 
 
 def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
-    if not are_gaussians(problem.settings):  # The matched filters find them all.
+    if len(problem.cubes) > 1 or not are_gaussians(problem.settings):  # The matched filters find them all.
         fits = with_given(problem.spectra, no_components(len(problem.spectra.data), 3), given)[0]
         return search_alone(problem, fits.components)
     guesses, from_user = first_guesses(problem, given)
@@ -84,6 +84,7 @@ EXTENDED = Recipe(
     weigh=weigh,
     unused=("p_limit", *_OF_THE_PAPERS_PHASES),
     fits_any_profile=True,
+    fits_together=True,
     fits_baselines=True,
     has_reliability=True,
     trains_from_close=True,

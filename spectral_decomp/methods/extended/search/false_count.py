@@ -15,11 +15,7 @@ from ...likeness import Likeness
 from .sweeps import batch_of, search_for, visit, weighted
 
 
-def count_false(
-    problem: Problem, fits: Fits, patch: Patch | None, pixels: np.ndarray, likeness: Likeness | None
-) -> np.ndarray:
-    """For one fit to each spectrum. With a likeness, the search is beside the neighbours."""
-    problem = weighted(problem)
+def _negated(problem: Problem, fits: Fits) -> Problem:
     spectra = problem.spectra
     model = models_of(spectra, fits) + combined(best_baselines(spectra, fits)[0], spectra.baselines.modes)
     spectra = replace(spectra, data=np.where(spectra.weight > 0, 2 * model - spectra.data, 0.0))
@@ -27,7 +23,15 @@ def count_false(
         spectra = replace(spectra, peak=np.maximum(spectra.peak, spectra.data.max(axis=1)))
     if spectra.n_modes:
         spectra = with_baselines(spectra, *spectra.baselines[:2])
-    problem = replace(problem, spectra=spectra)
+    return replace(problem, spectra=spectra)
+
+
+def count_false(
+    problem: Problem, fits: Fits, patch: Patch | None, pixels: np.ndarray, likeness: Likeness | None
+) -> np.ndarray:
+    """For one fit to each spectrum. With a likeness, the search is beside the neighbours."""
+    problem = weighted(problem)
+    problem = problem.with_cubes(list(map(_negated, problem.cubes, problem.in_cubes(fits))))
     if patch is None or likeness is None:
         batch = batch_of(problem, fits.components)
     else:  # The neighbours stay as they are, after the copies that are changed.

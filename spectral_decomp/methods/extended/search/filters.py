@@ -1,33 +1,49 @@
 """Matched filters on the residual: where a new line, or a split of an old one, might pay."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from ....fitting.batch import GROUP_REACH
 from ....fitting.problem import Problem
 from ....jit import helper
 from ....numerics import ZERO, span
 from ....profiles.base import REACH
 from ....profiles.gaussian import gaussian
 from ..constants import REFERENCE_SIGMA
-from .state import Pixel, Search, State
+from .state import Costs, State
 
 _MARGIN = 2  # Zeros on each side of a level of the pyramid.
 _SINGLE_CHANNEL_SIGMA = 0.5  # About a FWHM of one channel.
 
 
-def filter_scales(problem: Problem) -> np.ndarray:
-    """See `Search.scales`."""
+class Filters(NamedTuple):
+    places: np.ndarray  # The profile's `pattern`.
+    heights: np.ndarray
+    power: float  # The sum of the squared heights.
+    scales: np.ndarray  # For each filter: its sigma, the noise's variance factor, and its overlaps.
+
+
+class PeakBuffers(NamedTuple):
+    pyramid: np.ndarray
+    found: np.ndarray  # Rows of amplitude, mean, sigma and power.
+
+    @classmethod
+    def empty(cls, filters: Filters, n_channels: int) -> "PeakBuffers":
+        pyramid = np.zeros((6, n_channels + 3 * _MARGIN + math.ceil(np.ptp(filters.places))))
+        return cls(pyramid, np.empty((n_channels, 4)))
+
+
+def filters_for(problem: Problem) -> Filters:
     levels = np.arange(max(int(math.log2(problem.spectra.n_channels / 3)), 1))
     sigmas = np.append(_SINGLE_CHANNEL_SIGMA, np.sqrt((4.0 ** (levels + 1) - 1) / 3))
     sigmas = sigmas[: max(np.searchsorted(sigmas, 2 * problem.bounds.max_sigma), 1)]
     places, heights = problem.spectra.profile.pattern()
     overlaps = np.exp(-(((places[:, None] - places) / (2 * sigmas[:, None, None])) ** 2)) @ heights @ heights
-    return np.column_stack([sigmas, problem.noise.variance_factor(sigmas), overlaps / (heights @ heights)])
-
-
-def filter_buffer(search: Search, n_channels: int) -> np.ndarray:
-    return np.zeros((6, n_channels + 3 * _MARGIN + math.ceil(np.ptp(search.places))))
+    power = float(heights @ heights)
+    scales = np.column_stack([sigmas, problem.noise.variance_factor(sigmas), overlaps / power])
+    return Filters(np.array(places), np.array(heights), power, scales)
 
 
 @helper
@@ -41,7 +57,7 @@ def _smooth(source: np.ndarray, result: np.ndarray, size: int) -> None:
 
 
 @helper
-def _record(
+def record_peak(
     found: np.ndarray, count: int, amplitude: float, mean: float, sigma: float, power: float, length: float
 ) -> int:
     """Add a peak unless a stronger one overlaps it, and remove the weaker ones that do."""
@@ -87,25 +103,32 @@ def _comb(
 
 @helper
 def find_peaks(
-    search: Search, pixel: Pixel, state: State, share: float, buffer: np.ndarray, found: np.ndarray
+    filters: Filters,
+    costs: Costs,
+    data: np.ndarray,
+    weight: np.ndarray,
+    state: State,
+    share: float,
+    buffers: PeakBuffers,
 ) -> int:
-    """Fill rows of amplitude, mean, sigma and power, for the peaks that promise a share of a penalty.
+    """List the peaks that promise a share of a penalty, and count them. `data` are weighted.
 
     The residual is smoothed and halved again and again, which gives all widths for twice the cost of one.
     """
-    places = search.places
+    places = filters.places
+    buffer, found = buffers
     sums = buffer[0]
     norms = buffer[1]
     inner_sums = buffer[2, _MARGIN:]
     inner_norms = buffer[3, _MARGIN:]
-    size = len(pixel.data)
+    size = len(data)
     step = 1
     count = ZERO
     for channel in span(0, size):
         norms[channel] = state.slope[channel] * state.slope[channel]
         sums[channel] = state.slope[channel] * state.residual[channel]
-    for level in range(len(search.scales)):
-        sigma = search.scales[level, 0]
+    for level in range(len(filters.scales)):
+        sigma = filters.scales[level, 0]
         if level:
             skip = 2 if level > 1 else 1
             size = (size + skip - 1) // skip
@@ -121,46 +144,63 @@ def find_peaks(
         n_places = size
         for side in range(2 if len(places) > 1 else 0):
             first, n_places = _comb(
-                buffer[side], size, places, search.heights, step, 1 + side, buffer[4 + side]
+                buffer[side], size, places, filters.heights, step, 1 + side, buffer[4 + side]
             )
             row = 4
         responses = buffer[row]
         variances = buffer[row + 1]
-        gain = (2 * math.sqrt(math.pi) * sigma if level else 1.0) / search.scales[level, 2]
-        unit = share * search.scales[level, 1] / search.costs.beams
-        lone = unit * (search.costs.alone - 2 * math.log(sigma / REFERENCE_SIGMA))
-        least = min(lone, unit * search.costs.blended) / gain
+        gain = (2 * math.sqrt(math.pi) * sigma if level else 1.0) / filters.scales[level, 2]
+        unit = share * filters.scales[level, 1] / costs.beams
+        lone = unit * (costs.alone - 2 * math.log(sigma / REFERENCE_SIGMA))
+        least = min(lone, unit * costs.blended) / gain
         for index in range(n_places):
             value = responses[index]
             variance = variances[index]
             if value * abs(value) > least * variance and variance > 1e-12:
                 power = gain * value * value / variance
                 mean = (first + index) * step
-                nearest = min(max(mean, 0), len(pixel.data) - 1)
-                if power > lone or pixel.data[nearest] - state.residual[nearest] > pixel.weight[nearest] / 2:
+                nearest = min(max(mean, 0), len(data) - 1)
+                if power > lone or data[nearest] - state.residual[nearest] > weight[nearest] / 2:
                     amplitude = (
-                        (math.sqrt(2) if level else 1.0) * value / (variance * search.scales[level, 2])
+                        (math.sqrt(2) if level else 1.0) * value / (variance * filters.scales[level, 2])
                     )
-                    significance = power / search.scales[level, 1]
-                    count = _record(
+                    significance = power / filters.scales[level, 1]
+                    count = record_peak(
                         found, count, amplitude, float(mean), sigma, significance, places[-1] - places[0]
                     )
     return count
 
 
 @helper
-def distortion(search: Search, state: State, line: np.ndarray) -> tuple[float, float]:
+def projection(filters: Filters, state: State, line: np.ndarray) -> tuple[float, float]:
+    """The residual's product with a faint line of unit height, and that line's with itself."""
+    product = 0.0
+    norm = 1e-30
+    for peak in range(len(filters.places)):
+        mean = line[1] + filters.places[peak]
+        stop = min(int(mean + GROUP_REACH * line[2]) + 2, len(state.slope))
+        for channel in span(int(mean - GROUP_REACH * line[2]), stop):
+            shape = (
+                filters.heights[peak] * state.slope[channel] * gaussian((np.int32(channel) - mean) / line[2])
+            )
+            product += shape * state.residual[channel]
+            norm += shape * shape
+    return product, norm
+
+
+@helper
+def distortion(filters: Filters, state: State, line: np.ndarray) -> tuple[float, float]:
     """How significant the residual makes a right tail and a sharper peak: Hermite's third and fourth."""
     inverse = 1 / line[2]
     third = fourth = 0.0
     third_norm = fourth_norm = 1e-30
-    for peak in range(len(search.places)):
-        mean = line[1] + search.places[peak]
+    for peak in range(len(filters.places)):
+        mean = line[1] + filters.places[peak]
         stop = min(int(mean + REACH * line[2]) + 2, len(state.slope))
         for channel in span(int(mean - REACH * line[2]), stop):
             offset = (np.int32(channel) - mean) * inverse
             square = offset * offset
-            shape = search.heights[peak] * gaussian(offset) * state.slope[channel]
+            shape = filters.heights[peak] * gaussian(offset) * state.slope[channel]
             skew = shape * offset * (2 * square - 3)
             flat = shape * (4 * square * (square - 3) + 3)
             third += skew * state.residual[channel]

@@ -8,7 +8,6 @@ import functools
 import numpy as np
 
 from ....fitting.batch import AMPLITUDE, MEAN, SIGMA, Fits
-from ....fitting.covariance import parameter_errors
 from ....fitting.patch import RING, Loader, Patch
 from ....settings import Settings
 from ...likeness import Likeness
@@ -43,7 +42,7 @@ def learn(rounds: Rounds) -> Likeness:
         expected = np.where(n_pairs >= 2, np.nansum(opposite, axis=1) / n_pairs, np.nan)
         # The neighbours' errors are about the pixel's own.
         variances = (errors / scales_of(expected)) ** 2 * (1 + 1 / (2 * n_pairs))
-    residuals = (own[:, 0] - expected) / scales_of(expected)
+        residuals = (own[:, 0] - expected) / scales_of(expected)
     return likeness._replace(
         scatter=_scatter(residuals.reshape(-1, size), variances.reshape(-1, size), likeness.step)
     )
@@ -74,9 +73,7 @@ def _surroundings(
     """Each pixel's lines, their errors, and the lines of the neighbours whose noise is not its own."""
     problem = load(pixels)
     own = patch.components[pixels]
-    errors = parameter_errors(
-        problem.spectra, Fits.whole(problem.spectra, own), problem.noise.channel_correlation
-    )
+    errors = problem.errors(Fits.whole(problem.spectra, own))
     theirs, ratios = neighbours_lines(patch, pixels, stride)
     theirs[np.isnan(ratios), 0, MEAN] = np.inf
     return {

@@ -7,10 +7,10 @@ import numpy as np
 
 from ....fitting.model import count_present
 from ....jit import helper, kernel
-from ....numerics import ZERO
+from ....numerics import ZERO, span
 from .state import Metric
 
-Four = tuple[float, float, float, float]
+Three = tuple[float, float, float]
 
 
 def per_step(steps: Sequence[float]) -> tuple[float, float, float, float]:
@@ -19,30 +19,35 @@ def per_step(steps: Sequence[float]) -> tuple[float, float, float, float]:
 
 
 @helper
-def differences(metric: Metric, offset: float, one: np.ndarray, other: np.ndarray) -> tuple[Four, Four]:
-    """In each parameter, in steps; and their derivatives by the first line's. `offset` is for amplitudes."""
+def differences(metric: Metric, offset: float, one: np.ndarray, other: np.ndarray) -> tuple[Three, Three]:
+    """In amplitude, mean and sigma, in steps; and their derivatives by the first line's.
+
+    `offset` is for amplitudes.
+    """
     per_height = 1 / ((one[0] + other[0]) / 2 + offset)
     per_width = 2 / (one[2] + other[2])
     amplitude = metric.per_step[0] * per_height
     mean = metric.per_step[1] * per_width
     sigma = metric.per_step[2] * per_width
-    opacity = by_opacity = 0.0
-    if metric.per_step[3]:
-        per_depth = 1 / ((one[3] + other[3]) / 2 + metric.offset)
-        opacity = metric.per_step[3] * per_depth * (one[3] - other[3])
-        by_opacity = metric.per_step[3] * per_depth * per_depth * (other[3] + metric.offset)
-    apart = amplitude * (one[0] - other[0]), mean * (one[1] - other[1]), sigma * (one[2] - other[2]), opacity
-    return apart, (
-        amplitude * per_height * (other[0] + offset),
-        mean,
-        sigma * per_width * other[2],
-        by_opacity,
-    )
+    apart = amplitude * (one[0] - other[0]), mean * (one[1] - other[1]), sigma * (one[2] - other[2])
+    return apart, (amplitude * per_height * (other[0] + offset), mean, sigma * per_width * other[2])
 
 
 @helper
-def squared(apart: Four) -> float:
-    return apart[0] * apart[0] + apart[1] * apart[1] + apart[2] * apart[2] + apart[3] * apart[3]
+def opacity_difference(metric: Metric, one: float, other: float) -> tuple[float, float]:
+    """The same for two opacities."""
+    per_depth = 1 / ((one + other) / 2 + metric.offset)
+    apart = metric.per_step[3] * per_depth * (one - other)
+    return apart, metric.per_step[3] * per_depth * per_depth * (other + metric.offset)
+
+
+@helper
+def squared_distance(metric: Metric, offset: float, one: np.ndarray, other: np.ndarray) -> float:
+    apart = differences(metric, offset, one, other)[0]
+    square = apart[0] * apart[0] + apart[1] * apart[1] + apart[2] * apart[2]
+    for column in span(3, 3 + metric.n_opacities):
+        square += opacity_difference(metric, one[column], other[column])[0] ** 2
+    return square
 
 
 @helper
@@ -76,7 +81,7 @@ def match(
         partners[one] = -1
         for other in range(len(theirs)):
             if (ours[one, 1] - theirs[other, 1]) ** 2 < reach * (ours[one, 2] + theirs[other, 2]) ** 2:
-                pairs[n_pairs, 0] = squared(differences(metric, offset, ours[one], theirs[other])[0])
+                pairs[n_pairs, 0] = squared_distance(metric, offset, ours[one], theirs[other])
                 pairs[n_pairs, 1] = one
                 pairs[n_pairs, 2] = other
                 n_pairs += pairs[n_pairs, 0] < metric.gate

@@ -10,8 +10,9 @@ from ....fitting.augmented import Terms
 from ....fitting.linearise import Work
 from ....fitting.modeling import WORK_OF_A_FIT, fit_groups, promised_fall
 from ....profiles.base import Profile
+from .pixel import Pixel
 from .solver import Task
-from .state import COUNT, N_NEIGHBOURS, WALD, Metric, Neighbours, Pixel, Search, State
+from .state import COUNT, N_NEIGHBOURS, WALD, Metric, Neighbours, Search, State
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,10 @@ def differences(
     scale[..., 1] = scale[..., 2]
     slopes = (partners + added) / scale
     slopes[..., 1] = 1.0
-    per_scale = metric.per_step[: scale.shape[-1]] / scale
+    per_step = np.zeros(scale.shape[-1])
+    per_step[:3] = metric.per_step[:3]
+    per_step[3 : 3 + metric.n_opacities] = metric.per_step[3]
+    per_scale = per_step / scale
     return (lines - partners) * per_scale, slopes * per_scale
 
 

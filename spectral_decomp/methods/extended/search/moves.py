@@ -7,12 +7,13 @@ import numpy as np
 
 from ....fitting.batch import GROUP_REACH
 from ....jit import helper
-from ....numerics import span
 from ....profiles.gaussian import gaussian
 from .. import constants
-from .filters import distortion, find_peaks
-from .matching import differences, squared
+from .filters import PeakBuffers
+from .matching import squared_distance
+from .observation import distortion, find_peaks, projection, start_line
 from .penalties import variance_factor
+from .pixel import Pixel
 from .state import (
     CHI2,
     COUNT,
@@ -22,7 +23,6 @@ from .state import (
     UNMATCHED,
     WALD,
     Neighbours,
-    Pixel,
     Search,
     State,
     copy_line,
@@ -43,8 +43,7 @@ _SPLITS = np.array([_LEFT_TAIL, _RIGHT_TAIL, _EVEN, _CORE_AND_WINGS])
 
 class Buffers(NamedTuple):
     pairs: np.ndarray  # For `match`.
-    filters: np.ndarray
-    peaks: np.ndarray
+    peaks: PeakBuffers
 
 
 @helper
@@ -100,23 +99,6 @@ def _merge(line: np.ndarray, into: np.ndarray) -> None:
 
 
 @helper
-def _projection(search: Search, state: State, line: np.ndarray) -> tuple[float, float]:
-    """The residual's product with a faint line of unit height, and that line's with itself."""
-    product = 0.0
-    norm = 1e-30
-    for peak in range(len(search.places)):
-        mean = line[1] + search.places[peak]
-        stop = min(int(mean + GROUP_REACH * line[2]) + 2, len(state.slope))
-        for channel in span(int(mean - GROUP_REACH * line[2]), stop):
-            shape = (
-                search.heights[peak] * state.slope[channel] * gaussian((np.int32(channel) - mean) / line[2])
-            )
-            product += shape * state.residual[channel]
-            norm += shape * shape
-    return product, norm
-
-
-@helper
 def _cuts_differently(search: Search, near: Neighbours, best: State, neighbour: int) -> bool:
     """Whether a neighbour has other lines in a blend, and is the first with such a fit."""
     lines = best.lines[: int(best.totals[COUNT])]
@@ -127,10 +109,9 @@ def _cuts_differently(search: Search, near: Neighbours, best: State, neighbour: 
         if partners[slot] < 0:
             differs |= _blend_of(lines[slot], lines, slot) >= 0
         else:
-            apart = differences(search.metric, near.offsets[neighbour], lines[slot], theirs[partners[slot]])[
-                0
-            ]
-            differs |= squared(apart) > constants.FAR_APART
+            partner = theirs[partners[slot]]
+            square = squared_distance(search.metric, near.offsets[neighbour], lines[slot], partner)
+            differs |= square > constants.FAR_APART
     for slot in range(len(theirs)):
         differs |= (
             not _is_taken(partners, len(lines), slot) and _blend_of(theirs[slot], lines, -len(lines) - 1) >= 0
@@ -159,7 +140,7 @@ def count_trials(
     if move == ADD and search.screens.add_share == np.inf:
         return 0
     if move == ADD:
-        return find_peaks(search, pixel, best, search.screens.add_share, buffers.filters, buffers.peaks)
+        return find_peaks(pixel, search, best, search.screens.add_share, buffers.peaks)
     if move == ADOPT_LINE:
         most = 0
         for neighbour in range(N_NEIGHBOURS):
@@ -176,6 +157,7 @@ def propose(
     index: int,
     number: int,
     search: Search,
+    pixel: Pixel,
     near: Neighbours,
     best: State,
     trial: State,
@@ -223,7 +205,7 @@ def propose(
         source = earlier
     way = 0
     if move == SPLIT:
-        skew, sharpness = distortion(search, best, line)
+        skew, sharpness = distortion(pixel, best, line)
         hope = (skew * skew + sharpness * sharpness) / search.screens.split_share
         by_skew = (abs(skew) > abs(sharpness)) != (index % 2 == 1)
         way = int(skew > 0) if by_skew else 2 + int(sharpness > 0)
@@ -240,15 +222,14 @@ def propose(
             _merge(line, lines[host])
         lines[slot, 1] = np.inf
     elif move == ADOPT_LINE:
-        product, norm = _projection(search, best, line)
+        product, norm = projection(pixel, best, line)
         added[0] = (line[0] + max(product / norm, 0.0)) / 2
         hope = added[0] * (2 * product - added[0] * norm) + 1
     elif move == ADD:
         for column in range(3):
             added[column] = peaks[index, column]
-        hope = (
-            peaks[index, 3] * variance_factor(search.costs.correlation, added[2]) / search.screens.add_share
-        )
+        start_line(pixel, best, added)
+        hope = peaks[index, 3] * variance_factor(search.costs, added[2]) / search.screens.add_share
         line = added
     elif move == SPLIT:
         for half in range(2):

@@ -1,6 +1,6 @@
 """The one number that the default method lowers. Over the whole map, it is the sum of
 
-- chi-square of data - baseline - lines, with weights that are fixed before the search;
+- chi-square of data - baseline - lines in each cube, with weights that are fixed before the search;
 - the baseline's prior, in the modes that were learned from the cube;
 - a penalty for each line;
 - for each two pixels that touch, a cost for the distance between partners, and one for each line left over.
@@ -15,18 +15,15 @@ import numpy as np
 
 from ....fitting.baselines import with_baselines
 from ....fitting.batch import Spectra
-from ....fitting.model import add_model
 from ....fitting.noise_model import NoiseModel
 from ....fitting.problem import Problem
 from ....jit import helper, kernel
-from ....numerics import ZERO, dot, span
-from ....profiles.base import Profile
+from ....ragged import padded
 from ...likeness import Likeness
 from .. import constants
 from .matching import add_pair, match, pair_costs, per_step
 from .penalties import penalise, thresholds
 from .state import (
-    CHI2,
     COUNT,
     N_NEIGHBOURS,
     PENALTIES,
@@ -35,7 +32,6 @@ from .state import (
     Costs,
     Metric,
     Neighbours,
-    Pixel,
     Search,
     State,
 )
@@ -103,22 +99,23 @@ def coefficients(
     """For a map of cells of this side. `share` is a factor on the neighbours' terms."""
     noise = problem.noise
     profile = problem.spectra.profile
-    alone, blended = thresholds(problem)
+    alone, blended = thresholds(problem.settings, noise, len(problem.cubes))
     area = beam_area(noise)
-    heights = profile.pattern()[1]
+    shared = constants.SHARED_PENALTY + len(problem.cubes) - 1  # What noise gains by each further amplitude.
     variance = float(noise.variance_factor(np.array(constants.REFERENCE_SIGMA)))
-    isolated = alone + constants.ISOLATION - constants.SHARED_PENALTY
+    isolated = alone + constants.ISOLATION - shared
     unmatched = isolated / N_NEIGHBOURS * math.sqrt(1 + (area - 1) * constants.OUTLINE_PER_BEAM) / cell
     costs = Costs(
         alone=alone,
         blended=blended,
         beams=1 + (cell * cell - 1) / area,
-        correlation=np.array(noise.channel_correlation, float),
+        correlation=padded([np.array(cube.noise.channel_correlation, float) for cube in problem.cubes]),
+        stretch=problem.stretches,
+        weight=problem.weights,
         variance=variance,
         tail_freedom=float(noise.tail_freedom) if cell == 1 else math.inf,
         tail_scale=float(noise.tail_scale),
-        power=float(heights @ heights),
-        shared=constants.SHARED_PENALTY,
+        shared=shared,
         unmatched=share * unmatched,
         vanishing=constants.VANISHING,
         vanishing_share=constants.VANISHING_SHARE * N_NEIGHBOURS / share,
@@ -135,6 +132,7 @@ def coefficients(
         * math.expm1(min(2 * unmatched / (stiffness * softness), 30)),  # There the two cost the same.
         stiffness=stiffness * variance * share,
         softness=softness,
+        n_opacities=sum(extra.is_opacity for extra in profile.extras),
     )
     return costs, metric
 
@@ -163,31 +161,3 @@ def update_prior(search: Search, near: Neighbours, state: State, pairs: np.ndarr
             left_over -= lines[int(pairs[index, 1]), UNMATCHED] + theirs[int(pairs[index, 2]), UNMATCHED]
     state.totals[PENALTIES] = penalties
     state.totals[PRIOR] = penalties + pair_costs(search.metric, total, product) + left_over
-
-
-@helper
-def update_chi2(profile: Profile, pixel: Pixel, state: State, pulls: np.ndarray) -> None:
-    """Fill in the residual, and chi-square with the best baseline and its prior."""
-    residual = state.residual
-    size = len(residual)
-    for channel in span(0, size):
-        residual[channel] = 0.0
-        state.slope[channel] = pixel.weight[channel]
-    add_model(profile, residual, state.lines[: int(state.totals[COUNT])], 1.0, ZERO, size)
-    for channel in span(0, len(pixel.continuum)):
-        light = pixel.continuum[channel] * math.exp(-residual[channel] / pixel.level)
-        residual[channel] = pixel.continuum[channel] - light
-        state.slope[channel] *= light / pixel.level
-    for channel in span(0, size):
-        residual[channel] *= pixel.weight[channel]
-    for mode in range(len(pixel.modes)):
-        pulls[mode] = pixel.pull[mode] - dot(pixel.modes[mode], residual, ZERO, size)
-    chi2 = 0.0
-    for channel in span(0, size):
-        residual[channel] = pixel.data[channel] - residual[channel]
-        chi2 += residual[channel] * residual[channel]
-    for mode in range(len(pixel.modes)):
-        chi2 -= pulls[mode] * pulls[mode]
-        for channel in span(0, size):
-            residual[channel] -= pulls[mode] * pixel.modes[mode, channel]
-    state.totals[CHI2] = chi2

@@ -4,64 +4,70 @@ import functools
 import math
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
-from ....fitting.problem import Problem
+from ....fitting.noise_model import NoiseModel
 from ....jit import helper
+from ....settings import Settings
 from .. import constants
 from ..constants import REFERENCE_SIGMA
 from .floors import PAPER
-from .state import PENALTY, STRENGTH, UNMATCHED, Costs
+from .state import PENALTY, POWER, STRENGTH, UNMATCHED, Costs
 
 _ROOT_PI = math.sqrt(math.pi)
 
 
 @functools.cache
-def detection_threshold(n_channels: int, false_alarm: float) -> float:
+def detection_threshold(n_channels: int, false_alarm: float, n_cubes: int = 1) -> float:
     """The squared response that noise passes with probability `false_alarm`, anywhere and at any width.
 
     The responses to Gaussians of all positions and widths form a smooth random field. Its peaks
     above u number N / (2 sigma) * u exp(-u**2 / 2) / (2 pi)**1.5 per e-fold of sigma (Siegmund &
     Worsley 1995). The threshold falls as 2 ln(sigma), so that each e-fold gets an equal share.
+    With more cubes the field is chi-square, less the part in which all responses are negative.
     """
     folds = math.log(max(n_channels, 8) / 2) + 1  # One more for the two ends of the range of widths.
     density = max(n_channels, 8) / (2 * REFERENCE_SIGMA) / (2 * math.pi) ** 1.5
 
+    density *= 2 * (1 - 0.5**n_cubes) * math.gamma(0.5) / math.gamma(n_cubes / 2) / 2 ** ((n_cubes - 1) / 2)
+
     def excess(square: float) -> float:
-        return (
-            math.log(folds * density * math.sqrt(square)) - square / 2 - math.log(-math.log1p(-false_alarm))
-        )
+        peaks = folds * density * math.sqrt(square) ** n_cubes
+        return math.log(peaks) - square / 2 - math.log(-math.log1p(-false_alarm))
 
     return float(optimize.brentq(excess, 4, 2000)) if excess(4) > 0 else 4.0
 
 
-def thresholds(problem: Problem) -> tuple[float, float]:
+def thresholds(settings: Settings, noise: NoiseModel, n_cubes: int) -> tuple[float, float]:
     """For white noise: a line of `REFERENCE_SIGMA` anywhere in the band, and the second line of a blend."""
-    settings = problem.settings
-    alone = detection_threshold(problem.spectra.n_channels, settings.false_alarm)
-    blended = -2 * math.log(settings.false_alarm) - constants.BLEND_OFFSET
+    alone = detection_threshold(len(noise.channel_noise), settings.false_alarm, n_cubes)
+    blended = float(special.chdtri(n_cubes + 1, settings.false_alarm)) - constants.BLEND_OFFSET
     blended = min(max(blended, constants.LEAST_PENALTY), alone)
     # Lowering either of the paper's two thresholds lowers ours in proportion.
     lenience = max(min(1.0, settings.snr / PAPER.snr, settings.significance / PAPER.significance), 0.5) ** 2
     # An estimated rms gives the response the wider tails of Student's t.
-    freedom = max(problem.noise.freedom, 10.0)
+    freedom = max(noise.freedom, 10.0)
     alone, blended = (lenience * level * (1 + level / (2 * freedom)) for level in (alone, blended))
     return alone, blended
 
 
 @helper
-def variance_factor(correlation: np.ndarray, sigma: float) -> float:
-    """As `NoiseModel.variance_factor`."""
-    total = 1.0
-    if len(correlation) > 1:
-        base = math.exp(-0.25 / (sigma * sigma))
-        overlap = 1.0
-        ratio = base
-        for lag in range(1, len(correlation)):
-            overlap *= ratio
-            ratio *= base * base
-            total += 2 * correlation[lag] * overlap
-    return max(total, 0.5)
+def variance_factor(costs: Costs, sigma: float) -> float:
+    """As `NoiseModel.variance_factor`; of several cubes, the greatest once it is weighted."""
+    greatest = 0.0
+    for cube in range(len(costs.weight)):
+        total = 1.0
+        if costs.correlation.shape[1] > 1:
+            own_sigma = sigma * costs.stretch[cube]
+            base = math.exp(-0.25 / (own_sigma * own_sigma))
+            overlap = 1.0
+            ratio = base
+            for lag in range(1, costs.correlation.shape[1]):
+                overlap *= ratio
+                ratio *= base * base
+                total += 2 * costs.correlation[cube, lag] * overlap
+        greatest = max(greatest, costs.weight[cube] * max(total, 0.5))
+    return greatest
 
 
 @helper
@@ -78,9 +84,9 @@ def _under_tails(costs: Costs, penalty: float, sigma: float) -> float:
 
 @helper
 def describe(costs: Costs, line: np.ndarray) -> None:
-    """Fill in the columns that follow from the line alone."""
-    factor = variance_factor(costs.correlation, line[2])
-    line[STRENGTH] = _ROOT_PI * costs.power * line[0] * line[0] * line[2] / factor
+    """Fill in the columns that follow from the line and its power."""
+    factor = variance_factor(costs, line[2])
+    line[STRENGTH] = _ROOT_PI * line[POWER] * line[0] * line[0] * line[2] / factor
     factor = max(factor, costs.variance)
     line[UNMATCHED] = costs.unmatched * factor * _under_tails(costs, costs.alone, line[2]) / costs.alone
 
@@ -103,7 +109,7 @@ def _lone_penalty(costs: Costs, lines: np.ndarray, line: np.ndarray) -> float:
     relief = constants.SURE_RELIEF * math.log(1 + sure) + constants.BARELY_SURE_RELIEF * math.log(1 + barely)
     penalty = min(max(costs.alone - relief - 2 * math.log(sigma / REFERENCE_SIGMA), costs.blended), on_host)
     penalty = _under_tails(costs, penalty, sigma) / costs.beams + costs.shared * (1 - 1 / costs.beams)
-    return penalty * variance_factor(costs.correlation, sigma)
+    return penalty * variance_factor(costs, sigma)
 
 
 @helper

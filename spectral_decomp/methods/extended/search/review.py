@@ -1,7 +1,7 @@
 """Errors that include the neighbours' own, and flags where a fit truly disagrees with them."""
 
 import functools
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from ....fitting.batch import AMPLITUDE, Fits, Spectra
 from ....fitting.compiled import ROUGH_TOLERANCE
 from ....fitting.covariance import Smoothing
 from ....fitting.measure import Measured, measure
+from ....fitting.noise_model import NoiseModel
 from ....fitting.patch import RING, Patch
 from ....fitting.problem import Problem
 from ....fitting.shapes import blended
 from ....flags import Flag, bit
+from ....settings import Settings
 from ...likeness import Likeness
 from .. import constants
 from .learning import neighbours_lines, scales_of
@@ -40,17 +42,35 @@ def review(
     """`shaped` says which of these fits the neighbours have had a hand in."""
     if not likeness.share:
         return measure_alone(problem, fits)
-    rows = np.flatnonzero(shaped & (fits.counts > 0))
     measured = measure(problem, fits, *weigh(problem, fits, patch, pixels, likeness, shaped))
-    if len(rows):
-        helped = _needs_neighbours(
-            replace(problem, spectra=problem.spectra[rows]), fits.components[rows], likeness
-        )
-        measured.flags[rows] |= bit(Flag.FROM_NEIGHBOURS, helped)
-    missing, surplus = _disagreements(problem, fits, patch, pixels, likeness)
-    odd_count = (missing != surplus) & problem.settings.flag_ncomps
-    measured.quality["flags"] |= bit(Flag.NCOMPS, odd_count) | bit(Flag.CENTROID, missing > 0)
+    measured.flags[:] |= line_flags(problem, fits, likeness, shaped)
+    measured.quality["flags"] |= spectrum_flags(problem.settings, problem.noise, patch, pixels, likeness)
     return measured
+
+
+def line_flags(problem: Problem, fits: Fits, likeness: Likeness, shaped: np.ndarray) -> np.ndarray:
+    """The (fit, slot) bits that say what neighbours have done."""
+    flags = np.zeros(fits.components.shape[:2], np.int32)
+    rows = np.flatnonzero(shaped & (fits.counts > 0))
+    if len(rows):
+        flags[rows] = bit(
+            Flag.FROM_NEIGHBOURS, _needs_neighbours(problem.subset(rows), fits.components[rows], likeness)
+        )
+    return flags
+
+
+def spectrum_flags(
+    settings: Settings,
+    noise: NoiseModel,
+    patch: Patch,
+    pixels: np.ndarray,
+    likeness: Likeness,
+    n_cubes: int = 1,
+) -> np.ndarray:
+    """The bits that say where some fits of a patch disagree with their neighbours."""
+    is_strong = functools.partial(_is_strong, noise, thresholds(settings, noise, n_cubes)[0])
+    missing, surplus = _disagreements(is_strong, patch, pixels, likeness)
+    return bit(Flag.NCOMPS, (missing != surplus) & settings.flag_ncomps) | bit(Flag.CENTROID, missing > 0)
 
 
 def weigh(
@@ -61,19 +81,23 @@ def weigh(
     likeness: Likeness | None,
     shaped: np.ndarray,
 ) -> tuple[Spectra, Smoothing | None]:
+    return weighted(problem).spectra, smoothing_of(problem, fits, patch, pixels, likeness, shaped)
+
+
+def smoothing_of(
+    problem: Problem,
+    fits: Fits,
+    patch: Patch,
+    pixels: np.ndarray,
+    likeness: Likeness | None,
+    shaped: np.ndarray,
+) -> Smoothing | None:
+    """What the partners' terms add to the curvature of the objective, if anything."""
     rows = np.flatnonzero(shaped & (fits.counts > 0))
-    smoothing = None
-    if likeness and problem.settings.coherence and len(rows):
-        smoothing = _smoothing(problem, fits, patch, pixels[rows], rows, likeness)
-    return weighted(problem).spectra, smoothing
-
-
-def _smoothing(
-    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, rows: np.ndarray, likeness: Likeness
-) -> Smoothing:
-    """What the partners' terms add to the curvature of the objective."""
+    if not (likeness and problem.settings.coherence and len(rows)):
+        return None
     metric = coefficients(problem, likeness)[1]
-    theirs, ratios = neighbours_lines(patch, pixels)
+    theirs, ratios = neighbours_lines(patch, pixels[rows])
     offsets = metric.offset * (1 + ratios) / 2
     lines = fits.components[rows]
     partners, squares = partners_of(metric, lines[:, None], theirs, offsets)
@@ -103,39 +127,39 @@ def _noise_gain(correlation: tuple[float, ...]) -> np.ndarray:
     return np.array([np.sum(power / (1 - share * response) ** 2) for share in _SHARES]) / power.sum()
 
 
-def _is_strong(problem: Problem, lines: np.ndarray) -> np.ndarray:
-    return is_unmissable(lines, problem.noise, _FLAG_MARGIN * thresholds(problem)[0] / constants.UNMISSABLE)
+def _is_strong(noise: NoiseModel, threshold: float, lines: np.ndarray) -> np.ndarray:
+    return is_unmissable(lines, noise, _FLAG_MARGIN * threshold / constants.UNMISSABLE)
 
 
 def _needs_neighbours(problem: Problem, lines: np.ndarray, likeness: Likeness) -> np.ndarray:
     """A (fit, slot) mask of the components that their own spectrum would not keep."""
     mask = np.zeros(lines.shape[:2], bool)
-    is_clear = _is_strong(problem, lines) & ~blended(lines, _APART)
+    threshold = thresholds(problem.settings, problem.noise, len(problem.cubes))[0]
+    is_clear = _is_strong(problem.noise, threshold, lines) & ~blended(lines, _APART)
     rows = np.flatnonzero((np.isfinite(lines[..., AMPLITUDE]) & ~is_clear).any(axis=1))
-    problem = replace(problem, spectra=problem.spectra[rows])
     lines = lines[rows]
-    kept = search_alone(problem, lines, last_move=DROP, tolerance=ROUGH_TOLERANCE).components
+    kept = search_alone(problem.subset(rows), lines, last_move=DROP, tolerance=ROUGH_TOLERANCE).components
     squares = partners_of(same_line(likeness.step)._replace(gate=1e9), lines, kept)[1]
     mask[rows] = np.isfinite(lines[..., AMPLITUDE]) & np.isnan(squares)
     return mask
 
 
 def _disagreements(
-    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness
+    is_strong: Callable[[np.ndarray], np.ndarray], patch: Patch, pixels: np.ndarray, likeness: Likeness
 ) -> tuple[np.ndarray, np.ndarray]:
     """How many strong lines each fit lacks that nearly all neighbours have, and has that none of them has."""
     metric = same_line(likeness.step)
-    missing = np.zeros(len(fits), int)
-    surplus = np.zeros(len(fits), int)
+    missing = np.zeros(len(pixels), int)
+    surplus = np.zeros(len(pixels), int)
     around = patch.around(pixels, likeness.stride * RING)
-    rows = np.flatnonzero((fits.counts > 0) | (patch.counts[around] > 0).any(axis=1))
+    rows = np.flatnonzero((patch.counts[pixels] > 0) | (patch.counts[around] > 0).any(axis=1))
     theirs, ratios = neighbours_lines(patch, pixels[rows], likeness.stride)
-    lines = fits.components[rows]
+    lines = patch.components[pixels[rows]]
     exists = np.isfinite(ratios)
     unmatched = np.isnan(partners_of(metric, theirs, lines[:, None])[1])
-    lacked = (unmatched & _is_strong(problem, theirs)).sum(axis=2)
+    lacked = (unmatched & is_strong(theirs)).sum(axis=2)
     alone = np.isnan(partners_of(metric, lines[:, None], theirs)[1])
-    extra = (alone & _is_strong(problem, lines)[:, None]).sum(axis=2) * exists
+    extra = (alone & is_strong(lines)[:, None]).sum(axis=2) * exists
     rank = np.ceil(constants.UNANIMOUS * exists.sum(axis=1)).astype(int).clip(2)
     missing[rows] = np.sort(lacked, axis=1)[np.arange(len(rows)), -rank]
     surplus[rows] = np.sort(extra, axis=1)[np.arange(len(rows)), -exists.sum(axis=1).clip(3)]

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ....fitting.compiled import FIRST_DAMPING, LEAST_DAMPING, MAX_ITERATIONS, MOST_DAMPING, propose_step
-from ....fitting.linearise import Spectrum, Work, evaluate, normal_equations
-from ....fitting.model import add_model
+from ....fitting.linearise import Work
 from ....jit import helper
-from ....numerics import ZERO, cholesky, dot, span
+from ....numerics import ZERO, cholesky, dot
 from ....profiles.base import Profile
 from ....profiles.base import size as n_parameters
-from .matching import add_pair, differences, pair_costs, squared
-from .state import COUNT, N_NEIGHBOURS, WALD, Neighbours, Pixel, Search, State
+from .matching import add_pair, differences, opacity_difference, pair_costs, squared_distance
+from .observation import evaluate, fill_target, normal_equations
+from .pixel import Pixel
+from .state import COUNT, N_NEIGHBOURS, WALD, Neighbours, Search, State
 
 
 class Task(NamedTuple):
@@ -33,9 +34,15 @@ def _distances(
         for slot in range(len(values)):
             if partners[neighbour, first + slot] >= 0:
                 other = near.lines[neighbour, partners[neighbour, first + slot]]
-                apart = differences(search.metric, near.offsets[neighbour], values[slot], other)[0]
-                total, product = add_pair(search.metric, squared(apart), total, product)
+                square = squared_distance(search.metric, near.offsets[neighbour], values[slot], other)
+                total, product = add_pair(search.metric, square, total, product)
     return pair_costs(search.metric, total, product)
+
+
+@helper
+def _add_pull(weight: float, difference: float, slope: float, row: int, work: Work) -> None:
+    work.gradient[row] -= weight * slope * difference
+    work.normal[row, row] += weight * slope * slope
 
 
 @helper
@@ -59,12 +66,13 @@ def _add_pulls(
                 continue
             other = near.lines[neighbour, partners[neighbour, first + slot]]
             apart, slopes = differences(metric, near.offsets[neighbour], line, other)
-            weight = metric.stiffness * metric.softness / (metric.softness + squared(apart))
-            for parameter in range(each):
-                work.gradient[row + parameter] -= weight * slopes[parameter] * apart[parameter]
-                work.normal[row + parameter, row + parameter] += (
-                    weight * slopes[parameter] * slopes[parameter]
-                )
+            square = squared_distance(metric, near.offsets[neighbour], line, other)
+            weight = metric.stiffness * metric.softness / (metric.softness + square)
+            for parameter in range(3):
+                _add_pull(weight, apart[parameter], slopes[parameter], row + parameter, work)
+            for parameter in range(3, 3 + metric.n_opacities):
+                difference, slope = opacity_difference(metric, line[parameter], other[parameter])
+                _add_pull(weight, difference, slope, row + parameter, work)
             by_width = -apart[1] / (line[2] + other[2])  # The means' difference is in units of the widths.
             work.gradient[row + 2] -= weight * by_width * apart[1]
             work.normal[row + 2, row + 1] += weight * by_width * slopes[1]
@@ -105,23 +113,8 @@ class Compiled(NamedTuple):
     ) -> bool:
         """Fit in place, by Levenberg-Marquardt steps. False if it cannot beat the task's rival."""
         each = n_parameters(profile)
-        size = len(pixel.data)
-        count = int(trial.totals[COUNT])
         values = trial.lines[task.first : task.end]
-        target = work.target
-        for channel in span(0, size):
-            target[channel] = 0.0
-        for slot in range(count):
-            if not task.first <= slot < task.end:
-                add_model(profile, target, trial.lines[slot : slot + 1], 1.0, ZERO, size)
-        for channel in span(0, size):
-            target[channel] *= pixel.weight[channel]
-        for mode in range(len(pixel.modes)):
-            work.pulls[0, mode] = pixel.pull[mode] - dot(pixel.modes[mode], target, ZERO, size)
-        bare = 0.0
-        for channel in span(0, size):
-            target[channel] = pixel.data[channel] - target[channel]
-            bare += target[channel] * target[channel]
+        bare = fill_target(pixel, trial.lines[: int(trial.totals[COUNT])], task.first, task.end, work)
         for slot in range(len(values)):
             work.upper[slot, 0] = pixel.ceiling
             for parameter in range(each):
@@ -129,14 +122,13 @@ class Compiled(NamedTuple):
                 values[slot, parameter] = min(
                     max(value, work.lower[slot, parameter]), work.upper[slot, parameter]
                 )
-        spectrum = Spectrum(pixel.weight, pixel.spikes[:0], pixel.continuum, pixel.level, ZERO, size)
         stepped = work.trial[: len(values)]
         damping = FIRST_DAMPING
         cost = promised = np.inf
         enough = rival = 0.0
         for iteration in range(MAX_ITERATIONS + 1):  # The first evaluates the start.
             current = stepped if iteration else values
-            chi2, new_cost = evaluate(profile, current, spectrum, work) if promised > 0 else (0.0, np.inf)
+            chi2, new_cost = evaluate(pixel, current, work) if promised > 0 else (0.0, np.inf)
             distances = _distances(search, near, trial.partners, current, task.first)
             new_cost += distances
             if not iteration:
@@ -152,7 +144,7 @@ class Compiled(NamedTuple):
                 if iteration:
                     damping = max(damping * (0.2 if fall > 0.25 * promised else 2.0), LEAST_DAMPING)
                 enough = search.tolerance * chi2 + 1e-10
-                normal_equations(profile, values, work)
+                normal_equations(pixel, values, work)
                 _add_pulls(search, near, trial.partners, values, task.first, each, work)
             elif not iteration:
                 return False

@@ -10,13 +10,14 @@ from ....jit import helper
 from ....numerics import span
 
 N_NEIGHBOURS = 8
-# A line is a row of its parameters, and then of these.
-WALD = 4  # About how far chi-square would rise without it.
-PENALTY = 5
-UNMATCHED = 6  # What it costs beside each neighbour in which it has no partner.
-PASS = 7  # The last pass in which a move changed it.
-STRENGTH = 8  # Its own chi-square.
-N_COLUMNS = 9
+# A line is a row of its parameters, and then of these notes.
+N_NOTES = 6
+WALD = -6  # About how far chi-square would rise without it.
+PENALTY = -5
+UNMATCHED = -4  # What it costs beside each neighbour in which it has no partner.
+PASS = -3  # The last pass in which a move changed it.
+STRENGTH = -2  # Its own chi-square.
+POWER = -1  # See `Pixel.power`.
 # A state's totals.
 COUNT = 0
 CHI2 = 1  # With the baseline's prior.
@@ -27,13 +28,12 @@ PRIOR = 3  # All but chi-square.
 class Metric(NamedTuple):
     """The distance between two lines, and its cost."""
 
-    per_step: tuple[
-        float, float, float, float
-    ]  # One over each parameter's step, and 0 for one that is absent.
+    per_step: tuple[float, float, float, float]  # One over the step in amplitude, mean, sigma and opacity.
     offset: float  # Added to amplitudes and opacities.
     gate: float  # The squared distance past which they are not partners.
     stiffness: float = 0.0
     softness: float = 1.0
+    n_opacities: int = 0  # Those that are compared. They follow a line's sigma.
 
 
 class Costs(NamedTuple):
@@ -42,11 +42,12 @@ class Costs(NamedTuple):
     alone: float  # The penalties of `Thresholds`.
     blended: float
     beams: float  # The independent spectra in a cell.
-    correlation: np.ndarray  # Of the noise, along the channels.
-    variance: float  # Its `variance_factor` at the reference width.
+    correlation: np.ndarray  # (cube, lag): of the noise, along the channels.
+    stretch: np.ndarray  # Each cube's channels in one of the lines'.
+    weight: np.ndarray  # Of each cube's chi-square.
+    variance: float  # The `variance_factor` at the reference width.
     tail_freedom: float
     tail_scale: float
-    power: float  # The sum of the squared heights of the profile's peaks.
     shared: float
     unmatched: float
     vanishing: float
@@ -72,27 +73,12 @@ class Search(NamedTuple):
     metric: Metric
     bounds: Bounds
     rules: Rules
-    places: np.ndarray  # The profile's `pattern`.
-    heights: np.ndarray
-    scales: np.ndarray  # For each matched filter: its sigma, the noise's variance factor, and its overlaps.
+    reach: float  # The sigmas within which lines are fitted together.
     new_line: np.ndarray  # It has the start of any further parameters.
     screens: Screens
     tolerance: float
     pulls: bool  # Whether neighbours act on the parameters.
     last_move: int
-
-
-class Pixel(NamedTuple):
-    """What is observed of a pixel."""
-
-    data: np.ndarray  # Weighted.
-    weight: np.ndarray
-    continuum: np.ndarray
-    level: float
-    modes: np.ndarray  # C^-1 L W, and the data's whitened pull on them: see `Baselines`.
-    pull: np.ndarray
-    spikes: np.ndarray
-    ceiling: float  # Of an amplitude.
 
 
 class Neighbours(NamedTuple):
@@ -113,14 +99,14 @@ class State(NamedTuple):
     slope: np.ndarray  # Its derivative by the sum of the lines.
 
     @classmethod
-    def empty(cls, slots: int, n_channels: int) -> "State":
+    def empty(cls, slots: int, n_columns: int, n_channels: int) -> "State":
         partners = np.empty((N_NEIGHBOURS, slots), np.int64)
-        return cls(np.empty((slots, N_COLUMNS)), np.zeros(4), partners, *np.empty((2, n_channels)))
+        return cls(np.empty((slots, n_columns)), np.zeros(4), partners, *np.empty((2, n_channels)))
 
 
 @helper
 def copy_line(source: np.ndarray, target: np.ndarray) -> None:
-    for column in range(N_COLUMNS):
+    for column in span(0, len(source)):
         target[column] = source[column]
 
 
@@ -143,7 +129,7 @@ def sort_lines(lines: np.ndarray, count: int) -> int:
     for slot in range(1, count):
         place = slot
         while place > 0 and lines[place - 1, 1] > lines[place, 1]:
-            for column in range(N_COLUMNS):
+            for column in span(0, lines.shape[1]):
                 lines[place, column], lines[place - 1, column] = (
                     lines[place - 1, column],
                     lines[place, column],

@@ -7,18 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....fitting.batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Baselines
-from ....fitting.compiled import whiten_modes
-from ....fitting.linearise import Spectrum, Work
+from ....fitting.batch import MAX_GROUP, MAX_WORK
+from ....fitting.linearise import Work
 from ....fitting.model import count_present, group_end
-from ....fitting.vetting import hides_in_spike, within_limits
 from ....jit import dispatched, either, helper, kernel
-from ....numerics import ZERO, span
+from ....numerics import ZERO
 from ....profiles.base import Profile, extent
 from . import moves
+from .bands import JointScratch
+from .joint_observed import JointObserved
 from .moves import NO_HOPE, REFIT, STAY, Buffers
-from .objective import update_chi2, update_prior
+from .objective import update_prior
+from .observation import allows, fill_residual, load, pixel_at, power
 from .penalties import describe
+from .pixel import Observed, Pixel, Scratch
 from .solver import Task
 from .state import (
     CHI2,
@@ -26,10 +28,10 @@ from .state import (
     N_NEIGHBOURS,
     PASS,
     PENALTIES,
+    POWER,
     PRIOR,
     WALD,
     Neighbours,
-    Pixel,
     Search,
     State,
     copy_state,
@@ -44,13 +46,7 @@ BEFORE, AFTER, MOVED, STALLED = range(4)
 class Batch(NamedTuple):
     """The spectra to visit, and the fits of a map around them."""
 
-    data: np.ndarray
-    weight: np.ndarray
-    continuum: np.ndarray
-    level: np.ndarray
-    spikes: np.ndarray
-    peak: np.ndarray
-    baselines: Baselines
+    observed: Observed | JointObserved
     rows: np.ndarray  # For each visit, its spectrum;
     pixels: np.ndarray  # its row of `components`;
     neighbours: np.ndarray  # and those of its neighbours, or -1.
@@ -68,8 +64,7 @@ class Space(NamedTuple):
     best: State
     trial: State
     buffers: Buffers
-    data: np.ndarray
-    pull: np.ndarray
+    scratch: Scratch | JointScratch
 
 
 @helper
@@ -79,7 +74,7 @@ def _load(search: Search, source: np.ndarray, scale: float, lines: np.ndarray) -
         for parameter in range(source.shape[1]):
             lines[slot, parameter] = source[slot, parameter]
         lines[slot, 0] *= scale
-        lines[slot, WALD] = lines[slot, PASS] = 0.0
+        lines[slot, WALD] = lines[slot, PASS] = lines[slot, POWER] = 0.0
         describe(search.costs, lines[slot])
     return count
 
@@ -98,16 +93,7 @@ def _arrive(search: Search, batch: Batch, visit: int, space: Space, work: Work) 
         near.counts[index] = _load(search, source, scale, target) if other >= 0 else -1
         near.offsets[index] = search.metric.offset * (1 + scale) / 2
     space.best.totals[COUNT] = near.counts[N_NEIGHBOURS + 1]
-    weight = batch.weight[row]
-    for channel in span(0, len(weight)):
-        space.data[channel] = batch.data[row, channel] * weight[channel]
-    for mode in range(len(space.pull)):
-        space.pull[mode] = 0.0
-    continuum = batch.continuum[row]
-    spectrum = Spectrum(weight, batch.spikes[row], continuum, batch.level[row], ZERO, len(weight))
-    whiten_modes(batch.baselines, row, space.pull, spectrum, work)
-    for mode in range(len(space.pull)):
-        space.pull[mode] = work.pulls[0, mode]
+    load(batch.observed, row, space.scratch, work)
     work.left[0] = MAX_WORK / 2
 
 
@@ -117,28 +103,32 @@ def _count_trials(move: int, search: Search, pixel: Pixel, space: Space) -> int:
 
 
 @either
-def _propose(move: int, index: int, number: int, search: Search, space: Space) -> tuple[float, float, float]:
+def _propose(
+    move: int, index: int, number: int, search: Search, pixel: Pixel, space: Space
+) -> tuple[float, float, float]:
     return moves.propose(
-        move, index, number, search, space.near, space.best, space.trial, space.buffers.peaks
+        move, index, number, search, pixel, space.near, space.best, space.trial, space.buffers.peaks.found
     )
 
 
 @either
-def _weigh(search: Search, space: Space, work: Work) -> float:
+def _weigh(search: Search, pixel: Pixel, space: Space, work: Work) -> float:
     """How far the trial raises every term but chi-square."""
-    update_prior(search, space.near, space.trial, space.buffers.pairs)
-    work.left[0] -= 10 * space.trial.totals[COUNT] ** 2 + len(space.data)
-    return space.trial.totals[PRIOR] - space.best.totals[PRIOR]
+    trial = space.trial
+    for slot in range(int(trial.totals[COUNT])):
+        trial.lines[slot, POWER] = power(pixel, trial.lines[slot])
+    update_prior(search, space.near, trial, space.buffers.pairs)
+    work.left[0] -= 10 * trial.totals[COUNT] ** 2 + len(trial.residual)
+    return trial.totals[PRIOR] - space.best.totals[PRIOR]
 
 
 @either
-def _task_for(profile: Profile, search: Search, pixel: Pixel, space: Space, low: float, high: float) -> Task:
+def _task_for(profile: Profile, search: Search, space: Space, low: float, high: float) -> Task:
     """The groups of lines that reach into some channels are free."""
     lines = space.trial.lines
     count = int(space.trial.totals[COUNT])
     before, after = extent(profile)
-    # Opacities do not add in intensity, so absorbers are always fitted together.
-    reach = np.inf if len(pixel.continuum) else GROUP_REACH
+    reach = search.reach
     first = count
     end = start = below = ZERO
     while start < count:
@@ -170,7 +160,7 @@ def _keeps_limits(search: Search, pixel: Pixel, trial: State, task: Task, number
         line = lines[slot]
         line[PASS] = max(line[PASS], number if task.first <= slot < task.end else 0)
         smallest = slot if line[0] * line[2] < lines[smallest, 0] * lines[smallest, 2] else smallest
-        if not within_limits(search.rules, line) or hides_in_spike(pixel.spikes, line):
+        if not allows(pixel, search, line):
             line[1] = np.inf
             passes = False
     if passes and count > search.rules.max_count:
@@ -180,9 +170,9 @@ def _keeps_limits(search: Search, pixel: Pixel, trial: State, task: Task, number
 
 
 @either
-def _keep_if_lower(profile: Profile, pixel: Pixel, space: Space, margin: float, work: Work) -> bool:
-    update_chi2(profile, pixel, space.trial, work.pulls[1])
+def _keep_if_lower(pixel: Pixel, space: Space, margin: float, work: Work) -> bool:
     trial = space.trial.totals
+    trial[CHI2] = fill_residual(pixel, space.trial.lines[: int(trial[COUNT])], space.trial, work)
     best = space.best.totals
     is_lower = margin == -np.inf or trial[CHI2] + trial[PRIOR] < best[CHI2] + best[PRIOR] - margin
     if is_lower:
@@ -216,17 +206,7 @@ def visit_pixels(
     totals = space.best.totals
     for visit in range(first, len(batch.rows)):
         _arrive(search, batch, visit, space, work)
-        row = batch.rows[visit]
-        pixel = Pixel(
-            space.data,
-            batch.weight[row],
-            batch.continuum[row],
-            batch.level[row],
-            work.modes,
-            space.pull,
-            batch.spikes[row],
-            max(search.bounds.amplitude_factor * batch.peak[row], 0.0),
-        )
+        pixel = pixel_at(batch.observed, batch.rows[visit], space.scratch, work)
         outcome = batch.outcomes[visit]
         outcome[MOVED] = False
         number = ZERO
@@ -237,19 +217,19 @@ def visit_pixels(
                 # The state as it was, and its first refit, are only where the search starts.
                 is_start = number == 0 and move <= REFIT
                 for index in range(_count_trials(move, search, pixel, space)):
-                    hope, low, high = _propose(move, index, number, search, space)
+                    hope, low, high = _propose(move, index, number, search, pixel, space)
                     is_fitted = move == STAY
                     while hope > NO_HOPE and (is_start or work.left[0] >= 0):
                         if totals[COUNT] + 2 > len(space.best.lines):
                             return visit
-                        rise = _weigh(search, space, work)
+                        rise = _weigh(search, pixel, space, work)
                         if is_fitted:
                             margin = (
                                 -np.inf if is_start else 0.0 if move == REFIT else search.screens.least_fall
                             )
-                            moved |= _keep_if_lower(profile, pixel, space, margin, work) and move > REFIT
+                            moved |= _keep_if_lower(pixel, space, margin, work) and move > REFIT
                             break
-                        task = _task_for(profile, search, pixel, space, low, high)
+                        task = _task_for(profile, search, space, low, high)
                         task = Task(task.first, task.end, np.inf if is_start else task.rival)
                         if hope <= rise:
                             break

@@ -1,0 +1,1 @@
+"""Decompose several cubes of one sky together."""

@@ -1,0 +1,80 @@
+"""What a result keeps of the cubes that it was fitted with."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..flags import Flag
+from ..settings import Settings
+from .contents import Contents, component_dtype
+
+if TYPE_CHECKING:
+    from ..profiles.joint import Joint
+
+
+@dataclass(frozen=True, eq=False)
+class Together:
+    """A joint fit, as one of its results holds it. All the tables have the same rows."""
+
+    members: tuple[Contents, ...]  # Each cube's own part, in the order of the call.
+    bands: tuple[int, ...]  # Each one's band in the joint profile.
+    own: int  # The member that this result is.
+    shared: Contents  # The joint lines, on the common axis. Structures and reliability come from these.
+
+    @property
+    def joint(self) -> "Joint":
+        assert self.shared.joint is not None
+        return self.shared.joint
+
+    @property
+    def by_band(self) -> list[Contents]:
+        return [self.members[member] for member in np.argsort(self.bands)]
+
+    def result(self) -> Contents:
+        return replace(self.members[self.own], together=self, has_reliability=True)
+
+    def with_own(self, contents: Contents) -> "Together":
+        """With a result's present state as its member."""
+        members = list(self.members)
+        members[self.own] = replace(contents, together=None, has_reliability=False)
+        return replace(self, members=tuple(members))
+
+    def selected(self, rows: np.ndarray | None, inside: np.ndarray | None) -> "Together":
+        members = tuple(member.selected(rows, inside) for member in self.members)
+        return replace(self, members=members, shared=self.shared.selected(rows, inside))
+
+    def is_same_fit(self, other: "Together") -> bool:
+        """Whether another result has the same joint lines."""
+        ours = self.shared
+        theirs = other.shared
+        if self.bands != other.bands or not np.array_equal(ours.pixels["count"], theirs.pixels["count"]):
+            return False
+        return all(
+            np.array_equal(ours.components[part][name], theirs.components[part][name])
+            for _, part, _ in ours.bands()
+            for name in ("snr", "mean")
+        )
+
+
+def shared_dtype(joint: Any) -> np.dtype:
+    """A joint line's record ends with the covariance of its linear parameters; see `joint_errors`."""
+    size = joint.size() - 1
+    return np.dtype([*component_dtype(joint).descr, ("covariance", "f4", (size, size))])
+
+
+def shown_units(units: np.ndarray, settings: Settings) -> np.ndarray:
+    """A cube's units of amplitude, but infinite where it is blank or has no continuum to absorb."""
+    return np.where(units < (1 if settings.absorption else np.inf), units, np.inf)
+
+
+def on_its_own(contents: Contents) -> Contents:
+    """A joint result as if it were one cube's: with the components that are positive there."""
+    assert contents.together is not None
+    own = replace(contents, together=None, has_reliability=False)
+    kept = np.zeros(len(own.components), bool)
+    for _, part, _ in own.bands():
+        found = own.components[own.table_order(np.arange(part.start, part.stop))]
+        kept[part] = (found["snr"] > 0) & ~Flag.UNSEEN.is_set(found["flags"])
+    own = own.selected(kept, np.isfinite(own.pixels["rms"]))
+    return replace(own, history=contents.history, rows_reversed=None, likeness=None, coherent=False)
