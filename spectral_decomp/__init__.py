@@ -11,6 +11,7 @@ from .cubes.reading import read_cube
 from .exceptions import SpectralDecompWarning
 from .fitting.noise_model import NoiseModel
 from .flags import Flag
+from .results.ammonia import ammonia
 from .results.decomposition import Decomposition
 from .results.structures import Structures
 from .results.training import Training
@@ -30,6 +31,7 @@ __all__ = [
     "Structures",
     "Training",
     "__version__",
+    "ammonia",
     "decompose_spectrum",
     "read_cube",
     "simulate",

@@ -1,5 +1,6 @@
 """The package's warning class, and the wording that its errors share."""
 
+import contextlib
 import difflib
 import inspect
 import threading
@@ -33,7 +34,7 @@ def warn(message: str) -> None:
         collected.append(message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     with FILTERS_LOCK:  # Or another thread's `caught_warnings` would swallow it.
         warnings.warn(message, SpectralDecompWarning, stacklevel=level)

@@ -12,19 +12,14 @@ from ..exceptions import warn
 from ..files import atomic
 from ..results.decomposition import Decomposition
 from . import inputs, outputs
-from .products import RESULT, Job, Products, write_products
-
-_FOR_EVERY_STAGE = (
-    "noise",
-    "region",
-    "workers",
-    "scheduler",
-    "checkpoint",
-    "progress",
-)  # Results hold the rest.
+from .products import RESULT, Job, Products, later_options, write_products
+from .together import run_together
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.others:
+        run_together(arguments)
+        return
     data = inputs.data_of(arguments)
     options = inputs.options_of(arguments, data)
     products = inputs.products_of(arguments, data, options)
@@ -33,12 +28,12 @@ def run(arguments: argparse.Namespace) -> None:
         [arguments.output / name for name in products.names(data)], arguments.overwrite, given
     )
     fit = data.gpp.decompose(guesses=arguments.guesses, **options)
-    options = {name: value for name, value in options.items() if name in _FOR_EVERY_STAGE}
-    if fit._contents.given_noise != "cube":
-        options.pop("noise", None)  # The result holds it.
+    options = later_options(options, fit)
     if data.ndim == 3 and not arguments.no_spatial:
         fit = data.gpp.refit_spatial(fit, **options)
-    write_products(Job(data, fit, options, arguments.output, arguments.overwrite), products)
+    job = Job(data, fit, options, arguments.output, arguments.overwrite)
+    job.write_result()
+    write_products(job, products)
 
 
 def demo(arguments: argparse.Namespace) -> None:
@@ -54,7 +49,9 @@ def demo(arguments: argparse.Namespace) -> None:
         cube.write(partial, format="fits")
     options = {"progress": not arguments.quiet}
     fit = cube.gpp.refit_spatial(cube.gpp.decompose(**options), **options)
-    write_products(Job(cube, fit, options, folder, arguments.overwrite), Products())
+    job = Job(cube, fit, options, folder, arguments.overwrite)
+    job.write_result()
+    write_products(job, Products())
 
 
 def noise(arguments: argparse.Namespace) -> None:

@@ -1,13 +1,14 @@
 """The commands' arguments. Each setting's flag comes from its one definition."""
 
 import argparse
+import functools
 import re
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ..exceptions import suggestion
 from ..settings.ini import parse_value
-from ..settings.keywords import KEYWORDS, METHODS, PRESETS
+from ..settings.keywords import CUBE_BY_CUBE, KEYWORDS, METHODS, PRESETS
 from ..version import __version__
 
 _EXAMPLES = """examples:
@@ -15,6 +16,7 @@ _EXAMPLES = """examples:
   spectral-decomp run survey.fits --output results
   spectral-decomp run hi.fits --output results --preset hi --max-fwhm "40 km/s"
   spectral-decomp run co.fits --output results --distance "250 pc" --completeness --table-format mrt
+  spectral-decomp run 13co.fits --with c18o.fits --output results
   spectral-decomp noise survey.fits --output noise.fits
   spectral-decomp plot survey.fits results/decomposition.fits --kind spectra --output fits.png
 """
@@ -46,6 +48,15 @@ class _Parser(argparse.ArgumentParser):
             2,
             f"spectral-decomp: error: {message.rstrip('.')}. See `{self.prog} --help`.\n".replace("?.", "?"),
         )
+
+
+class _Repeatable(argparse.Action):
+    """Keeps the last value as usual, and all of them in `repeated`, for the cubes of --with."""
+
+    def __call__(self, _: Any, namespace: argparse.Namespace, value: Any, *__: Any) -> None:  # type: ignore[override]
+        setattr(namespace, self.dest, value)
+        earlier = getattr(namespace, "repeated", {})
+        namespace.repeated = earlier | {self.dest: [*earlier.get(self.dest, ()), value]}
 
 
 def _path(text: str) -> Path:
@@ -83,6 +94,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--guesses", type=_path, metavar="FILE", help="a table or result to start from")
     run.add_argument("--no-spatial", action="store_true", help="do not refit with the neighbours")
+    run.add_argument(
+        "--with",
+        dest="others",
+        type=_path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="another line of the same sky, to fit together; may be repeated, and each gets a folder. Give "
+        "--line, --absorption, --continuum, --noise, --baseline and what a header lacks once for all cubes, "
+        "or once for each",
+    )
+    run.set_defaults(repeated={})
     _add_products(run)
     noise = command("noise", "Write the map of the rms noise.")
     noise.add_argument(
@@ -150,23 +173,18 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="a FITS cube, a CASA image, or one spectrum as a FITS image, a table or text",
     )
     group = parser.add_argument_group("what the header lacks or gets wrong")
-    group.add_argument(
+    add = functools.partial(group.add_argument, action=_Repeatable)
+    add(
         "--hdu",
         type=lambda text: int(text) if text.isdigit() else text,
         help="the extension's number or name",
     )
-    group.add_argument(
-        "--columns", metavar="AXIS,VALUE[,ERROR]", help="a spectrum's columns, by name or by number from 1"
-    )
-    group.add_argument("--unit", help="the unit of the data, such as K or Jy/beam")
-    group.add_argument("--spectral-unit", metavar="UNIT", help="the unit that the spectral axis is in")
-    group.add_argument(
-        "--rest-value", metavar="VALUE", help="the rest frequency or wavelength, such as 115.271GHz"
-    )
-    group.add_argument(
-        "--velocity-convention", choices=("radio", "optical", "relativistic"), help="that of a velocity axis"
-    )
-    group.add_argument("--beam", metavar="FWHM", help="a round beam such as 46arcsec, or MAJOR,MINOR,ANGLE")
+    add("--columns", metavar="AXIS,VALUE[,ERROR]", help="a spectrum's columns, by name or by number from 1")
+    add("--unit", help="the unit of the data, such as K or Jy/beam")
+    add("--spectral-unit", metavar="UNIT", help="the unit that the spectral axis is in")
+    add("--rest-value", metavar="VALUE", help="the rest frequency or wavelength, such as 115.271GHz")
+    add("--velocity-convention", choices=("radio", "optical", "relativistic"), help="that of a velocity axis")
+    add("--beam", metavar="FWHM", help="a round beam such as 46arcsec, or MAJOR,MINOR,ANGLE")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
@@ -185,10 +203,13 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--noise",
         "--noise-map",
+        action=_Repeatable,
         metavar="NOISE",
         help="the rms: a number such as 0.1 or 100mK, or a FITS map or cube",
     )
-    group.add_argument("--continuum", help="with --absorption, if it is not to be fitted: as for --noise")
+    group.add_argument(
+        "--continuum", action=_Repeatable, help="with --absorption, if it is not to be fitted: as for --noise"
+    )
     group = parser.add_argument_group("how to run")
     group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
     group.add_argument("--scheduler", help="threads, processes, synchronous, or a dask scheduler's address")
@@ -213,6 +234,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
             *spellings,
             type=parse_value,
             default=argparse.SUPPRESS,
+            action=_Repeatable if name in CUBE_BY_CUBE else "store",
             **switch,
             metavar="VALUE",
             help=meaning if name in _CHIEF_SETTINGS else argparse.SUPPRESS,

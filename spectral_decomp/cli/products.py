@@ -68,6 +68,11 @@ class Job(NamedTuple):
     folder: Path
     overwrite: bool
 
+    def write_result(self) -> None:
+        """It goes before the products, so that no later failure loses it."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.fit.write(self.folder / RESULT, overwrite=self.overwrite)
+
     def write_map(self, name: str, image: Any) -> None:
         write_map(image, self.folder / f"{name}.fits", self.overwrite)
 
@@ -79,12 +84,17 @@ class Job(NamedTuple):
             item.write(partial, format=form)
 
 
+def later_options(options: dict[str, Any], fit: Decomposition) -> dict[str, Any]:
+    """Those that the calls after a fit still need. The result holds the rest."""
+    names = ["region", "workers", "scheduler", "checkpoint", "progress"]
+    names += ["noise"] if fit._contents.given_noise == "cube" else []
+    return {name: value for name, value in options.items() if name in names}
+
+
 def write_products(job: Job, products: Products) -> None:
-    """Write everything, and summarise. The result goes first, so that no later failure loses it."""
+    """Write all that follows from the result, and summarise."""
     mpl.use("agg")
     data, fit, _, folder, overwrite = job
-    folder.mkdir(parents=True, exist_ok=True)
-    fit.write(folder / RESULT, overwrite=overwrite)
     print(fit.summary())
     clouds = None
     if data.ndim == 3 and fit._contents.frame.celestial is not None:
@@ -119,7 +129,8 @@ def _write_maps(job: Job) -> None:
         job.write_map(name, getattr(fit, name))
     errors = moment_errors(fit._contents)
     frame = fit._contents.frame
-    dispersion = np.sqrt(fit.moment(2).value)
+    variance = fit.moment(2).value
+    dispersion = np.sqrt(np.where(variance > 0, variance, np.nan))  # A joint fit has negative lines.
     widths = (
         frame.map(values, errors[1].unit) for values in (dispersion, errors[2].value / (2 * dispersion))
     )

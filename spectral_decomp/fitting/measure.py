@@ -30,29 +30,36 @@ class Measured(NamedTuple):
     baseline: np.ndarray  # (fit, mode)
 
 
+class Known(NamedTuple):
+    errors: Errors
+    n_free: np.ndarray  # Each fit's parameters that this spectrum pays for.
+
+
 def measure(
     problem: Problem,
     fits: Fits,
     fitted: Spectra | None = None,
     smoothing: Smoothing | None = None,
-    errors: Errors | None = None,
+    known: Known | None = None,
 ) -> Measured:
     """Measure one tidy fit to each spectrum. `fitted` has the fit's weights, if not the noise's.
 
-    The errors are worked out unless they are given.
+    What is `known` of a joint fit is not worked out again.
     """
     noise_weight = None if fitted is None else problem.spectra.weight
     fitted = fitted or problem.spectra
-    own_errors, prior_share = errors or parameter_errors(
-        fitted, fits, problem.noise.channel_correlation, noise_weight, smoothing
+    errors, prior_share = (
+        known.errors
+        if known
+        else parameter_errors(fitted, fits, problem.noise.channel_correlation, noise_weight, smoothing)
     )
     baseline = fitted.baselines.start + best_baselines(fitted, fits)[0]
-    special = problem.spectra.profile.flags(fits.components, own_errors) | bit(
+    special = problem.spectra.profile.flags(fits.components, errors) | bit(
         Flag.SATURATED, saturated(problem.spectra, fits)
     )
     problem, fits = problem.plain(fits)
     spectra, settings = problem.spectra, problem.settings
-    quality = assess(problem, fits)
+    quality = assess(problem, fits, known.n_free if known else None)
     quality["flags"] = (
         bit(Flag.RESIDUAL, (quality["pvalue"] < settings.min_pvalue) & settings.flag_residual)
         | bit(Flag.HIGH_CHI2, (quality["reduced_chi2"] > chi2_limit(problem.settings)) & settings.flag_rchi2)
@@ -63,7 +70,7 @@ def measure(
     in_band = spectra.profile.share_within(fits.components, -0.5, spectra.n_channels - 0.5)
     flags = (
         bit(Flag.BLENDED, shapes.blended(fits.components, settings.separation_factor) & settings.flag_blended)
-        | bit(Flag.UNDETERMINED_ERROR, np.isnan(own_errors.sum(axis=2)))
+        | bit(Flag.UNDETERMINED_ERROR, np.isnan(errors.sum(axis=2)))
         | bit(Flag.AT_LIMIT, _at_limit(problem, fits))
         | bit(Flag.PAST_BAND, in_band < _LEAST_IN_BAND)
         | special
@@ -76,7 +83,7 @@ def measure(
     owners, slots = np.nonzero(np.isfinite(dips[..., AMPLITUDE]))
     culprits = shapes.widest_over(fits.components[dipping[owners]], dips[owners, slots, MEAN])
     flags[dipping[owners], culprits] |= np.int32(Flag.NEGATIVE_RESIDUAL)
-    return Measured(quality, own_errors, flags, prior_share, baseline)
+    return Measured(quality, errors, flags, prior_share, baseline)
 
 
 def chi2_limit(settings: Settings) -> float:

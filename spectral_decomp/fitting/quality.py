@@ -22,8 +22,10 @@ _NORMAL_CDF = special.ndtr(
 )
 
 
-def chi2_and_aicc(spectra: Spectra, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
-    """Reduced chi-square and AICc, in noise units, on the signal channels."""
+def chi2_and_aicc(
+    spectra: Spectra, fits: Fits, n_free: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reduced chi-square and AICc, in noise units, on the signal channels. `n_free` counts parameters."""
     chi2 = np.empty(len(fits))
     _sum_squares(
         spectra.profile,
@@ -35,16 +37,17 @@ def chi2_and_aicc(spectra: Spectra, fits: Fits) -> tuple[np.ndarray, np.ndarray]
         np.empty(spectra.n_channels),
         chi2,
     )
-    n, k = spectra.n_judged[fits.rows], spectra.profile.size() * fits.counts
+    n = spectra.n_judged[fits.rows]
+    k = spectra.profile.size() * fits.counts if n_free is None else n_free
     with np.errstate(all="ignore"):
         aicc = n * np.log(np.maximum(chi2, 1e-20) / n) + 2 * k + (2 * k**2 + 2 * k) / (n - k - 1)
         return np.where(n > k, chi2 / (n - k), np.nan), np.where(n > k + 1, aicc, np.inf)
 
 
-def assess(problem: Problem, fits: Fits) -> np.ndarray:
+def assess(problem: Problem, fits: Fits, n_free: np.ndarray | None = None) -> np.ndarray:
     """A `QUALITY` record for each fit, with no flags."""
     quality = np.zeros(len(fits), QUALITY)
-    quality["reduced_chi2"], quality["aicc"] = chi2_and_aicc(problem.spectra, fits)
+    quality["reduced_chi2"], quality["aicc"] = chi2_and_aicc(problem.spectra, fits, n_free)
     quality["n_judged"] = problem.spectra.n_judged[fits.rows]
     quality["pvalue"] = normality(problem.spectra, fits, problem.noise.channel_correlation)
     quality["n_dips"] = fits.holding(residual_dips(problem, fits)).counts

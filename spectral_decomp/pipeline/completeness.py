@@ -37,8 +37,8 @@ def completeness(
     whole = contents_for(fit, *data)
     if "decompose_with" in whole.stages:
         raise ValueError(
-            "completeness repeats a fit on one cube, and this one was made with others. Measure it on a result "
-            "of decompose or refit_spatial for this cube alone."
+            "completeness repeats a fit on one cube, and this one was made with others. Measure it on a "
+            "result of decompose or refit_spatial for this cube alone."
         )
     plan = plan_of(whole, fwhm, size, snr)
     inside = sampled_part(whole, plan, options.pop("region", None))

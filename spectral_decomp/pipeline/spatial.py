@@ -38,8 +38,8 @@ def refit_spatial(
         earlier = contents_for(fit, call.frame, call.source)
         if earlier.together:
             warn(
-                "This result was fitted with other cubes. It is now refitted alone, so its rows will no longer "
-                "align with theirs."
+                "This result was fitted with other cubes. It is now refitted alone, so its rows will no "
+                "longer align with theirs."
             )
             earlier = on_its_own(earlier)
         open_checkpoint(run, call, fit=earlier, phase=[np.array(phases)])
@@ -53,9 +53,7 @@ def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decompositio
         names = (*_OF_THE_FIT, *NOISE_KEYWORDS, "main_beam_efficiency") if contents.together else _OF_THE_FIT
         own = {name: getattr(fit.settings, name) for name in names}
         if contents.together and contents.given_noise != "cube" and options.pop("noise", None) is not None:
-            warn(
-                "noise= has no effect here: the errors of a joint fit rest on the noise that it was made with."
-            )
+            warn("noise= has no effect here: a joint fit keeps the noise that it was made with.")
         if other := [
             name for name, value in own.items() if name in options and np.any(options[name] != value)
         ]:

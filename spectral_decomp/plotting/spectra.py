@@ -53,7 +53,7 @@ def chosen(contents: Contents, region: Any, which: str, n: int, seed: int) -> np
     if which == "brightest":
         merit = np.zeros(contents.pixels.size)
         for _, part, owners in contents.bands():
-            np.maximum.at(merit, owners, bare_columns(contents, np.arange(part.start, part.stop))["snr"])
+            np.fmax.at(merit, owners, bare_columns(contents, np.arange(part.start, part.stop))["snr"])
         merit = merit[flat]
     elif which == "worst":
         merit = np.nan_to_num(pixels["reduced_chi2"])

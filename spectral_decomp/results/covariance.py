@@ -14,13 +14,18 @@ from ..fitting import intervals
 from ..fitting.baselines import absorbing, combined, models_of, with_baselines
 from ..fitting.batch import Fits, Spectra
 from ..fitting.compiled import CompiledSolver
+from ..fitting.joint import JointProblem
+from ..fitting.joint_errors import linearise_jointly
 from ..fitting.noise_model import NoiseModel, whitened_modes
 from ..fitting.problem import Problem
 from ..fitting.propagation import Linearised, linearise
 from ..methods.choice import recipe_for
+from ..methods.extended.search.review import smoothing_of
+from ..methods.extended.search.sweeps import weighted
 from ..settings.keywords import in_channels
 from .contents import Contents
 from .patches import patch_around
+from .together import Together, shown_units
 
 _VALUES_AT_ONCE = 1_000_000  # Of derivatives.
 _AGREE = 0.1  # A stored error within this share of the pixel's usual scale has that scale.
@@ -47,7 +52,7 @@ def linearised_pixels(
 
     Given another `noise`, and each (pixel, channel)'s `relative` one, the fits are to each pixel's own data.
     """
-    counts = contents.pixels["count"][y, x]
+    counts = contents.pixels["count"][y, x] * np.isfinite(contents.pixels["rms"][y, x])
     for count in np.unique(counts[counts > 0]).tolist():
         places = np.flatnonzero(counts == count)
         size = max(_VALUES_AT_ONCE // (count * contents.profile.size() * len(contents.frame.axis)), 1)
@@ -59,24 +64,57 @@ def linearised_pixels(
 def _pixels(
     contents: Contents, y: np.ndarray, x: np.ndarray, noise: NoiseModel | None, relative: np.ndarray | None
 ) -> Pixels:
-    settings = in_channels(contents.settings, contents.frame.axis)
-    recipe = recipe_for(settings)
     count = contents.pixels["count"][y[0], x[0]]
     records = contents.components[(contents.starts[y, x, None] + np.arange(count)).ravel()].reshape(
         len(y), count
     )
     patch, pixels, *_ = patch_around(contents.tiles, y, x, 1)
     lines = patch.components[pixels, :count]
-    spectra = _model_spectra(
-        contents, y, x, lines, contents.noise_model.channel_noise if relative is None else relative
-    )
-    limits = recipe.limits(settings, spectra.n_channels)
-    problem = Problem(spectra, settings, noise or contents.noise_model, CompiledSolver(), *limits)
-    fits = Fits.whole(spectra, lines)
+    errors = records["errors"].astype(float)
     shaped = (records["neighbour_weight"] > 0).any(axis=1) & (noise is None)
-    fitted, smoothing = recipe.weigh(problem, fits, patch, pixels, contents.likeness, shaped)
-    linearised = linearise(fitted, fits, problem.noise.channel_correlation, spectra.weight, smoothing)
-    return Pixels(y, x, lines, records["errors"].astype(float), linearised)
+    if contents.together is not None and noise is None:
+        return Pixels(y, x, lines, errors, _linearised_together(contents.together, y, x, shaped))
+    problem = _model_problem(contents, y, x, lines, relative)
+    problem = replace(problem, noise=noise or problem.noise)
+    fits = Fits.whole(problem.spectra, lines)
+    fitted, smoothing = recipe_for(problem.settings).weigh(
+        problem, fits, patch, pixels, contents.likeness, shaped
+    )
+    linearised = linearise(fitted, fits, problem.noise.channel_correlation, problem.spectra.weight, smoothing)
+    return Pixels(y, x, lines, errors, linearised)
+
+
+def _linearised_together(together: Together, y: np.ndarray, x: np.ndarray, shaped: np.ndarray) -> Linearised:
+    """With what the other cubes say of the means and widths."""
+    shared = together.shared
+    joint = together.joint
+    members = together.by_band
+    patch, pixels, *_ = patch_around(shared.tiles, y, x, 1)
+    lines = patch.components[pixels, : patch.counts[pixels[0]]]
+    units = np.column_stack([shown_units(member.units[y, x], member.settings) for member in members])
+    depths = joint.units_and_depths(units)[1]
+    parts = [
+        _model_problem(member, y, x, joint.lines_in(band, lines, depths)[0], None)
+        for band, member in enumerate(members)
+    ]
+    problem = JointProblem.of(parts, joint, depths)
+    smoothing = smoothing_of(
+        problem, Fits.whole(problem.spectra, lines), patch, pixels, shared.likeness, shaped
+    )
+    band = together.bands[together.own]
+    return linearise_jointly(problem, weighted(problem), lines, smoothing).of_cube(
+        band, joint.bands[band].falls
+    )
+
+
+def _model_problem(
+    contents: Contents, y: np.ndarray, x: np.ndarray, lines: np.ndarray, relative: np.ndarray | None
+) -> Problem:
+    settings = in_channels(contents.settings, contents.frame.axis)
+    model = contents.noise_model
+    spectra = _model_spectra(contents, y, x, lines, model.channel_noise if relative is None else relative)
+    limits = recipe_for(settings).limits(settings, spectra.n_channels)
+    return Problem(spectra, settings, model, CompiledSolver(), *limits)
 
 
 def _model_spectra(
@@ -88,7 +126,7 @@ def _model_spectra(
     spectra = intervals.prepare(np.zeros(shape), np.ones(len(y)), relative, settings, contents.profile)
     modes = whitened_modes(contents.noise_model)
     if contents.continuum is not None:
-        rms = contents.pixels["rms"][y, x]
+        rms = np.nan_to_num(contents.pixels["rms"][y, x], nan=1.0)
         behind = contents.continuum[y, x]
         continuum = behind.values / rms[:, None] - combined(contents.baseline[y, x], modes)
         spectra = absorbing(spectra, continuum, behind.level / rms, 1.0)
@@ -122,5 +160,6 @@ def pixel_covariance(contents: Contents, x: int, y: int) -> np.ndarray:
     covariance = pixel.linearised.covariance(np.eye(pixel.linearised.inverse.shape[1])[None])[0]
     stored = pixel.errors[0, :, : pixel.lines.shape[2]].ravel()
     scales = np.ones(len(covariance))
-    scales[: len(stored)] = stored / np.sqrt(covariance.diagonal()[: len(stored)])
+    with np.errstate(invalid="ignore", divide="ignore"):  # A parameter that no data hold.
+        scales[: len(stored)] = stored / np.sqrt(covariance.diagonal()[: len(stored)])
     return covariance * scales * scales[:, None]

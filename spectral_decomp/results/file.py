@@ -24,6 +24,7 @@ from ..settings.keywords import KEYWORDS, from_text, to_text
 from .catalogues.catalogue import Catalogue
 from .contents import PIXEL, PROBE, Contents, Stage, component_dtype, result_tile
 from .fits_units import Reader, unit_text, write_records, write_table, write_unit
+from .together import Together, shared_dtype
 
 FORMAT_VERSION = 3
 EXTENSIONS = {
@@ -35,6 +36,9 @@ EXTENSIONS = {
     "BASELINES": "Each pixel's coefficients of the noise model's baseline modes, row by row.",
     "RELIABILITY": "Of each row of FITTED, if the method gives it.",
     "CONTINUUM, LEVELS": "In absorption: the continuum before any baseline, and each pixel's typical one.",
+    "VELOCITIES": "In a joint fit: the velocity of each channel of each cube, in m/s.",
+    "FITTED_1, FITTED_2, ...": "In a joint fit: the other cubes' parts, with the extensions above.",
+    "FITTED_JOINT, ...": "In a joint fit: the shared lines, with their covariances and reliability.",
     "PROBES": "A few voxels of the cube, by which it is recognised.",
     "METADATA": "JSON: each stage and its settings, versions, units, WCS, beam, noise model and likeness.",
 }
@@ -57,29 +61,7 @@ def write(
         raise ValueError(
             f"{path} would not be compressed. Write a .fits file, and gzip it: that can be read."
         )
-    channels = np.rec.fromarrays(
-        [contents.frame.axis.values, contents.noise_model.channel_noise], dtype=_CHANNEL
-    )
-    text = np.frombuffer(json.dumps(metadata_of(contents)).encode("ascii"), _BYTE)
-    chances = {}
-    if contents.has_reliability:
-        from .reliability import whole_reliability
-
-        chances["RELIABILITY"] = whole_reliability(contents).view(_CHANCE)
-    restoring = {
-        "FITTED": contents.components,
-        "PIXELS": contents.pixels.ravel(),
-        "CHANNELS": channels,
-        "BASELINES": contents.baseline.ravel().view(_VALUE),
-        **chances,
-        "PROBES": contents.probes,
-        "METADATA": text,
-    }
-    if (continuum := contents.continuum) is not None:
-        restoring["CONTINUUM"] = continuum.values.ravel().view(_VALUE)
-        restoring["LEVELS"] = np.rec.fromarrays(
-            [continuum.level.ravel(), continuum.subtracted.ravel()], dtype=_LEVEL
-        )
+    restoring = _joint_records(contents) | _records(contents)
     primary = fits.PrimaryHDU()
     primary.header["SDFORMAT"] = FORMAT_VERSION, "Format version of a spectral_decomp result"
     primary.header["CREATOR"] = f"spectral_decomp {contents.versions.get('spectral_decomp', '')}"
@@ -105,6 +87,46 @@ def write(
             write_records(file, name, records)
 
 
+def _records(contents: Contents) -> dict[str, Any]:
+    """The extensions that restore some contents."""
+    channels = np.rec.fromarrays(
+        [contents.frame.axis.values, contents.noise_model.channel_noise], dtype=_CHANNEL
+    )
+    text = np.frombuffer(json.dumps(metadata_of(contents)).encode("ascii"), _BYTE)
+    chances = {}
+    if contents.has_reliability and contents.together is None:
+        from .reliability import whole_reliability
+
+        chances["RELIABILITY"] = whole_reliability(contents).view(_CHANCE)
+    records = {
+        "FITTED": contents.components,
+        "PIXELS": contents.pixels.ravel(),
+        "CHANNELS": channels,
+        "BASELINES": contents.baseline.ravel().view(_VALUE),
+        **chances,
+        "PROBES": contents.probes,
+        "METADATA": text,
+    }
+    if (continuum := contents.continuum) is not None:
+        records["CONTINUUM"] = continuum.values.ravel().view(_VALUE)
+        records["LEVELS"] = np.rec.fromarrays(
+            [continuum.level.ravel(), continuum.subtracted.ravel()], dtype=_LEVEL
+        )
+    return records
+
+
+def _joint_records(contents: Contents) -> dict[str, Any]:
+    if (together := contents.together) is None:
+        return {}
+    parts = {
+        str(number + 1): member for number, member in enumerate(together.members) if number != together.own
+    }
+    records = {"VELOCITIES": np.concatenate([band.velocities for band in together.joint.bands]).view(_VALUE)}
+    for suffix, part in (parts | {"JOINT": together.shared}).items():
+        records |= {f"{name}_{suffix}": values for name, values in _records(part).items()}
+    return records
+
+
 def map_header(image: Any) -> fits.Header:
     header = image.wcs.to_header()
     header["BUNIT"] = unit_text(image.unit)
@@ -116,12 +138,21 @@ def map_header(image: Any) -> fits.Header:
 
 def metadata_of(contents: Contents) -> dict[str, Any]:
     frame, model = contents.frame, contents.noise_model
+    together = contents.together
     return {
         "settings": to_text(contents.settings),
         "history": [stage._replace(settings=to_text(stage.settings)) for stage in contents.history],  # type: ignore[arg-type]
         "likeness": contents.likeness,
         "coherent": contents.coherent,
-        "reliability": contents.has_reliability,
+        "reliability": contents.has_reliability and together is None,
+        "rows_reversed": contents.rows_reversed,
+        "together": together
+        and {
+            "own": together.own,
+            "bands": together.bands,
+            "weights": [band.weight for band in together.joint.bands],
+            "typical_units": [band.typical_unit for band in together.joint.bands],
+        },
         "continuum": contents.continuum and [contents.continuum.values.shape, contents.continuum.given],
         "notes": contents.notes,
         "versions": contents.versions,
@@ -191,7 +222,32 @@ def _check_version(path: str | PathLike, start: bytes) -> None:
 
 
 def restore(reader: Reader) -> Contents:
-    records = reader.records
+    contents = _restore_part(reader, "")
+    joint_meta = json.loads(reader.records("METADATA", _BYTE).tobytes()).get("together")
+    return _restore_together(reader, contents, joint_meta) if joint_meta else contents
+
+
+def _restore_together(reader: Reader, own: Contents, meta: dict[str, Any]) -> Contents:
+    from ..profiles.joint import Band, Joint
+
+    members = tuple(
+        own if number == meta["own"] else _restore_part(reader, f"_{number + 1}")
+        for number in range(len(meta["bands"]))
+    )
+    by_band = [members[number] for number in np.argsort(meta["bands"])]
+    ends = np.cumsum([len(member.frame.axis) for member in by_band])
+    velocities = np.split(reader.records("VELOCITIES", _VALUE)["value"], ends[:-1])
+    profiles = [member.profile for member in by_band]
+    joint = Joint(tuple(map(Band, profiles, velocities, meta["weights"], meta["typical_units"])))
+    return Together(
+        members, tuple(meta["bands"]), meta["own"], _restore_part(reader, "_JOINT", joint)
+    ).result()
+
+
+def _restore_part(reader: Reader, suffix: str, joint: Any = None) -> Contents:
+    def records(name: str, dtype: np.dtype) -> np.ndarray:
+        return reader.records(name + suffix, dtype)
+
     meta, channels = json.loads(records("METADATA", _BYTE).tobytes()), records("CHANNELS", _CHANNEL)
     if is_first := reader.primary["SDFORMAT"] == 1:
         meta = _from_version_1(meta)
@@ -211,7 +267,7 @@ def restore(reader: Reader) -> Contents:
     from ..cubes.placement import placement
 
     settings = from_text(meta["settings"])
-    dtype = component_dtype(placement(settings, axis).profile)
+    dtype = shared_dtype(joint) if joint else component_dtype(placement(settings, axis).profile)
     components = (
         require_fields(records("FITTED", np.dtype(dtype.descr[:-1])), dtype)
         if is_first
@@ -221,7 +277,7 @@ def restore(reader: Reader) -> Contents:
     baseline = np.zeros((*shape, 0))
     if len(noise.get("baseline_modes", ())):
         baseline = records("BASELINES", _VALUE)["value"].reshape(*shape, -1)
-    continuum = _continuum(reader, shape, *meta["continuum"]) if meta.get("continuum") else None
+    continuum = _continuum(records, shape, *meta["continuum"]) if meta.get("continuum") else None
     pixels = records("PIXELS", PIXEL).reshape(shape)
     reliability = records("RELIABILITY", _CHANCE)["reliability"] if meta.get("reliability") else None
     return Contents(
@@ -247,6 +303,8 @@ def restore(reader: Reader) -> Contents:
         versions=meta["versions"],
         has_reliability=reliability is not None,
         given_reliability=reliability,
+        joint=joint,
+        rows_reversed=meta.get("rows_reversed"),
     )
 
 
@@ -254,9 +312,11 @@ def _likeness(share: float, step: list[float], scatter: list[float], stride: int
     return Likeness(share, tuple(step), tuple(scatter), stride)
 
 
-def _continuum(reader: Reader, map_shape: list[int], shape: list[int], given: bool) -> Continuum:
+def _continuum(
+    records: Callable[..., np.ndarray], map_shape: list[int], shape: list[int], given: bool
+) -> Continuum:
     values, levels = (
-        reader.records("CONTINUUM", _VALUE)["value"],
-        reader.records("LEVELS", _LEVEL).reshape(map_shape),
+        records("CONTINUUM", _VALUE)["value"],
+        records("LEVELS", _LEVEL).reshape(map_shape),
     )
     return Continuum(values.reshape(shape), levels["level"], levels["subtracted"] > 0, given)

@@ -92,8 +92,9 @@ def reliability_map(contents: Contents) -> np.ndarray:
     @np.errstate(invalid="ignore")
     def mean(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
         columns = bare_columns(contents, rows)
-        total = np.bincount(owners, columns["integral"], len(counts))
-        return np.bincount(owners, columns["integral"] * columns["reliability"], len(counts)) / total
+        weights = np.fmax(columns["integral"], 0)
+        total = np.bincount(owners, weights, len(counts))
+        return np.bincount(owners, weights * columns["reliability"], len(counts)) / total
 
     return reduced(contents, mean)
 

@@ -67,7 +67,7 @@ def pixel_records(contents: Contents, x: int, y: int) -> np.ndarray:
 
 def astropy_model(contents: Contents, x: int, y: int) -> Model:
     model = _bare_model(contents, x, y)
-    if contents.pixels["count"][y, x] > 0:
+    if contents.pixels["count"][y, x] > 0 and np.isfinite(contents.units[y, x]):
         from .covariance import pixel_covariance
 
         slopes = _parameter_slopes(contents, x, y)
@@ -104,14 +104,19 @@ def _parameter_slopes(contents: Contents, x: int, y: int) -> np.ndarray:
 
 def _bare_model(contents: Contents, x: int, y: int) -> Model:
     frame, columns, found = contents.frame, pixel_columns(contents, x, y), pixel_records(contents, x, y)
+    if np.isnan(contents.units[y, x]):
+        return Const1D(np.nan * frame.unit)
     if not len(found):
-        return Const1D((0 if contents.fitted[y, x] else np.nan) * frame.unit)
+        return Const1D(0 * frame.unit)
     means, widths = (columns[name] * column_units(contents)[name] for name in ("mean", "stddev"))
     if contents.continuum:
         from ..profiles.absorption import Transmission1D, absorbed
 
         light = _joined(
-            [Transmission1D(*values) for values in zip(columns["tau"], means, widths, strict=True)],
+            [
+                Transmission1D(*values)
+                for values in zip(found["snr"] * contents.units[y, x], means, widths, strict=True)
+            ],
             operator.mul,
         )
         return absorbed(_continuum_model(contents, x, y), light)

@@ -11,6 +11,7 @@ from spectral_cube import Projection
 
 from ..constants import FWHM_PER_SIGMA
 from ..execution.grid import Grid, tile_side
+from ..flags import Flag
 from .contents import Contents
 from .in_band import lines_in_band
 from .maps import pixel_map, reduced
@@ -54,10 +55,12 @@ def check_order(order: Any) -> None:
 def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Projection:
     check_order(order)
 
-    @np.errstate(invalid="ignore")
+    @np.errstate(invalid="ignore", divide="ignore")
     def moment(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        lines = lines_of(contents.profile, contents.components[rows])
-        weight, mean, variance = _terms(contents, lines, extrapolate)
+        records = contents.components[rows]
+        weight, mean, variance = _terms(contents, lines_of(contents.profile, records), extrapolate)
+        if extrapolate:  # A wing in the band says nothing of the rest.
+            weight[Flag.UNSEEN.is_set(records["flags"])] = 0
         total = np.bincount(owners, weight, len(counts))
         if order == 0:
             return total
@@ -97,6 +100,7 @@ def _gradients(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.n
     flat = lines.reshape(-1, lines.shape[2])
     terms = _terms(contents, flat, extrapolate)
     steps = _STEP * np.where(np.arange(flat.shape[1]) == 1, flat[:, 2:3], flat)
+    steps[steps == 0] = _STEP  # An amplitude in a joint fit.
     slopes = [
         (_terms(contents, flat + steps * unit, extrapolate) - terms) / (steps @ unit)
         for unit in np.eye(flat.shape[1])

@@ -25,6 +25,7 @@ def label_block(
     own = labels[contents.table_order(index)]
     wanted = own == only if only else own > 0
     found = contents.components[index[wanted]]
+    found["snr"] = abs(found["snr"])  # A joint fit allows a negative one.
     line, channel, values = line_samples(contents.profile, found, axis[0], axis[-1] + 1, MASK_SIGMAS)
     floor = contents.profile.pattern()[1].min() * np.exp(-(MASK_SIGMAS**2) / 2) * found["snr"]
     order = np.flatnonzero(values >= floor[line])

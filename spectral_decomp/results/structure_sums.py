@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..flags import Flag
 from .contents import Contents
 from .in_band import in_band
 from .sky_sums import correlation_image, sky_jacobian
@@ -18,7 +19,10 @@ _POWER_OF_PAIR = ((_POWERS[:6, None] + _POWERS[:6])[:, :, None] == _POWERS).all(
 
 
 class Sums(NamedTuple):
-    """Means are weighted by flux, which is a component's integral in the band times its pixel's area."""
+    """Means are weighted by flux, which is a component's integral in the band times its pixel's area.
+
+    A joint fit allows negative fluxes. They count in the sums, but have no weight in the means.
+    """
 
     n_components: np.ndarray
     n_pixels: np.ndarray
@@ -29,7 +33,7 @@ class Sums(NamedTuple):
     centre: np.ndarray  # (3, structure): x, y and the mean.
     covariance: np.ndarray  # (structure, 3, 3): of those.
     line_variance: np.ndarray
-    flux_error: np.ndarray  # Over the flux.
+    flux_error: np.ndarray  # Over the flux, and so of its sign.
     mean_error: np.ndarray
     # (structure, 6, 6): the covariance of the means of 1, x, y, xx, xy and yy, about `centre - shift`.
     shape_covariance: np.ndarray
@@ -43,27 +47,33 @@ class Sums(NamedTuple):
         return Sums(*(sums[:, order] if sums is self.centre else sums[order] for sums in self))
 
 
+@np.errstate(invalid="ignore", divide="ignore")  # A structure with no flux in this cube has no shape.
 def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
     """`labels` are in the table's order."""
     size = int(labels.max(initial=0)) + 1
     totals: dict[str, np.ndarray] = {}
-    peak, origin = np.zeros(size), np.full((3, size), np.nan)
+    peak, origin = np.full(size, np.nan), np.full((3, size), np.nan)
     edge = ~ndimage.binary_erosion(contents.fitted)
     for _, part, owners in contents.bands(_AT_ONCE):
         rows = np.arange(part.start, part.stop)
         found = bare_columns(contents, rows)
         band = in_band(contents, rows)
-        found["integral"] = found["integral"] * band.share
-        found["integral_err"] = found["integral_err"] * band.share
+        if contents.together is None:
+            # An error that the data leave open is taken to be as large as the component.
+            found["integral_err"] = np.fmin(found["integral_err"], found["integral"])
+        found["integral"] = np.nan_to_num(found["integral"] * band.share)
+        found["integral_err"] = np.nan_to_num(found["integral_err"] * band.share)
+        is_seen = ~Flag.UNSEEN.is_set(found["flags"])
         own = labels[part]
         place = np.array([found["x"], found["y"], found["mean"]])
         # Moments about a member keep their digits, even on an axis in Hz.
         new = np.isnan(origin[0, own])
         origin[:, own[new]] = place[:, new]
-        np.maximum.at(peak, own, found["amplitude"])
+        np.fmax.at(peak, own, found["amplitude"])
         is_first = np.zeros(len(own), bool)
         is_first[np.unique(owners * size + own, return_index=True)[1]] = True
         terms = _terms(contents, found, owners, place - origin[:, own], is_first) | {
+            "seen": is_seen,
             "map_edge": edge.ravel()[owners],
             "band_edge": band.margin < _BAND_MARGIN,
         }
@@ -72,7 +82,10 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
                 totals.get(name, 0)
                 + np.array([np.bincount(own, row, size) for row in np.atleast_2d(values)])[:, 1:]
             )
-    flux, n_pixels = totals["flux"][0], totals["pixels"][0]
+    flux, n_pixels = totals["weight"][0], totals["pixels"][0]
+    signed, integral = (
+        np.where(totals["seen"][0] > 0, totals[name][0], np.nan) for name in ("flux", "integral")
+    )
     shift, (plain, linear, square) = totals["first"] / flux, totals["flux_variance"]
     covariance = (totals["second"] / flux).T.reshape(-1, 3, 3) - shift.T[:, :, None] * shift.T[:, None]
     # So many pixels share their noise. The harmonic sum joins the limits of small and large structures.
@@ -82,13 +95,13 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
         totals["components"][0].astype(int),
         n_pixels.astype(int),
         totals["area"][0],
-        flux,
-        totals["integral"][0],
+        signed,
+        integral,
         peak[1:],
         origin[:, 1:] + shift,
         covariance,
         totals["line_variance"][0] / flux,
-        np.sqrt(shared * plain) / flux,
+        np.sqrt(shared * plain) / signed,
         np.sqrt(shared * (totals["mean_variance"][0] + by_weights)) / flux,
         (totals["shape_variance"] * shared / flux**2).T[:, _POWER_OF_PAIR],
         shift[:2].T,
@@ -109,12 +122,11 @@ def _terms(
     area = abs(
         np.linalg.det(sky_jacobian(contents.frame, *np.divmod(pixels, contents.frame.shape[1])[::-1]))
     )[index]
-    flux = found["integral"] * area
+    flux = np.maximum(found["integral"], 0) * area
     # Neighbours only pass noise around, so a sum has the variance of fits to each pixel's own data.
     weight = found.get("neighbour_weight", 0.0)
     own_share = (1 - weight) ** 2 + weight / (1 + weight)
-    # An error that the data leave open is taken to be as large as the component.
-    flux_variance = (np.fmin(found["integral_err"], found["integral"]) * area) ** 2 / own_share
+    flux_variance = (found["integral_err"] * area) ** 2 / own_share
     reliability = found.get("reliability", 1.0)
     # Sizes depend on the faint rim, whose components come and go. About as many are absent as may vanish.
     size_variance = flux_variance + 2 * (1 - reliability) * flux**2
@@ -122,7 +134,8 @@ def _terms(
         "components": np.ones(len(flux)),
         "pixels": is_first,
         "area": area * is_first,
-        "flux": flux,
+        "flux": found["integral"] * area,
+        "weight": flux,
         "integral": found["integral"],
         "first": flux * offset,
         "second": flux * (offset[:, None] * offset).reshape(9, len(flux)),

@@ -62,6 +62,10 @@ DISTANCE_COLUMNS = {
     "luminosity": "L' (Solomon & Vanden Bout 2005), in kelvin if the cube can be put in it",
     "luminosity_err": "One-sigma error of the luminosity, from that of the flux alone",
 }
+_WITHOUT_WEIGHTS = (
+    *("label", "n_pixels", "n_components", "peak", "flux", "flux_err", "area", "touches_map_edge"),
+    *("touches_band_edge", "distance", "physical_area", "luminosity", "luminosity_err"),
+)
 
 
 def by_falling_flux(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray, Sums]:
@@ -79,6 +83,8 @@ def by_falling_flux(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray,
 
 def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None) -> QTable:
     frame = contents.frame
+    is_dark = np.isnan(sums.centre[0])  # It was found in another cube, and has no positive flux in this one.
+    sums = sums._replace(centre=np.nan_to_num(sums.centre), covariance=np.nan_to_num(sums.covariance))
     units = column_units(contents)
     (x, y, mean), between = sums.centre, np.maximum(sums.covariance[:, 2, 2], 0)
     flux = _flux(frame, sums, units["integral"])
@@ -90,7 +96,7 @@ def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None)
         "n_components": sums.n_components,
         "x": x,
         "y": y,
-        "coord": frame.sky(x, y),
+        "coord": None,
         "mean": mean * units["mean"],
         "mean_err": sums.mean_error * units["mean"],
         "stddev": stddev * units["mean"],
@@ -108,6 +114,10 @@ def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None)
     }
     if distance is not None:
         columns |= physical_columns(contents, columns, distance)
+    for name in columns.keys() - {"coord", *_WITHOUT_WEIGHTS} if is_dark.any() else ():
+        if columns[name] is not None:
+            columns[name] = np.where(is_dark, np.nan, columns[name])
+    columns["coord"] = frame.sky(columns["x"], columns["y"])
     return described_table(contents, columns)
 
 

@@ -33,6 +33,7 @@ def summarise(contents: Contents) -> Summary:
         "Method": f"{settings.method}, preset {settings.preset}, fitter {contents.fitter}"
         + (alphas and f", {alphas}"),
         **_describe_lines(contents),
+        **_describe_together(contents),
         "Stages": _describe_history(contents),
         "Spectra": f"{fitted.sum():,} fitted of {fitted.size:,}; {with_lines.sum():,} with components",
         "Components": f"{len(contents.components):,}; up to {max(pixels['count'].max(), 0)} in a spectrum",
@@ -66,6 +67,12 @@ def _describe_lines(contents: Contents) -> dict[str, str]:
     return {"Continuum": f"{origin}; above the noise in {lit.sum():,} spectra"}
 
 
+def _describe_together(contents: Contents) -> dict[str, str]:
+    if contents.together is None:
+        return {}
+    return {"Fitted together": f"cube {contents.together.own + 1} of {len(contents.together.members)}"}
+
+
 def _describe_reliability(contents: Contents) -> dict[str, str]:
     if not contents.has_reliability or not len(contents.components):
         return {}
@@ -73,8 +80,8 @@ def _describe_reliability(contents: Contents) -> dict[str, str]:
     for rows in row_batches(contents):
         columns = bare_columns(contents, np.arange(rows.start, rows.stop))
         is_reliable = columns["reliability"] >= RELIABLE
-        sums += [np.bincount(is_reliable, weights, 2) for weights in (None, columns["integral"])]
-    count, flux = sums[:, 1] / sums.sum(axis=1)
+        sums += [np.bincount(is_reliable, weights, 2) for weights in (None, np.fmax(columns["integral"], 0))]
+    count, flux = sums[:, 1] / np.maximum(sums.sum(axis=1), 1e-300)
     return {"Reliable": f"{count:.1%} of components, with {flux:.1%} of the flux (reliability >= {RELIABLE})"}
 
 
@@ -97,7 +104,10 @@ def _median(values: np.ndarray) -> float:
 def _describe_learned(contents: Contents) -> dict[str, str]:
     modes, likeness, lines = contents.noise_model.baseline_modes, contents.likeness, {"Baseline": "none"}
     if len(modes):
-        coefficients, shapes = contents.baseline[contents.fitted], whitened_modes(contents.noise_model)
+        coefficients, shapes = (
+            contents.baseline[np.isfinite(contents.units)],
+            whitened_modes(contents.noise_model),
+        )
         power = (
             np.sum(coefficients.T @ coefficients * (shapes @ shapes.T))
             / max(len(coefficients), 1)

@@ -14,6 +14,8 @@ from . import ini, kinds
 from .kinds import NOT_NEGATIVE, POSITIVE, PROBABILITY, SHARE, SWITCH, or_quantity, whole
 from .lines import checked_line
 
+# What `decompose_with` takes as a list.
+CUBE_BY_CUBE = ("line", "absorption", "continuum", "noise", "baseline", "response", "main_beam_efficiency")
 METHODS = ("gausspy", "gausspy+", "extended")
 PRESETS = {
     "co": {"flag_broad": True, "refit_broad": True},

@@ -164,6 +164,9 @@ SHARPNESS = 7.5
 #: The part of a second difference, in rms, that is put down to noise.
 #: Origin: Four sigmas of it.
 SHARP_NOISE = 10.0
+#: In a joint fit, the share of a negative amplitude's own chi-square that it costs.
+#: Origin: It shrinks a lone one by as much, and stops lines that cancel in 21-SPONGE's spectra.
+NEGATIVE_SHARE = 0.01
 
 # The levels
 

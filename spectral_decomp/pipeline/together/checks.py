@@ -16,9 +16,10 @@ def check_together(frames: Sequence[Frame]) -> None:
     for number, other in enumerate(frames[1:], 2):
         if first.shape != other.shape or not _same_sky(first, other):
             raise ValueError(
-                f"Cube {number} is on another sky grid than cube 1. Put it on that grid, with its own spectral "
-                "axis: header = other.header.copy(); header.update(cube.wcs.celestial.to_header(), "
-                "WCSAXES=3, NAXIS1=cube.shape[2], NAXIS2=cube.shape[1]); other = other.reproject(header)."
+                f"Cube {number} is on another sky grid than cube 1. Reproject it: "
+                "header = other.header.copy(); "
+                "header.update(cube.wcs.celestial.to_header(), WCSAXES=3, NAXIS1=cube.shape[2], "
+                "NAXIS2=cube.shape[1]); other = other.reproject(header)."
             )
     _check_velocity_frames([frame.axis.velocity_frame for frame in frames])
     _check_beams([frame for frame in frames if frame.beam_degrees])
@@ -33,10 +34,11 @@ def _check_velocity_frames(names: list[str]) -> None:
     known = sorted({name for name in names if name})
     if len(known) > 1:
         raise ValueError(
-            f"The velocities are in different frames ({', '.join(name or 'none' for name in names)}). Bring "
-            "them to one: with `shift` the first frame's velocity less the other's towards the source, as from "
-            "astropy's SpectralCoord.with_observer_stationary_relative_to, add it to CRVAL3 of the other's "
-            "header, set its SPECSYS, and make it again with SpectralCube(other.unmasked_data[:], WCS(header))."
+            f"The velocities are in different frames ({', '.join(name or 'none' for name in names)}). Shift "
+            "one cube by the frames' difference towards the source, which astropy's SpectralCoord gives: "
+            "wcs = other.wcs.deepcopy(); wcs.wcs.crval[2] += shift (in m/s, on a velocity axis); "
+            f"wcs.wcs.specsys = {names[0] or known[0]!r}; "
+            "other = SpectralCube(other.unmasked_data[:], wcs, header=other.header)."
         )
     if known and not all(names):
         warn(f"Cube {names.index('') + 1} names no velocity frame (SPECSYS). It is taken to be {known[0]}.")

@@ -21,6 +21,7 @@ from ...fitting.batch import QUALITY
 from ...fitting.modeling import ModelingSolver
 from ...flags import Flag, bit
 from ...results.decomposition import Decomposition
+from ...settings.keywords import CUBE_BY_CUBE
 from ..call import Call, call_for, opened
 from ..checks import check_continuum
 from ..noise import measure_noise
@@ -32,8 +33,6 @@ from ..working import BLANK
 from .checks import check_overlap, check_together
 from .reader import JointReader, joint_reader
 from .results import results_of
-
-CUBE_BY_CUBE = ("line", "absorption", "continuum", "noise", "baseline", "response", "main_beam_efficiency")
 
 
 def decompose_together(
@@ -99,7 +98,7 @@ def _are_spectra(data: Sequence[Any]) -> bool:
         if not hasattr(type(item), "gpp") or getattr(item, "ndim", 0) != (1 if is_lone else 3):
             kind = "OneDSpectrum" if is_lone else "SpectralCube"
             raise TypeError(
-                f"decompose_with was given a {type(item).__name__}. Give each {kind} as an argument of its own."
+                f"decompose_with was given a {type(item).__name__}. Give each {kind} as its own argument."
             )
     return is_lone
 

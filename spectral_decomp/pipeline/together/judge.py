@@ -11,7 +11,7 @@ from ...execution.run import Made, Run
 from ...execution.tiles import COMPONENTS, Tile, Tiles
 from ...fitting.batch import Fits, pack
 from ...fitting.covariance import Errors
-from ...fitting.measure import measure
+from ...fitting.measure import Known, measure
 from ...fitting.noise_model import NoiseModel
 from ...flags import Flag
 from ...methods.extended.search.review import spectrum_flags
@@ -57,7 +57,10 @@ def judge_tile(cube: CubeReader, tile: Tile, around: Neighbourhood, window: Wind
     fits = fits.stalling(Flag.WORK_LIMIT.is_set(tile["pixel"]["flags"][own]))
     shares = pack(owners, records["neighbour_weight"][:, None], len(y))[..., 0]
     errors = Errors(pack(owners, records["errors"], len(y)), shares)
-    measured = measure(problem, fits, weighted(problem).spectra, errors=errors)
+    # The cubes that see a line share the cost of its mean and width.
+    each = problem.spectra.profile.size() - 2 + 2 / around.n_cubes
+    n_free = each * np.bincount(owners, ~Flag.UNSEEN.is_set(records["flags"]), len(y))
+    measured = measure(problem, fits, weighted(problem).spectra, known=Known(errors, n_free))
     if around.likeness and around.likeness.share:
         patch, pixels, *_ = patch_around(around.tiles, y, x, around.margin)
         measured.quality["flags"] |= spectrum_flags(

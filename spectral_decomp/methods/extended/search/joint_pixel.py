@@ -9,7 +9,9 @@ from ....fitting.linearise import Work
 from ....fitting.vetting import FAINTEST, hides_in_spike, within_limits
 from ....jit import helper
 from ....numerics import ZERO, span
+from ....profiles.base import size as n_parameters
 from ....profiles.joint import LEAST_RATIO
+from .. import constants
 from . import filters, observation
 from .bands import (
     Bands,
@@ -24,6 +26,7 @@ from .bands import (
     work_of,
 )
 from .filters import PeakBuffers
+from .pixel import Pixel
 from .state import Search, State
 
 
@@ -58,7 +61,8 @@ class JointPixel(NamedTuple):
             _fill_lines(self, band, lines)
             own = self.scratch.lines[band, : len(lines)]
             own_state = state_in(self.bands, band, state)
-            chi2 += self.bands.table[band].weight * observation.fill_residual(pixel, own, own_state, own_work)
+            own_chi2 = observation.fill_residual(pixel, own, own_state, own_work) + _negative_cost(pixel, own)
+            chi2 += self.bands.table[band].weight * own_chi2
         return chi2
 
     def fill_target(self, lines: np.ndarray, first: int, end: int, work: Work) -> float:
@@ -68,7 +72,9 @@ class JointPixel(NamedTuple):
             pixel = pixel_in(self.bands, band, self.row, self.scratch, own_work)
             _fill_lines(self, band, lines)
             own = self.scratch.lines[band, : len(lines)]
-            bare += self.bands.table[band].weight * observation.fill_target(pixel, own, first, end, own_work)
+            own_bare = observation.fill_target(pixel, own, first, end, own_work)
+            own_bare += _negative_cost(pixel, own) - _negative_cost(pixel, own[first:end])
+            bare += self.bands.table[band].weight * own_bare
         return bare
 
     def evaluate(self, values: np.ndarray, work: Work) -> tuple[float, float]:
@@ -80,9 +86,9 @@ class JointPixel(NamedTuple):
             own_work = work_of(self.bands, band, self.scratch, work)
             pixel = pixel_in(self.bands, band, self.row, self.scratch, own_work)
             _fill_lines(self, band, values)
-            own_chi2, own_cost = observation.evaluate(
-                pixel, self.scratch.lines[band, : len(values)], own_work
-            )
+            own = self.scratch.lines[band, : len(values)]
+            own_chi2, own_cost = observation.evaluate(pixel, own, own_work)
+            own_cost += _negative_cost(pixel, own)
             chi2 += self.bands.table[band].weight * own_chi2
             cost += self.bands.table[band].weight * own_cost
         return chi2, cost
@@ -95,7 +101,9 @@ class JointPixel(NamedTuple):
         for band in range(len(self.bands.table)):
             own_work = work_of(self.bands, band, self.scratch, work)
             pixel = pixel_in(self.bands, band, self.row, self.scratch, own_work)
-            observation.normal_equations(pixel, self.scratch.lines[band, : len(values)], own_work)
+            own = self.scratch.lines[band, : len(values)]
+            observation.normal_equations(pixel, own, own_work)
+            _add_negative_terms(pixel, own, own_work)
             count = _fill_chain_rule(self, band, values)
             _add_chained(self.scratch, count, self.bands.table[band].weight, own_work, work)
 
@@ -168,6 +176,36 @@ class JointPixel(NamedTuple):
                 skew = _in_quadrature(skew, scale * own_skew)
                 sharpness = _in_quadrature(sharpness, scale * own_sharpness)
         return skew, sharpness
+
+
+@helper
+def _negative_stiffness(pixel: Pixel, line: np.ndarray) -> float:
+    """What the square of a cube's own amplitude costs if it is negative. Or else broad lines would cancel."""
+    if line[0] >= 0:
+        return 0.0
+    place = min(max(line[1], 0.0), len(pixel.weight) - 1.0)
+    below = min(int(place), len(pixel.weight) - 2)
+    weight = pixel.weight[below] + (place - below) * (pixel.weight[below + 1] - pixel.weight[below])
+    return constants.NEGATIVE_SHARE * math.sqrt(math.pi) * pixel.filters.power * line[2] * weight * weight
+
+
+@helper
+def _negative_cost(pixel: Pixel, lines: np.ndarray) -> float:
+    total = 0.0
+    for slot in range(len(lines)):
+        total += _negative_stiffness(pixel, lines[slot]) * lines[slot, 0] ** 2
+    return total
+
+
+@helper
+def _add_negative_terms(pixel: Pixel, lines: np.ndarray, work: Work) -> None:
+    for slot in range(len(lines)):
+        line = lines[slot]
+        stiffness = _negative_stiffness(pixel, line)
+        row = n_parameters(pixel.profile) * slot
+        work.normal[row, row] += stiffness
+        work.gradient[row] -= stiffness * line[0]
+        work.gradient[row + 2] -= stiffness * line[0] ** 2 / (2 * line[2])
 
 
 @helper

@@ -1,0 +1,238 @@
+"""Temperatures and column densities from NH3 (1,1) and (2,2), fitted together.
+
+Both lines are taken to come from one slab, with one excitation temperature (Ho & Townes 1983). The kinetic
+temperature follows Swift et al. (2005), and the column density Friesen et al. (2009).
+"""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.constants import c, h, k_B
+from astropy.table import QTable
+
+from ..flags import Flag
+from ..settings.lines import known_line
+from .contents import Contents
+from .decomposition import Decomposition
+from .opacity import BACKGROUND
+from .table import row_batches, whole_columns
+
+if TYPE_CHECKING:
+    from ..profiles.hyperfine import Hyperfine
+
+LINES = ("NH3 (1,1)", "NH3 (2,2)")
+COLUMNS = {
+    "x": "Pixel column, from 0",
+    "y": "Pixel row, from 0",
+    "component": "Number within the pixel, as in the two tables",
+    "t_rot": "Rotation temperature between (1,1) and (2,2); NaN if the noise has made (2,2) negative",
+    "t_rot_err": "One-sigma error of t_rot",
+    "t_kin": "Kinetic temperature by the relation of Swift et al. (2005), which holds below about 40 K",
+    "t_kin_err": "One-sigma error of t_kin",
+    "column_density": "Of para-NH3 that fills the beam; NaN if the data do not determine tau of (1,1)",
+    "column_density_err": "One-sigma error of column_density",
+    "stddev_nonthermal": "stddev_deconvolved net of the thermal width; NaN if the line is no wider",
+    "stddev_nonthermal_err": "One-sigma error of stddev_nonthermal",
+    "undetected": "Whether (2,2) is under three times its error. Quote the upper limits for such a row",
+    "t_rot_upper_limit": "If undetected: t_rot with (2,2) three errors above its value, or above zero",
+    "t_kin_upper_limit": "The same for t_kin",
+}
+_UNITS = {"t_rot": u.K, "t_kin": u.K, "column_density": u.cm**-2, "stddev_nonthermal": u.km / u.s}
+_DETECTED = 3.0  # Errors by which (2,2) must exceed zero.
+_ENERGY_22 = 41.18  # K, above (1,1).
+_ENERGY_44 = 177.0
+_EINSTEIN_A = 1.712e-7 / u.s  # Of (1,1).
+_MASS = 17.03 * u.u
+_MAIN_GROUP = 2e3  # m/s from the centre of (2,2). Its satellites add little but noise.
+_SAMPLES = 64
+_ITERATIONS = 12
+_STEP = 1e-4  # For derivatives, as a share of each quantity or of its error.
+
+
+class _Slabs(NamedTuple):
+    """What is fitted of each component. Brightnesses are those of the strongest group of transitions."""
+
+    sigma: np.ndarray  # m/s
+    brightness_11: np.ndarray  # K
+    tau_11: np.ndarray
+    brightness_22: np.ndarray
+    tau_22: np.ndarray
+
+
+def ammonia(one: Decomposition, two: Decomposition) -> QTable:
+    """Derive each component's temperatures, column density and non-thermal width from two ammonia lines.
+
+    Parameters
+    ----------
+    one, two : Decomposition
+        The results for NH3 (1,1) and (2,2), from one call of `CubeAccessor.decompose_with`.
+
+    Returns
+    -------
+    QTable
+        With the rows of their tables; see :ref:`ammonia-columns`. The errors include the covariances.
+
+    Examples
+    --------
+    >>> one, two = sd.simulate.ammonia_pair(t_kin=18)  # doctest: +SKIP
+    >>> fits = one.gpp.decompose_with(two, line=["NH3 (1,1)", "NH3 (2,2)"])  # doctest: +SKIP
+    >>> ammonia(*fits)["t_kin"]  # doctest: +SKIP
+    """
+    pair = _checked(one, two)
+    parts = [_columns(pair, np.arange(rows.start, rows.stop)) for rows in row_batches(pair[0], 10_000)]
+    columns = whole_columns(pair[0], ["x", "y", "component"])
+    columns |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    table = QTable(meta=pair[0].frame_cards)
+    for name, meaning in COLUMNS.items():
+        unit = _UNITS.get(name.removesuffix("_err").removesuffix("_upper_limit"))
+        table[name] = columns[name] if unit is None else columns[name] * unit
+        table[name].info.description = meaning
+    return table
+
+
+def _checked(one: Any, two: Any) -> tuple[Contents, Contents]:
+    remedy = f"Give the two results of cube11.gpp.decompose_with(cube22, line={list(LINES)})."
+    if not (isinstance(one, Decomposition) and isinstance(two, Decomposition)):
+        raise TypeError(f"ammonia takes two Decompositions. {remedy}")
+    first, second = sorted((one._contents, two._contents), key=lambda contents: str(contents.settings.line))
+    if not (first.together and second.together and first.together.is_same_fit(second.together)):
+        raise ValueError(f"These results were not fitted together, or have had other rows selected. {remedy}")
+    if (names := (first.settings.line, second.settings.line)) != LINES or first.continuum or second.continuum:
+        raise ValueError(
+            f"These results are of {names[0]} and {names[1]}, and not both in emission. {remedy}"
+        )
+    if not all(map(_kelvin, (first, second))) and first.frame.unit != second.frame.unit:
+        raise ValueError(
+            f"The units '{first.frame.unit}' and '{second.frame.unit}' cannot be compared. Put both cubes in "
+            "kelvin, with cube.to(u.K), and fit them again."
+        )
+    return first, second
+
+
+def _kelvin(contents: Contents) -> float:
+    return contents.frame.kelvin_per(contents.frame.unit, contents.placement.frequency)
+
+
+def _fitted(pair: tuple[Contents, Contents], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (row, quantity) values of `_Slabs`, which are NaN where a line is unseen, and their covariance."""
+    assert pair[0].together is not None
+    shared = pair[0].together.shared
+    joint = pair[0].together.joint
+    lines = shared.components[shared.table_order(rows)]
+    units = shared.units.ravel()[shared.owners(rows)]
+    names = lines.dtype.names
+    columns = [2]
+    scales = [np.full(len(rows), joint.velocities[1] - joint.velocities[0])]
+    values = [lines["sigma"]]
+    for contents in pair:
+        assert contents.together is not None
+        band = contents.together.bands[contents.together.own]
+        ratio = joint.first_ratio + band
+        (opacity,) = joint.opacity_columns(band)
+        unseen = Flag.UNSEEN.is_set(contents.components[contents.table_order(rows)]["flags"])
+        kelvin = _kelvin(contents) if all(map(_kelvin, pair)) else 1.0
+        brightness = contents.frame.calibrated(units * joint.gains[band] * joint.bands[band].typical_unit)
+        columns += [ratio, opacity]
+        scales += [kelvin * brightness, np.ones(len(rows))]
+        values += [np.where(unseen, np.nan, lines["snr"] * lines[names[ratio]]), lines[names[opacity]]]
+    linear = np.array(columns) - 1
+    scale = np.column_stack(scales)
+    covariance = lines["covariance"][:, linear[:, None], linear] * scale[:, None] * scale[:, :, None]
+    return np.column_stack(values) * scale, covariance
+
+
+@np.errstate(all="ignore")  # What has no answer becomes NaN.
+def _columns(pair: tuple[Contents, Contents], rows: np.ndarray) -> dict[str, np.ndarray]:
+    values, covariance = _fitted(pair, rows)
+    one = pair[0]
+    found = one.components[one.table_order(rows)]
+    errors = np.sqrt(np.einsum("rii->ri", covariance))
+    steps = _STEP * np.where(np.arange(5) == 3, errors, abs(values))
+    net_share = np.nan_to_num(one.response.deconvolved(found["sigma"], np.ones(len(rows))) / found["sigma"])
+    response = values[:, 0] ** 2 * (1 - net_share**2)
+
+    def derived(values: np.ndarray, excess: Any = 0.0) -> np.ndarray:
+        return _derived(_Slabs(*values.T), pair[0].profile, pair[1].profile, response, excess)  # type: ignore[arg-type]
+
+    best = derived(values)
+    slopes = np.stack(
+        [(derived(values + steps * unit) - best) / (steps @ unit) for unit in np.eye(5)], axis=2
+    )
+    spread = np.sqrt(np.einsum("qri,rij,qrj->qr", slopes, covariance, slopes))
+    undetected = best[0] < _DETECTED * spread[0]
+    limits = derived(values, np.where(undetected, np.maximum(-best[0], 0) + _DETECTED * spread[0], np.nan))
+    has_column = ~Flag.UNDETERMINED_TAU.is_set(found["flags"]) & all(map(_kelvin, pair))
+    best[3, ~has_column] = np.nan
+    columns = {"undetected": undetected, "t_rot_upper_limit": limits[1], "t_kin_upper_limit": limits[2]}
+    for name, value, error in zip(_UNITS, best[1:], spread[1:], strict=True):
+        columns |= {name: value, f"{name}_err": np.where(np.isnan(value), np.nan, error)}
+    return columns
+
+
+def _derived(
+    slabs: _Slabs, one: "Hyperfine", two: "Hyperfine", response: np.ndarray, excess: Any
+) -> np.ndarray:
+    """The brightness of (2,2), and then the columns of `_UNITS` if it were greater by `excess`."""
+    source = np.where(slabs.brightness_11 > 0, slabs.brightness_11, np.nan) / -np.expm1(
+        -slabs.tau_11 * one.main
+    )
+    shape = _main_group(slabs.sigma)
+    weights = shape / (shape**2).sum(axis=1, keepdims=True)
+    fitted = np.expm1(-slabs.tau_22[:, None] * shape) / np.expm1(-slabs.tau_22 * two.main)[:, None]
+    brightness = slabs.brightness_22 * (fitted * weights).sum(axis=1)
+    tau_22 = _opacity_for((brightness + excess) / source, shape, weights)
+    first, second = (known_line(name)._rest_frequency for name in LINES)
+    # The levels' degeneracies are as 5 to 3, and the lines' strengths as 4 to 3.
+    boltzmann = tau_22 / slabs.tau_11 / (5 / 3 * 4 / 3 * second / first)
+    t_rot = -_ENERGY_22 / np.log(np.where((boltzmann > 0) & (boltzmann < 1), boltzmann, np.nan))
+    t_kin = _kinetic(t_rot)
+    thermal = (k_B * u.K / _MASS).to_value(u.m**2 / u.s**2) * t_kin
+    nonthermal = np.sqrt(slabs.sigma**2 - response - thermal) / 1e3
+    return np.array([brightness, t_rot, t_kin, _column_density(slabs, source, boltzmann.clip(0)), nonthermal])
+
+
+def _main_group(sigma: np.ndarray) -> np.ndarray:
+    """The (row, sample) opacity of (2,2) about its centre, over its total."""
+    line = known_line(LINES[1])
+    offsets = np.array(line._offsets)
+    reach = abs(offsets[abs(offsets) < _MAIN_GROUP]).max() + 4 * sigma
+    velocities = np.linspace(-1, 1, _SAMPLES) * reach[:, None]
+    shape = np.zeros(velocities.shape)
+    for offset, strength in zip(offsets, line._strengths, strict=True):
+        shape += strength * np.exp(-0.5 * ((velocities - offset) / sigma[:, None]) ** 2)
+    return shape / sum(line._strengths)
+
+
+def _opacity_for(share: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """That at which a slab's weighted brightness is this share of its source function.
+
+    A faint line does not fix its own opacity, but this weighted brightness it does, whatever its shape.
+    """
+    tau = np.where(share < weights.sum(axis=1), share.clip(0), np.nan)
+    for _ in range(_ITERATIONS):  # The function is concave, so Newton's steps rise to the root.
+        light = np.exp(-tau[:, None] * shape)
+        tau += (share.clip(0) - ((1 - light) * weights).sum(axis=1)) / (light * shape * weights).sum(axis=1)
+    return tau
+
+
+def _kinetic(t_rot: np.ndarray) -> np.ndarray:
+    """Solve 1 / T_rot = 1 / T_kin + ln(1 + 0.6 exp(-15.7 K / T_kin)) / T_0. NaN past its greatest T_rot."""
+    inverse = 1 / t_rot
+    for _ in range(_ITERATIONS):
+        rate = 0.6 * np.exp(-15.7 * inverse)
+        inverse -= (inverse + np.log1p(rate) / _ENERGY_22 - 1 / t_rot) / (
+            1 - 15.7 / _ENERGY_22 * rate / (1 + rate)
+        )
+    return 1 / np.where(inverse > 0, inverse, np.nan)
+
+
+def _column_density(slabs: _Slabs, source: np.ndarray, boltzmann: np.ndarray) -> np.ndarray:
+    """In cm**-2, of the metastable levels of para-NH3. `boltzmann` is the factor from (1,1) to (2,2)."""
+    frequency = known_line(LINES[0])._rest_frequency * u.Hz
+    quantum = (h * frequency / k_B).to_value(u.K)
+    t_ex = quantum / np.log1p(quantum / (source + quantum / math.expm1(quantum / BACKGROUND)))
+    scale = (8 * math.pi * (frequency / c) ** 3 / _EINSTEIN_A * u.m / u.s).to_value(u.cm**-2)
+    lowest = scale * math.sqrt(2 * math.pi) * slabs.sigma * slabs.tau_11 / np.tanh(quantum / (2 * t_ex))
+    return lowest * (1 + 5 / 3 * boltzmann + 3 * boltzmann ** (_ENERGY_44 / _ENERGY_22))
