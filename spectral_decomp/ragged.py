@@ -15,5 +15,5 @@ def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
     shape = np.max([array.shape for array in arrays], axis=0)
     stacked = np.zeros((len(arrays), *shape), arrays[0].dtype)
     for index, array in enumerate(arrays):
-        stacked[index, *map(slice, array.shape)] = array
+        stacked[index, ...][tuple(slice(size) for size in array.shape)] = array
     return stacked

@@ -16,7 +16,7 @@ from spectral_decomp.cli.parser import build_parser
 from spectral_decomp.methods.extended import constants
 from spectral_decomp.methods.extended.recipe import EXTENDED
 from spectral_decomp.methods.extended.reliability import TERMS, WEIGHTS
-from spectral_decomp.results import file, opacity, structure_file, structure_table
+from spectral_decomp.results import ammonia, file, opacity, structure_file, structure_table
 from spectral_decomp.results.table import COHERENT_COLUMNS, COLUMNS, RELIABILITY_COLUMNS
 from spectral_decomp.settings import ini
 from spectral_decomp.settings.keywords import KEYWORDS, Settings
@@ -29,6 +29,7 @@ COLUMN_GROUPS = {
     "line": opacity.LINE_COLUMNS | opacity.KELVIN_COLUMNS,
     "absorption": opacity.ABSORBER_COLUMNS,
     "structures": structure_table.COLUMNS,
+    "ammonia": ammonia.COLUMNS,
     "distance": structure_table.DISTANCE_COLUMNS,
 }
 EXTENSIONS = {"result": file.EXTENSIONS, "structures": structure_file.EXTENSIONS}

@@ -3,6 +3,7 @@
 It is that of each line's *linear parameters*: mean, sigma, opacities, and for each cube height times ratio.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,10 @@ class JointLinearised(NamedTuple):
             order[:n_line] = order[:n_line].reshape(self.whole.slopes.shape[1], -1)[::-1].ravel()
         places = self.places[cube][order]
         scales = self.scales[cube][:, order]
-        matrices = (
-            matrix[:, places[:, None], places] * scales[:, None] * scales[:, :, None]
-            for matrix in self.whole[1:-1]
+        own = self.whole._replace(slopes=self.slopes[cube][:, order[:n_line]])
+        return _mapped(
+            own, lambda matrix: matrix[:, places[:, None], places] * scales[:, None] * scales[:, :, None]
         )
-        return Linearised(self.slopes[cube][:, order[:n_line]], *matrices, self.whole.noise_gain)
 
 
 class JointErrors(NamedTuple):
@@ -210,8 +210,12 @@ def _errors(
 def _by_line(whole: Linearised, count: int, each: int) -> Linearised:
     """With each line as a fit of its own."""
     index = np.arange(count * each).reshape(count, each)
-    blocks = (matrix[:, index[:, :, None], index[:, None]].reshape(-1, each, each) for matrix in whole[1:-1])
-    return Linearised(whole.slopes, *blocks, whole.noise_gain)
+    return _mapped(whole, lambda matrix: matrix[:, index[:, :, None], index[:, None]].reshape(-1, each, each))
+
+
+def _mapped(linearised: Linearised, function: Callable[[np.ndarray], np.ndarray]) -> Linearised:
+    names = "inverse", "from_noise", "from_priors", "held"
+    return linearised._replace(**{name: function(getattr(linearised, name)) for name in names})
 
 
 def _is_seen(cube: Problem, lines: np.ndarray) -> np.ndarray:

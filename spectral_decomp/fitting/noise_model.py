@@ -1,7 +1,7 @@
 """What is known about a cube's noise beyond each spectrum's rms."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -93,6 +93,16 @@ class NoiseModel:
         lags = np.arange(len(self.channel_correlation))
         overlap = np.exp(-((lags / (2 * np.asarray(sigma)[..., None])) ** 2))
         return np.maximum(2 * (overlap * self.channel_correlation).sum(axis=-1) - 1, 0.5)
+
+
+def mirrored(model: NoiseModel) -> NoiseModel:
+    """The same for channels that run the other way."""
+    return replace(
+        model,
+        channel_noise=np.array(model.channel_noise[::-1]),
+        quiet_channels=len(model.channel_noise) - 1 - model.quiet_channels[::-1],
+        baseline_modes=np.ascontiguousarray(model.baseline_modes[:, ::-1]),
+    )
 
 
 def whitened_modes(model: NoiseModel) -> np.ndarray:

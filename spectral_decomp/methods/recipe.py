@@ -1,7 +1,7 @@
 """What a method is made of. The pipeline runs whichever recipe it is given."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ..fitting.batch import Bounds, Fits, Spectra
 from ..fitting.covariance import Smoothing
 from ..fitting.measure import Measured
-from ..fitting.noise_model import NoiseModel
+from ..fitting.noise_model import NoiseModel, mirrored
 from ..fitting.patch import Loader, Patch, Update
 from ..fitting.problem import Problem
 from ..fitting.vetting import Rules
@@ -42,6 +42,22 @@ class NoiseEstimator:
     fall_back: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
     measures_correlation: bool
     unused: tuple[str, ...] = ()  # Settings of the noise that it ignores.
+
+    def mirrored(self) -> "NoiseEstimator":
+        """One that gives what this would if the channels ran the other way. Its masks are not symmetric."""
+
+        def describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseModel:
+            values, *blocks = (np.array(part[..., ::-1]) for part in (sample.values, *sample.blocks))
+            return mirrored(
+                self.describe(sample._replace(values=values, blocks=blocks), mirrored(model), settings)
+            )
+
+        def measure(
+            values: np.ndarray, model: NoiseModel, settings: Settings
+        ) -> tuple[np.ndarray, np.ndarray]:
+            return self.measure(np.array(values[:, ::-1]), mirrored(model), settings)
+
+        return replace(self, describe=describe, measure=measure)
 
 
 Survey = Callable[[Patch, np.ndarray, Loader, Settings], dict[str, np.ndarray]]

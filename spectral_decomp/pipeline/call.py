@@ -18,7 +18,7 @@ from ..execution.run import Run
 from ..fitting.batch import Solver
 from ..fitting.modeling import ModelingSolver
 from ..methods.choice import recipe_for
-from ..methods.recipe import Recipe
+from ..methods.recipe import NoiseEstimator, Recipe
 from ..profiles.base import Profile
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
@@ -50,6 +50,7 @@ class Call:
     training_solver: Solver
     side: int  # Of the tiles that are only read.
     fit_grid: Grid
+    is_mirrored: bool = False  # Whether the noise is measured from the last channel to the first.
 
     @property
     def grid(self) -> Grid:
@@ -68,6 +69,10 @@ class Call:
     @property
     def recipe(self) -> Recipe:
         return recipe_for(self.settings)
+
+    @property
+    def noise_estimator(self) -> NoiseEstimator:
+        return self.recipe.noise.mirrored() if self.is_mirrored else self.recipe.noise
 
     @property
     def profile(self) -> Profile:

@@ -76,7 +76,7 @@ def _measure_tile(call: Call, model: NoiseModel, window: Window) -> Made:
         values[np.isnan(noise)] = np.nan
         rms = np.sort(noise, axis=1)[np.arange(len(noise)), np.isfinite(noise).sum(axis=1) // 2]
     else:
-        rms, freedom = call.recipe.noise.measure(values, model, call.settings)
+        rms, freedom = call.noise_estimator.measure(values, model, call.settings)
     found = {"rms": rms, "freedom": freedom, "averaged": np.zeros(len(y), bool)}
     return _where_data(window, y, x, values, found)
 
@@ -139,7 +139,7 @@ def _free_modes(call: Call) -> np.ndarray:
     count = baseline + 1 if isinstance(baseline, int) else 0
     if call.continuum and not call.continuum.values.given and not count:
         count = 1 if baseline is None else 2
-    return FREE_BASELINE * polynomials(len(call.frame.axis), count)
+    return FREE_BASELINE * polynomials(len(call.frame.axis), count)[:, :: -1 if call.is_mirrored else 1]
 
 
 def _model_from(summary: Arrays) -> NoiseModel:
@@ -204,7 +204,7 @@ def _noise_model(call: Call) -> NoiseModel:
     beam = call.frame.beam_covariance()
     beam_fwhm = None if beam is None else np.linalg.eigvalsh(beam)[-1] ** 0.5
     channels_given = given.channels is not None or given.cube is not None
-    return call.recipe.noise.describe(
+    return call.noise_estimator.describe(
         Sample(sample, blocks, beam_fwhm, bool(lack), bool(given), channels_given), model, call.settings
     )
 

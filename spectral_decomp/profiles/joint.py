@@ -19,7 +19,7 @@ from .base import Extra, Profile
 from .gaussian import Gaussian
 
 WING = 3.0  # Sigmas: a line whose centre is further outside a band adds nothing to it.
-LEAST_RATIO = -1.0  # A line is nowhere more significant in the negative than it is in the positive.
+LEAST_RATIO = -1e3  # It only keeps the ratios finite where a height fades to nothing.
 
 
 class Band(NamedTuple):

@@ -76,9 +76,12 @@ def ammonia(one: Decomposition, two: Decomposition) -> QTable:
 
     Examples
     --------
-    >>> one, two = sd.simulate.ammonia_pair(t_kin=18)  # doctest: +SKIP
-    >>> fits = one.gpp.decompose_with(two, line=["NH3 (1,1)", "NH3 (2,2)"])  # doctest: +SKIP
-    >>> ammonia(*fits)["t_kin"]  # doctest: +SKIP
+    >>> lines = ["NH3 (1,1)", "NH3 (2,2)"]
+    >>> slab = [(0, 0, 5.0, 300, 6)], np.full((1, 1), 0.02), 600
+    >>> one = sd.simulate.from_components(*slab, line=lines[0], tau=4).cube
+    >>> two = sd.simulate.from_components(*slab, line=lines[1], tau=0.6, seed=1).cube
+    >>> ammonia(*one.gpp.decompose_with(two, line=lines))["t_rot"].round()
+    <Quantity [15.] K>
     """
     pair = _checked(one, two)
     parts = [_columns(pair, np.arange(rows.start, rows.stop)) for rows in row_batches(pair[0], 10_000)]

@@ -85,30 +85,22 @@ def test_the_pyramid_sees_most_of_a_lines_power_and_no_more(sigma):
     problem = problem_of(10 * line / np.linalg.norm(line), method="extended")
     search = sweeps.search_for(problem)
     empty = residual_state(problem.spectra.data[0])
-    pixel = state.Pixel(
-        empty.residual,
-        empty.slope,
-        np.zeros(0),
-        1.0,
-        np.zeros((0, 400)),
-        np.zeros(0),
-        np.zeros(400, bool),
-        99.0,
-    )
-    found = np.empty((400, 4))
-    count = find_peaks(search, pixel, empty, 1.0, filters.filter_buffer(search, 400), found)
+    own = filters.filters_for(problem)
+    buffers = filters.PeakBuffers.empty(own, 400)
+    found = buffers.found
+    count = find_peaks(own, search.costs, empty.residual, empty.slope, empty, 1.0, buffers)
     assert count == 1
     assert abs(found[0, 1] - 201) <= max(sigma, 1)
     assert 80 < found[0, 3] < 106
 
 
 @numba.njit
-def find_peaks(search, pixel, best, share, buffer, found):
-    return filters.find_peaks(search, pixel, best, share, buffer, found)
+def find_peaks(own, costs, data, weight, best, share, buffers):
+    return filters.find_peaks(own, costs, data, weight, best, share, buffers)
 
 
 def residual_state(residual):
-    return state.State.empty(1, len(residual))._replace(residual=residual, slope=np.ones(len(residual)))
+    return state.State.empty(1, 3, len(residual))._replace(residual=residual, slope=np.ones(len(residual)))
 
 
 def test_distortion_is_the_projection_on_hermite_functions():
@@ -116,9 +108,9 @@ def test_distortion_is_the_projection_on_hermite_functions():
     residual = DATA - gaussians(200, *TRUE)
     templates = [np.polynomial.Hermite.basis(order)(offset) * np.exp(-0.5 * offset**2) for order in (3, 4)]
     expected = [template @ residual / np.linalg.norm(template) for template in templates]
-    distortion = numba.njit(lambda search, best, line: filters.distortion(search, best, line))
+    distortion = numba.njit(lambda own, best, line: filters.distortion(own, best, line))
     found = distortion(
-        sweeps.search_for(problem_of(DATA)), residual_state(residual), np.array(TRUE[2], float)
+        filters.filters_for(problem_of(DATA)), residual_state(residual), np.array(TRUE[2], float)
     )
     np.testing.assert_allclose(found, expected, atol=0.01)
 

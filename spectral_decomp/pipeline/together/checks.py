@@ -8,6 +8,7 @@ from ...cubes.frame import Frame
 from ...exceptions import warn
 
 _BEAMS_AGREE = 0.1  # In either axis.
+_SPECTRAL = ("NAXIS3", "CTYPE3", "CUNIT3", "CRVAL3", "CDELT3", "CRPIX3", "RESTFRQ", "SPECSYS")
 _SAME_FRAME = {"LSR": "LSRK", "HELIOCEN": "BARYCENT"}  # The second pair differ by 13 m/s.
 
 
@@ -16,10 +17,9 @@ def check_together(frames: Sequence[Frame]) -> None:
     for number, other in enumerate(frames[1:], 2):
         if first.shape != other.shape or not _same_sky(first, other):
             raise ValueError(
-                f"Cube {number} is on another sky grid than cube 1. Reproject it: "
-                "header = other.header.copy(); "
-                "header.update(cube.wcs.celestial.to_header(), WCSAXES=3, NAXIS1=cube.shape[2], "
-                "NAXIS2=cube.shape[1]); other = other.reproject(header)."
+                f"Cube {number} is on another sky grid than cube 1. Reproject it on its own channels: "
+                f"header = cube.header.copy(); header.update({{key: other.header[key] for key in {_SPECTRAL} "
+                "if key in other.header}); other = other.reproject(header)."
             )
     _check_velocity_frames([frame.axis.velocity_frame for frame in frames])
     _check_beams([frame for frame in frames if frame.beam_degrees])

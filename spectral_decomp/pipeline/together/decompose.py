@@ -41,6 +41,7 @@ def decompose_together(
     if not isinstance(spatial, bool | np.bool_):
         raise ValueError(f"spatial={spatial!r:.60} is not allowed: give True or False.")
     is_lone = _are_spectra(data)
+    spatial = bool(spatial) and not is_lone
     own_options = _options_of_each(options, len(data))
     calls = []
     velocities = []
@@ -56,17 +57,20 @@ def decompose_together(
     with Run("decompose_with", (n_channels, *shape), options) as run:
         for number, own in enumerate(own_options):
             with naming(number):
-                calls[number] = opened(run, replace(calls[number], fit_grid=fit_grid), own)
+                falls = bool(velocities[number][-1] < velocities[number][0])
+                calls[number] = opened(run, replace(calls[number], fit_grid=fit_grid, is_mirrored=falls), own)
         _open_checkpoint(run, calls, spatial)
         cubes = [_measured(run, call, number) for number, call in enumerate(calls)]
         reader, bands = joint_reader(run, cubes, velocities)
         empty = Tiles(
             fit_grid, BLANK | {COMPONENTS: records_of(reader.profile, np.zeros((0, reader.profile.size())))}
         )
-        first = run.step("decompose", functools.partial(_decompose_tile, reader), empty, reader.noise.work)
+        first = run.step(
+            "decompose", functools.partial(_decompose_tile, reader, spatial), empty, reader.noise.work
+        )
         rounds = TiledRounds(run, reader, first.tiles, reader.noise.work)
         stages = ["decompose_with"]
-        if spatial and not is_lone:
+        if spatial:
             stages += reader.call.recipe.refit(rounds, (1, 2))
         results = results_of(rounds, bands, stages, naming)
     for number, result in enumerate(results if is_lone else ()):
@@ -139,7 +143,7 @@ def _check(calls: list[Call], velocities: list[np.ndarray]) -> None:
 
 def _open_checkpoint(run: Run, calls: list[Call], spatial: bool) -> None:
     if run.checkpoint is not None:
-        identity = {"the number of cubes": str(len(calls)), "spatial": str(bool(spatial))}
+        identity = {"the number of cubes": str(len(calls)), "spatial": str(spatial)}
         for number, call in enumerate(calls, 1):
             identity |= {f"in cube {number}, {name}": text for name, text in identity_of(run, call).items()}
         run.resume(identity)
@@ -159,9 +163,10 @@ def _check_continuum(cube: CubeReader) -> dict[str, Any]:
     return {"checked": True}
 
 
-def _decompose_tile(reader: JointReader, window: Window) -> Made:
+def _decompose_tile(reader: JointReader, is_start: bool, window: Window) -> Made:
     y, x, units = reader.noise.usable(window)
-    fits = reader.call.recipe.decompose(reader.pixels(y, x), None)
+    problem = reader.pixels(y, x)
+    fits = reader.call.recipe.decompose(problem.rough() if is_start else problem, None)
     quality = np.zeros(len(y), QUALITY)
     quality["flags"] = bit(Flag.WORK_LIMIT, fits.stalled)
     found = BLANK | {

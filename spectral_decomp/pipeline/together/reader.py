@@ -116,7 +116,7 @@ def joint_reader(
 
 
 def _units_map(cube: CubeReader) -> np.ndarray:
-    continuum = cube.call.continuum and cube.call.continuum.values
+    continuum = cube.call.continuum.values if cube.call.continuum else None
     return shown_units(amplitude_units(cube.noise.tiles.image("rms"), continuum), cube.call.settings)
 
 

@@ -19,7 +19,7 @@ from ...flags import Flag, bit
 from ...methods.extended.search.review import line_flags, smoothing_of
 from ...methods.extended.search.sweeps import weighted
 from ...methods.likeness import Likeness
-from ...results.contents import BLANK, PIXEL, Contents, component_dtype, parameter_fields, result_tile
+from ...results.contents import BLANK, PIXEL, Contents, component_dtype, result_tile
 from ...results.patches import patch_around
 from ...results.together import Together, shared_dtype
 from ..collect import contents_of, no_result, warn_of_trouble
@@ -88,8 +88,17 @@ def _together(members: list[Contents], bands: list[int], reader: JointReader, ti
 
 def _reviewed_dtype(reader: JointReader) -> np.dtype:
     """The shared record, and then each band's own."""
-    own = [(f"band{band}", component_dtype(cube.profile)) for band, cube in enumerate(reader.cubes)]
+    own = [
+        (f"{name}.{band}", *kind)
+        for band, cube in enumerate(reader.cubes)
+        for name, *kind in component_dtype(cube.profile).descr
+    ]
     return np.dtype([*shared_dtype(reader.profile).descr, *own])
+
+
+def _of_band(records: np.ndarray, band: int) -> np.ndarray:
+    """A view of a band's own fields. They go by their order."""
+    return records[[name for name in records.dtype.names or () if name.endswith(f".{band}")]]
 
 
 def _review_tile(reader: JointReader, fits: Tiles, likeness: Likeness | None, window: Window) -> Made:
@@ -108,19 +117,12 @@ def _review_tile(reader: JointReader, fits: Tiles, likeness: Likeness | None, wi
     records = np.zeros(present.sum(), _reviewed_dtype(reader))
     lines = final.components[present]
     lines[:, joint.first_ratio :] *= errors.is_seen[present]
-    _fill(records, joint, lines, errors.shared.values[present], flags, weight)
+    _fill(records, lines, errors.shared.values[present], flags, weight)
     records["covariance"] = errors.covariance[present]
     for band, own in enumerate(problem.in_cubes(final)):
         own_flags = flags | bit(Flag.UNSEEN, ~errors.is_seen[present][:, band])
         own_errors = errors.in_cubes[band][present]
-        _fill(
-            records[f"band{band}"],
-            joint.bands[band].profile,
-            own.components[present],
-            own_errors,
-            own_flags,
-            weight,
-        )
+        _fill(_of_band(records, band), own.components[present], own_errors, own_flags, weight)
     summary = np.full(len(y), BLANK, PIXEL)
     summary["count"] = final.counts
     summary["rms"] = units
@@ -131,21 +133,16 @@ def _review_tile(reader: JointReader, fits: Tiles, likeness: Likeness | None, wi
     return Made(tile_from(blank, window, y, x, rows), {"false": [false.sum(), len(false)]})
 
 
-def _fill(
-    records: np.ndarray, profile: Any, lines: np.ndarray, errors: np.ndarray, flags: Any, weight: np.ndarray
-) -> None:
-    for name, values in zip(parameter_fields(profile), lines.T, strict=True):
+def _fill(records: np.ndarray, lines: np.ndarray, errors: np.ndarray, flags: Any, weight: np.ndarray) -> None:
+    for name, values in zip(records.dtype.names or (), (*lines.T, errors, flags, weight), strict=False):
         records[name] = values
-    records["errors"] = errors
-    records["flags"] = flags
-    records["neighbour_weight"] = weight
 
 
 def _cube_tile(
     cube: CubeReader, reviewed: Tiles, band: int, falls: bool, around: Neighbourhood, window: Window
 ) -> Made:
     found = reviewed.read(window)
-    records = np.array(found[COMPONENTS][f"band{band}"])
+    records = _of_band(found[COMPONENTS], band).astype(component_dtype(cube.profile))
     if falls:  # A result keeps each pixel's components by rising channel.
         counts = found["count"].clip(0).ravel()
         records = records[np.repeat(2 * starts_of(counts) + counts - 1, counts) - np.arange(len(records))]

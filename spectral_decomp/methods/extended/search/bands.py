@@ -1,6 +1,6 @@
 """How a kernel gets at one of several cubes: its `Pixel`, its buffers, and a joint line as it sees it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Bands(NamedTuple):
     channels: np.ndarray  # See `Joint`.
     offsets: np.ndarray
     strengths: np.ndarray
-    filters: Filters
+    filters: Any  # `Filters`.
     baselines: Baselines
     data: np.ndarray
     weight: np.ndarray
@@ -84,7 +84,7 @@ def work_of(bands: Bands, band: int, scratch: JointScratch, shared: Work) -> Wor
 
 
 @helper
-def profile_of(bands: Bands, band: int) -> Either:
+def profile_of(bands: Bands, band: int) -> Any:
     own = bands.table[band]
     return Either(
         bands.offsets[band, : own.n_transitions], bands.strengths[band, : own.n_transitions], own.main

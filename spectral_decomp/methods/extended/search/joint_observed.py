@@ -26,7 +26,7 @@ from .pixel import Observed
 class JointObserved(NamedTuple):
     """See `Observed`."""
 
-    profile: Layout
+    profile: Any  # A `Layout`.
     bands: Bands
 
     @classmethod
@@ -103,7 +103,9 @@ class JointObserved(NamedTuple):
             if self.bands.gains[row, band] > 0:
                 ceiling = max(ceiling, self.bands.ceiling[band, row] / self.bands.gains[row, band])
         first_ratio = self.profile.n_parameters - len(self.bands.table)
-        return JointPixel(self.bands, row, scratch, first_ratio, ceiling)
+        return JointPixel(
+            self.bands, row, scratch, first_ratio, ceiling, self.profile.after - self.profile.before
+        )
 
 
 def _stacked(kind: Any, items: Sequence[Any]) -> Any:

@@ -52,6 +52,7 @@ class JointPixel(NamedTuple):
     scratch: JointScratch
     first_ratio: int
     ceiling: float  # Of a height.
+    length: float  # Of the patterns. Within it, a peak may be another one's satellite.
 
     def fill_residual(self, lines: np.ndarray, state: State, work: Work) -> float:
         chi2 = 0.0
@@ -108,15 +109,21 @@ class JointPixel(NamedTuple):
             _add_chained(self.scratch, count, self.bands.table[band].weight, own_work, work)
 
     def allows(self, search: Search, line: np.ndarray) -> bool:
-        """Whether one of the cubes would allow it."""
+        """Whether one of the cubes would allow it, and it is not merely a dip that noise makes positive."""
         allowed = False
+        positive = negative = 0.0
         for band in range(len(self.bands.table)):
             own = self.scratch.lines[band, -1]
             _fill_line(self, band, line, own)
             spikes = self.bands.spikes[band, self.row, : self.bands.table[band].n_channels]
             is_fine = within_limits(search.rules, own) and not hides_in_spike(spikes, own)
-            allowed |= is_fine and holds(self.bands, band, line[1])
-        return allowed
+            if holds(self.bands, band, line[1]):
+                allowed |= is_fine
+                height = line[0] * line[self.first_ratio + band] * self.bands.depths[self.row, band]
+                positive += max(height, 0.0) ** 2
+                negative += min(height, 0.0) ** 2
+        detected = search.costs.alone / search.costs.beams / (math.sqrt(math.pi) * line[2])
+        return allowed and positive >= min(negative, detected)
 
     def power(self, line: np.ndarray) -> float:
         total = 0.0
@@ -146,7 +153,9 @@ class JointPixel(NamedTuple):
                 line[1], stretch = common_place(self.bands, band, peaks[index, 1])
                 line[2] = peaks[index, 2] * stretch
                 power = max(_project_each(self, state, line), peaks[index, 3])
-                count = filters.record_peak(buffers.found, count, line[0], line[1], line[2], power, 0.0)
+                count = filters.record_peak(
+                    buffers.found, count, line[0], line[1], line[2], power, self.length
+                )
         return count
 
     def start_line(self, state: State, line: np.ndarray) -> None:
@@ -165,8 +174,12 @@ class JointPixel(NamedTuple):
         return product, norm
 
     def distortion(self, state: State, line: np.ndarray) -> tuple[float, float]:
-        """In quadrature, since two parts of a blend may have other ratios than the whole."""
+        """In quadrature, since two parts of a blend may have other ratios than the whole.
+
+        What noise adds in each further cube is taken off.
+        """
         skew = sharpness = 0.0
+        from_noise = -2.0
         for band in range(len(self.bands.table)):
             own = self.scratch.lines[band, -1]
             if fill_shape(self.bands, band, self.row, line, own):
@@ -175,7 +188,9 @@ class JointPixel(NamedTuple):
                 scale = math.sqrt(self.bands.table[band].weight)
                 skew = _in_quadrature(skew, scale * own_skew)
                 sharpness = _in_quadrature(sharpness, scale * own_sharpness)
-        return skew, sharpness
+                from_noise += 2
+        share = math.sqrt(max(1 - from_noise / (skew * skew + sharpness * sharpness + 1e-30), 0.0))
+        return share * skew, share * sharpness
 
 
 @helper

@@ -99,7 +99,8 @@ def coefficients(
     """For a map of cells of this side. `share` is a factor on the neighbours' terms."""
     noise = problem.noise
     profile = problem.spectra.profile
-    alone, blended = thresholds(problem.settings, noise, len(problem.cubes))
+    n_opacities = sum(extra.is_opacity for extra in profile.extras)
+    alone, blended = thresholds(problem.settings, noise, len(problem.cubes), n_opacities)
     area = beam_area(noise)
     shared = constants.SHARED_PENALTY + len(problem.cubes) - 1  # What noise gains by each further amplitude.
     variance = float(noise.variance_factor(np.array(constants.REFERENCE_SIGMA)))
@@ -132,7 +133,7 @@ def coefficients(
         * math.expm1(min(2 * unmatched / (stiffness * softness), 30)),  # There the two cost the same.
         stiffness=stiffness * variance * share,
         softness=softness,
-        n_opacities=sum(extra.is_opacity for extra in profile.extras),
+        n_opacities=n_opacities,
     )
     return costs, metric
 

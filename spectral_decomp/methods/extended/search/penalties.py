@@ -38,10 +38,13 @@ def detection_threshold(n_channels: int, false_alarm: float, n_cubes: int = 1) -
     return float(optimize.brentq(excess, 4, 2000)) if excess(4) > 0 else 4.0
 
 
-def thresholds(settings: Settings, noise: NoiseModel, n_cubes: int) -> tuple[float, float]:
+def thresholds(
+    settings: Settings, noise: NoiseModel, n_cubes: int, n_opacities: int = 0
+) -> tuple[float, float]:
     """For white noise: a line of `REFERENCE_SIGMA` anywhere in the band, and the second line of a blend."""
     alone = detection_threshold(len(noise.channel_noise), settings.false_alarm, n_cubes)
-    blended = float(special.chdtri(n_cubes + 1, settings.false_alarm)) - constants.BLEND_OFFSET
+    further = n_cubes - 1 + max(n_opacities - 1, 0)  # Parameters, beyond those in the first cube.
+    blended = float(special.chdtri(2 + further, settings.false_alarm)) - constants.BLEND_OFFSET
     blended = min(max(blended, constants.LEAST_PENALTY), alone)
     # Lowering either of the paper's two thresholds lowers ours in proportion.
     lenience = max(min(1.0, settings.snr / PAPER.snr, settings.significance / PAPER.significance), 0.5) ** 2

@@ -67,7 +67,7 @@ def search_for(
         reach=math.inf if absorbs else GROUP_REACH,
         new_line=new_line,
         screens=screens,
-        tolerance=ROUGH_TOLERANCE / costs.beams if pulls else TOLERANCE,
+        tolerance=ROUGH_TOLERANCE / costs.beams if pulls else getattr(problem.solver, "tolerance", TOLERANCE),
         pulls=pulls,
         last_move=EARLIER_FIT,
     )

@@ -1,0 +1,83 @@
+"""The kernel's objective for several cubes is the manual's, and the search ends at its minimum."""
+
+import numpy as np
+import pytest
+from helpers import problem_of
+from scipy import optimize, stats
+
+import spectral_decomp as sd
+from spectral_decomp.fitting.joint import JointProblem
+from spectral_decomp.methods.extended.search import moves, sweeps
+from spectral_decomp.methods.extended.search.visit import BEFORE
+from spectral_decomp.profiles.gaussian import Gaussian
+from spectral_decomp.profiles.joint import Band, Joint
+
+pytestmark = pytest.mark.xdist_group("together")
+AXES = np.arange(120.0), 110 - 2 * np.arange(45.0)
+CORRELATIONS = np.ones(1), np.array([1, 0.5, 0.1])
+DEPTHS = np.array([1.0, 0.8])
+TRUE = np.array([(12.0, 50.0, 4.0, 1.0, -0.2), (7.0, 60.0, 3.0, 0.5, 1.0)])
+
+
+def kappa(cube, sigma):
+    lags = np.arange(len(CORRELATIONS[cube]))
+    return 2 * CORRELATIONS[cube] @ np.exp(-(lags**2) / (4 * sigma**2)) - 1
+
+
+def own_lines(cube, lines):
+    """Amplitudes in the cube's noise, and widths in its channels."""
+    step = abs(AXES[cube][1] - AXES[cube][0])
+    return lines[:, 0] * lines[:, 3 + cube] * DEPTHS[cube] * np.sqrt(kappa(cube, 3) * step), lines[
+        :, 2
+    ] / step
+
+
+def model(cube, lines):
+    return own_lines(cube, lines)[0] @ np.exp(-0.5 * ((AXES[cube] - lines[:, 1:2]) / lines[:, 2:3]) ** 2)
+
+
+DATA = [model(cube, TRUE) + np.random.default_rng(cube).normal(size=len(AXES[cube])) for cube in range(2)]
+
+
+def misfit(lines):
+    total = 0.0
+    for cube in range(2):
+        amplitudes, sigmas = own_lines(cube, lines)
+        negative = 0.01 * np.sqrt(np.pi) * amplitudes.clip(max=0) ** 2 @ sigmas
+        total += (np.sum((DATA[cube] - model(cube, lines)) ** 2) + negative) / kappa(cube, 3)
+    return total
+
+
+def visited(lines, **changes):
+    parts = [
+        problem_of(data, None, sd.NoiseModel(np.ones(len(data)), rho), method="extended", snr_noise_spike=99)
+        for data, rho in zip(DATA, CORRELATIONS, strict=True)
+    ]
+    for part, data in zip(parts, DATA, strict=True):  # No dip is masked.
+        part.spectra.data[:], part.spectra.weight[:], part.spectra.spikes[:] = data, 1, False
+    joint = Joint(tuple(Band(Gaussian(), AXES[cube], 1 / kappa(cube, 3), 1.0) for cube in range(2)))
+    problem = JointProblem.of(parts, joint, DEPTHS[None])
+    search = sweeps.search_for(problem)._replace(**changes)
+    return sweeps.visit(problem, search, sweeps.batch_of(problem, lines[None].copy()))
+
+
+def test_the_kernel_gives_the_manuals_objective():
+    def peaks(level):
+        return (
+            (np.log(60) + 1) * 20 * 1.5 * np.sqrt(np.pi / 2) * level * np.exp(-level / 2) / (2 * np.pi) ** 1.5
+        )
+
+    alone = optimize.brentq(lambda level: peaks(level) + np.log1p(-1e-3), 4, 100)
+    blended = stats.chi2.isf(1e-3, 3) - 2
+    penalties = alone - 2 * np.log(4 / 3), blended + max(2 * (10 / 7) ** 2 - 4, 0)
+    factors = [max(1, kappa(1, sigma / 2) / kappa(1, 3)) for sigma in TRUE[:, 2]]
+    found = visited(TRUE, last_move=moves.STAY).outcomes[0, BEFORE]
+    assert found == pytest.approx(misfit(TRUE) + np.dot(penalties, factors), rel=1e-5)
+
+
+def test_the_solver_finds_scipys_minimum():
+    best = optimize.minimize(lambda flat: misfit(flat.reshape(2, 5)), TRUE.ravel(), method="SLSQP", tol=1e-8)
+    start = TRUE * [1, 1.02, 1, 1, 1] + [0, 0, 0, -0.6, 0.5]  # The other cube is the stronger in one line.
+    found = visited(start, last_move=moves.REFIT, tolerance=1e-7).components[0, :2]
+    assert misfit(found) == pytest.approx(best.fun, abs=0.01)
+    assert found[:, 3:].max(axis=1).tolist() == [1, 1]
