@@ -183,7 +183,7 @@ def channels() -> list[list]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sides", type=int, nargs="*", default=[316, 1732], help="the maps' sides, from 100")
+    parser.add_argument("--sides", type=int, nargs="*", default=[316, 1000], help="the maps' sides, from 100")
     parser.add_argument("--write", type=Path, metavar="DIR", help="also write the tables there")
     parser.add_argument("--only", nargs="*", choices=["channels", "threads", "cluster", "sizes"])
     parser.add_argument("--job", nargs=4, help=argparse.SUPPRESS)

@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).parent / "extensions"))
 
 project, author, copyright = (
     "spectral_decomp",
-    "The spectral_decomp developers",
+    "the spectral_decomp developers",
     "the spectral_decomp developers",
 )
 version = release = __version__
@@ -27,5 +27,5 @@ copybutton_prompt_text, copybutton_prompt_is_regexp = astropy_style.copybutton_p
 
 html_theme, html_title = astropy_style.html_theme, "spectral_decomp"
 html_theme_options = {"header_links_before_dropdown": 6}
-html_sidebars = {page: [] for page in ("index", "tutorial", "contributing")}
+html_sidebars = {page: [] for page in ("index", "tutorial", "real-cube", "contributing")}
 html_show_sourcelink = False

@@ -1,11 +1,17 @@
-"""``.. example::`` shows code, runs it, and shows what it printed and drew. A page shares one namespace."""
+"""``.. example::`` shows code, runs it, and shows what it printed and drew. A page shares one namespace.
+
+With ``:download: FILE``, that file in SPECTRAL_DECOMP_DATA stands in for astropy's data server. If it is not
+there, the rest of the page is shown unrun.
+"""
 
 import contextlib
 import io
+import os
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+from unittest import mock
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -14,24 +20,38 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 _PAGES: dict[str, tuple[dict[str, Any], tempfile.TemporaryDirectory]] = {}
+_UNRUN: set[str] = set()
 
 
 class Example(SphinxDirective):
     has_content = True
+    option_spec: ClassVar[dict] = {"download": str}
 
     def run(self) -> list[nodes.Node]:
         code, page = "\n".join(self.content), self.env.docname
+        shown: list[nodes.Node] = [nodes.literal_block(code, code, language="python")]
+        download = Path(
+            os.environ.get("SPECTRAL_DECOMP_DATA", ""), self.options.get("download", "")
+        ).absolute()
+        if "download" in self.options and not download.is_file():
+            _UNRUN.add(page)
+            note = "This manual was built without the cube, so the output and the figures are left out."
+            shown.insert(0, nodes.note("", nodes.paragraph(text=note)))
+        if page in _UNRUN:
+            return shown
         if page not in _PAGES:
             _PAGES[page] = {}, tempfile.TemporaryDirectory()
         namespace, folder = _PAGES[page]
         with (
+            mock.patch("astropy.utils.data.get_pkg_data_filename", return_value=str(download))
+            if "download" in self.options
+            else contextlib.nullcontext(),
             contextlib.chdir(folder.name),
             contextlib.redirect_stdout(io.StringIO()) as printed,
             warnings.catch_warnings(record=True) as caught,
         ):
             exec(compile(code, f"{page}.rst, line {self.lineno}", "exec"), namespace)
         output = "".join(f"Warning: {item.message}\n" for item in caught) + printed.getvalue()
-        shown = [nodes.literal_block(code, code, language="python")]
         if output:
             shown.append(nodes.literal_block(output, output, language="none"))
         return shown + [self.image(number) for number in plt.get_fignums()]

@@ -27,13 +27,14 @@ class JointLinearised(NamedTuple):
     places: list[np.ndarray]  # For each cube, where its own parameters are among those;
     scales: list[np.ndarray]  # their (fit, parameter) derivatives by those;
     slopes: list[np.ndarray]  # and its `Linearised.slopes`.
+    n_lines: int  # Of lines.
 
     def of_cube(self, cube: int, is_reversed: bool = False) -> Linearised:
         """In one cube's own parameters, perhaps with the lines in reverse order."""
         order = np.arange(len(self.places[cube]))
         n_line = self.slopes[cube].shape[1]
         if is_reversed:
-            order[:n_line] = order[:n_line].reshape(self.whole.slopes.shape[1], -1)[::-1].ravel()
+            order[:n_line] = order[:n_line].reshape(self.n_lines, -1)[::-1].ravel()
         places = self.places[cube][order]
         scales = self.scales[cube][:, order]
         own = self.whole._replace(slopes=self.slopes[cube][:, order[:n_line]])
@@ -62,7 +63,9 @@ def linearise_jointly(
     curvature = np.zeros((n_fits, size, size))
     stiffness, left_open = _neighbours_terms(problem, lines, smoothing, size)
     prior = np.zeros(size)
-    found = JointLinearised(None, [], [], [])  # type: ignore[arg-type]
+    all_places = []
+    all_scales = []
+    all_slopes = []
     noises = []
     first_mode = each * count
     for band, (cube, own) in enumerate(zip(problem.cubes, fitted.cubes, strict=True)):
@@ -70,7 +73,8 @@ def linearise_jointly(
         own_lines, by_linear = joint.lines_in(band, lines, problem.depths)
         fits = Fits.whole(spectra, own_lines)
         columns = np.array([joint.first_ratio + band, 1, 2, *joint.opacity_columns(band)]) - 1
-        modes = np.arange(first_mode, first_mode := first_mode + spectra.n_modes)
+        modes = first_mode + np.arange(spectra.n_modes)
+        first_mode += spectra.n_modes
         places = np.append(each * np.arange(count)[:, None] + columns, modes)
         scales = np.hstack([by_linear.reshape(n_fits, -1), np.ones((n_fits, len(modes)))])
         rows = slopes_of(spectra, fits)
@@ -82,23 +86,23 @@ def linearise_jointly(
         noise = spectra.weight / np.maximum(cube.spectra.weight, 1e-300)
         excess = _misfit(cube, own, fits, rows)
         noises.append(jacobian * (weight * noise * np.sqrt(excess)[:, None])[:, None])
-        found.places.append(places)
-        found.scales.append(scales)
-        found.slopes.append(rows[:, : own_lines[0].size])
+        all_places.append(places)
+        all_scales.append(scales)
+        all_slopes.append(rows[:, : own_lines[0].size])
     inverse = regular_inverse(curvature, stiffness + prior)
     from_noise = np.zeros(curvature.shape)
-    for cube, places, noise in zip(problem.cubes, found.places, noises, strict=True):
+    for cube, places, noise in zip(problem.cubes, all_places, noises, strict=True):
         response = inverse[:, :, places] @ noise
         from_noise += correlated(response, cube.noise.channel_correlation) @ response.swapaxes(1, 2)
     whole = Linearised(
-        slopes=np.zeros((n_fits, count, 0)),
+        slopes=np.zeros((n_fits, 0, 0)),
         inverse=inverse,
         from_noise=from_noise,
         from_priors=inverse * left_open[:, None] @ inverse,
         held=inverse * stiffness[:, None] @ inverse,
         noise_gain=np.ones(1) if smoothing is None else smoothing.noise_gain,
     )
-    return found._replace(whole=whole)
+    return JointLinearised(whole, all_places, all_scales, all_slopes, count)
 
 
 def _strongest(problem: JointProblem, lines: np.ndarray) -> np.ndarray:

@@ -244,7 +244,8 @@ def visit_pixels(
                         hope = np.inf
                 if move == STAY:
                     outcome[BEFORE] = totals[CHI2] + totals[PRIOR]
-            outcome[MOVED] = max(outcome[MOVED], moved)
+            if moved:
+                outcome[MOVED] = True
             number += 1
         outcome[STALLED] = moved or work.left[0] < 0
         if not _leave(batch, visit, space.best):
