@@ -79,6 +79,13 @@ def test_the_papers_method_imports_nothing_of_ours():
                 assert not re.search(r"\b(extended|choice)\b", ast.unparse(node)), path
 
 
+def test_the_citation_and_the_changelog_name_this_release():
+    release = re.match(r"\d+\.\d+\.\d+", sd.__version__)[0]
+    top = Path(__file__).parents[1]
+    assert f"\nversion: {release}\n" in (top / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {release}" in (top / "CHANGELOG.md").read_text(encoding="utf-8")
+
+
 def test_no_code_compares_a_methods_name():
     for path in ROOT.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -174,6 +174,7 @@ def _bin_tile(sky: Sky, empty: Tiles, window: Window) -> Made:
     values = values[known]
     rms = rms[known]
     cells, owners = np.unique(np.array(pixels.pixels(known)) // cell, axis=1, return_inverse=True)
+    owners = owners.ravel()  # NumPy 2.0.0 gives it two axes.
     weight = (rms.min() / rms) ** 2
     order = np.argsort(owners, kind="stable")
     starts = np.searchsorted(owners[order], np.arange(cells.shape[1]))

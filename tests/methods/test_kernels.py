@@ -9,7 +9,7 @@ from helpers import DATA, FWHM, TRUE, fits_of, gaussians, noise, problem_of
 from scipy import ndimage, stats
 
 from spectral_decomp.fitting import batch, peaks, quality, shapes
-from spectral_decomp.methods.extended.search import filters, state, sweeps
+from spectral_decomp.methods.extended.search import filters, matching, modeling, state, sweeps
 from spectral_decomp.methods.gausspyplus import guesses, training
 from spectral_decomp.profiles.gaussian import Gaussian
 
@@ -101,6 +101,16 @@ def find_peaks(own, costs, data, weight, best, share, buffers):
 
 def residual_state(residual):
     return state.State.empty(1, 3, len(residual))._replace(residual=residual, slope=np.ones(len(residual)))
+
+
+def test_the_distance_between_lines_is_the_same_compiled_and_in_numpy():
+    metric = state.Metric((3.0, 2.0, 4.0, 1.5), 2.0, np.inf, n_opacities=2)
+    one, other = np.random.default_rng(1).uniform(1, 9, (2, 6))
+    apart, slopes = modeling.differences(metric, 0.7, one, other)
+    compiled = numba.njit(lambda *given: (matching.squared_distance(*given), matching.differences(*given)[1]))
+    square, by_first = compiled(metric, 0.7, one, other)
+    assert square == pytest.approx(apart @ apart)
+    assert by_first == pytest.approx(slopes[:3])
 
 
 def test_distortion_is_the_projection_on_hermite_functions():

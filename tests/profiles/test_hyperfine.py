@@ -119,6 +119,20 @@ def test_a_thick_and_thin_pair_is_flagged():
     assert len(table) == 8 and sd.Flag.THICK_AND_THIN.is_set(table["flags"]).all()
 
 
+def test_ordinary_layers_are_seldom_taken_for_a_thick_and_thin_pair():
+    cube = sd.simulate.clouds(side=16, line="n2hp").cube
+    assert sd.Flag.THICK_AND_THIN.is_set(cube.gpp.refit_spatial(line="n2hp").flags).mean() < 0.03
+
+
+def test_ammonias_opacity_has_honest_errors_after_the_spatial_stage():
+    y, x = np.mgrid[:24, :24].reshape(2, -1)
+    tau = 3 * np.exp(0.5 * np.sin(x / 4) * np.cos(y / 5))
+    rows = np.column_stack([x, y, 3 + 0 * x, 300 + np.sin(y / 4), 5 + 0.03 * x])
+    cube = sd.simulate.from_components(rows, np.full((24, 24), 0.08), 600, line="NH3 (1,1)", tau=tau).cube
+    table = cube.gpp.refit_spatial(line="NH3 (1,1)").table
+    assert 0.6 < np.mean(abs(table["tau"] - tau) < table["tau_err"]) < 0.77
+
+
 def test_a_flat_top_is_one_thick_line():
     cube = cube_of(-3 * np.expm1(-8 * np.exp(-0.5 * ((VELOCITY - 40) / 1.5) ** 2)))
     table = cube.gpp.decompose(line="thick").table
