@@ -124,6 +124,7 @@ def test_ordinary_layers_are_seldom_taken_for_a_thick_and_thin_pair():
     assert sd.Flag.THICK_AND_THIN.is_set(cube.gpp.refit_spatial(line="n2hp").flags).mean() < 0.03
 
 
+@pytest.mark.usefixtures("quietly")
 def test_ammonias_opacity_has_honest_errors_after_the_spatial_stage():
     y, x = np.mgrid[:24, :24].reshape(2, -1)
     tau = 3 * np.exp(0.5 * np.sin(x / 4) * np.cos(y / 5))
