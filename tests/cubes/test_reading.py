@@ -311,3 +311,11 @@ def test_a_casa_image(twin):
     changed = sd.read_cube("cube.image", unit="mK", beam=Beam(9 * u.arcsec), rest_value=1e11 * u.Hz)
     assert changed.gpp.noise().unit == u.mK and u.isclose(changed.beam.major, 9 * u.arcsec)
     assert changed.wcs.wcs.restfrq == 1e11
+
+
+@pytest.mark.usefixtures("quietly")
+def test_a_beam_with_its_axes_swapped_keeps_its_direction_on_the_sky():
+    beam = sd.read_cube(written(BMAJ=0.01, BMIN=0.02, BPA=20.0)).beam
+    assert [angle.to_value(u.deg) for angle in (beam.major, beam.minor, beam.pa)] == pytest.approx(
+        [0.02, 0.01, 110]
+    )

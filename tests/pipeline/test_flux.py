@@ -135,3 +135,12 @@ def test_the_moment_masks_memory_does_not_grow_with_the_beam():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert max(peaks) < 1.3 * peaks[0]
+
+
+@pytest.mark.parametrize("level", [3, 5])
+def test_clipping_sums_the_voxels_above_its_level(cube, fit, level):
+    data = data_of(cube)
+    expected = np.where(data > level * fit.noise.value, data, 0).sum(axis=0) * np.ptp(
+        cube.spectral_axis[:2].value
+    )
+    np.testing.assert_allclose(cube.gpp.flux_maps(fit)[f"clip_{level}sigma"].value, expected, rtol=1e-5)

@@ -168,3 +168,10 @@ def test_astropy_can_refit_the_model(count, slope, how):
         axis, depth = axis.to("m/s"), depth.to("mK")
     refitted = TRFLSQFitter()(model, axis, depth)
     assert np.std(refitted(axis) - depth).to_value(u.K) == pytest.approx(0.02, rel=0.1)
+
+
+def test_the_depths_error_is_its_scatter():
+    rows = [(x, y, 1.5, 50, 8) for y, x in np.ndindex(16, 16)]
+    cube = sd.simulate.from_components(rows, np.full((16, 16), 0.02), 100, continuum=2.0).cube
+    table = cube.gpp.decompose(absorption=True, continuum=2.0, error_floor=0, max_ncomps=1).table
+    assert (table["amplitude"].std() / np.median(table["amplitude_err"])).value == pytest.approx(1, abs=0.15)

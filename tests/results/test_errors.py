@@ -126,3 +126,16 @@ def test_the_papers_methods_take_the_channel_or_a_given_response(options, varian
 
 def test_a_line_no_wider_than_the_response_has_no_deconvolved_width():
     assert np.isnan(smoothed_line(1).gpp.decompose(response=9, **ALPHAS).table["stddev_deconvolved"]).all()
+
+
+def test_the_gausspyplus_table_has_the_same_errors(fit):
+    theirs = fit.to_gausspyplus_table()
+    names = {"e_amp": "amplitude", "e_VLSR": "mean", "e_vel_disp": "stddev", "e_int_tot": "integral"}
+    for column, name in names.items():
+        np.testing.assert_allclose(theirs[column].quantity, fit.table[f"{name}_err"], err_msg=column)
+
+
+def test_a_deconvolved_widths_error_is_its_scatter():
+    table = smoothed_line(1.2).gpp.decompose(response=2.5, max_ncomps=1, **ALPHAS).table
+    ratio = np.nanstd(table["stddev_deconvolved"]) / np.nanmedian(table["stddev_deconvolved_err"])
+    assert ratio.value == pytest.approx(1, abs=0.25)

@@ -105,3 +105,18 @@ def test_a_velocity_gives_the_redshift_without_a_rest_frequency():
 def test_a_frequency_without_a_rest_frequency_is_named():
     with pytest.warns(sd.SpectralDecompWarning, match="for a redshift of 0"):
         clouds_of(LINE * np.ones((4, 4)), 1 * u.Mpc, **BAND | {"RESTFRQ": None})
+
+
+@pytest.mark.parametrize(("step", "angle"), [(-0.002, 270), (0.002, 90)])
+def test_a_gradient_along_the_rows_points_west_or_east(step, angle):
+    line = np.stack([gaussians(100, (1, 50 + 0.3 * x, 4)) for x in range(8)], axis=1)[:, None] * np.ones(
+        (8, 1)
+    )
+    (row,) = clouds_of(line, CDELT1=step).table
+    assert row["gradient_angle"].to_value(u.deg) == pytest.approx(angle, abs=1)
+
+
+@pytest.mark.parametrize(("sigmas", "touches"), [(1.8, True), (2.2, False)])
+def test_the_bands_edge_reaches_two_sigmas(sigmas, touches):
+    line = gaussians(100, (1, 99 - 4 * sigmas, 4))[:, None, None] * np.ones((3, 3))
+    assert clouds_of(line).table["touches_band_edge"].tolist() == [touches]

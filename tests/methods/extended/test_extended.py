@@ -210,3 +210,12 @@ def test_a_spectrum_without_end_of_structure_stops_and_stays_flagged(options):
 def test_a_threshold_has_no_cliff(keywords):
     cube = uniform_cube([(0.2, 80, 15)], (6, 6))
     assert len(cube.gpp.decompose(**ALPHAS, **keywords).table) == len(cube.gpp.decompose(**ALPHAS).table) > 30
+
+
+@pytest.mark.parametrize(
+    ("limits", "flagged"),
+    [({"max_fwhm": 9}, True), ({"min_fwhm": 11}, True), ({"min_fwhm": 8, "max_fwhm": 12}, False)],
+)
+def test_a_width_that_rests_on_either_limit_is_flagged(limits, flagged):
+    table = uniform_cube([(2, 80, 10)], rms=0.05).gpp.decompose(max_ncomps=1, **limits, **ALPHAS).table
+    assert Flag.AT_LIMIT.is_set(table["flags"]).tolist() == [flagged] * 9
