@@ -159,6 +159,17 @@ def test_figures_tables_and_fluxes_take_such_rows(cubes, pair, absorbs):
     np.testing.assert_allclose(sum(fit.gas_phases().values()).value, fit.moment(0).value, atol=1e-9)
 
 
+@pytest.mark.usefixtures("quietly")
+def test_pixels_without_a_continuum_have_no_opacity():
+    emission, absorption = hydrogen()
+    lit = np.zeros((8, 8))
+    lit[3:5, 3:5] = 1
+    source = observe(absorption.spectral_axis.value, lit * absorption.unmasked_data[:].value, 0.003, 2)
+    fit = source.gpp.decompose_with(emission, absorption=[True, False])[0]
+    assert np.isfinite(fit.table["tau"]).sum() == 2 * 4
+    assert np.isfinite(fit.moment_error(1).value).tolist() == (lit > 0).tolist()
+
+
 def test_two_empty_cubes_give_empty_tables():
     one, other = (observe(FINE, 0, seed=seed, shape=(3, 3)) for seed in range(2))
     fit = one.gpp.decompose_with(other)[1]
