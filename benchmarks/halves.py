@@ -69,7 +69,7 @@ def main() -> None:
             fits = [half.gpp.refit_spatial(fitter="compiled", **options) for half in halves]
             missed = np.mean([misfit(fit, other, rms) for fit, other in zip(fits, halves[::-1], strict=True)])
             cells.append(f"{repeated(*(fit.table for fit in fits)):.1f} / {missed:.1f}")
-        rows.append([path.stem, *cells])
+        rows.append([path.name.partition(".")[0], *cells])
     report("halves", ["Cube", *VARIANTS], rows, args.write)
 
 

@@ -23,7 +23,7 @@ def real_cube(path: str, line: str | None = None) -> list[str]:
         seconds(lambda: cube.gpp.refit_spatial(alpha1=2.89, alpha2=6.65, **options).table, repeats=3)
         / cube[0].size
     )
-    row = [Path(path).stem, f"{cube[0].size:,}", f"{1e3 * cost:.1f}"]
+    row = [Path(path).stem, f"{cube[0].size:,}", f"{1e3 * cost:.2f}"]
     if line:
         return [*row, "", ""]
     spectra = np.asarray(cube.unitless_filled_data[:], float).reshape(len(cube), -1).T
