@@ -45,7 +45,8 @@ class Linearised(NamedTuple):
 
     def _gain(self, gradients: np.ndarray) -> np.ndarray:
         share = _forms(self.held, gradients) / np.maximum(_forms(self.inverse, gradients), 1e-300)
-        return self.noise_gain[np.round(np.nan_to_num(share).clip(0, 1) * (len(self.noise_gain) - 1)).astype(int)]
+        share = np.nan_to_num(share).clip(0, 1)
+        return self.noise_gain[np.round(share * (len(self.noise_gain) - 1)).astype(int)]
 
 
 def _forms(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
