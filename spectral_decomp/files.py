@@ -1,17 +1,19 @@
 """Reading the text files that people type, and writing any file atomically."""
 
 import codecs
+import errno
 import gzip
 import io
 import math
 import mmap
 import os
 import re
+import shutil
 import tempfile
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
@@ -19,6 +21,9 @@ from typing import IO, Any
 import numpy as np
 
 IN_MEMORY_BYTES = 16_000_000
+_ZEROS_AT_ONCE = 1 << 20
+# Files and folders that must not outlast a process, with that process's number.
+_UNWANTED: dict[Path, int] = {}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -78,19 +83,46 @@ def atomic(path: str | PathLike, overwrite: bool, durable: bool = True) -> Itera
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name[-100:]}")
+    delete_at_exit(partial)
     try:
         yield partial
         if durable:  # Or a power cut could leave the name without its content.
             with partial.open("rb+") as file:
                 os.fsync(file.fileno())
         partial.replace(path)
+        _UNWANTED.pop(path, None)
     except OSError as error:
+        # Windows cannot replace a file that is open or mapped.
+        is_in_use = isinstance(error, PermissionError) and os.access(partial, os.F_OK)
+        remedy = "Close whatever has it open" if is_in_use else "Make room"
         raise OSError(
-            error.errno,
-            f"Cannot write {path}: {error.strerror or error}. Make room, or choose another place.",
+            error.errno, f"Cannot write {path}: {error.strerror or error}. {remedy}, or choose another place."
         ) from None
     finally:
-        partial.unlink(missing_ok=True)
+        delete(partial)
+
+
+def delete_at_exit(path: Path) -> None:
+    _UNWANTED[path] = os.getpid()
+
+
+def delete(path: Path) -> None:
+    """Delete a file or a folder: now, or at exit if it is still mapped, which on Windows protects it."""
+    delete_at_exit(path)
+    with suppress(OSError):
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink()
+    if not os.path.lexists(path):
+        _UNWANTED.pop(path, None)
+
+
+def delete_unwanted() -> None:
+    """Delete this process's partial and temporary files, before it ends."""
+    for path, owner in _UNWANTED.copy().items():
+        if owner == os.getpid():  # A forked child must leave its parent's files.
+            delete(path)
 
 
 def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) -> np.ndarray:
@@ -100,8 +132,7 @@ def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) 
         return np.zeros(shape, dtype)
     try:
         with path.open("wb+") if path else tempfile.TemporaryFile() as file:
-            if hasattr(os, "posix_fallocate"):  # A mapped file that meets a full disk kills the process.
-                os.posix_fallocate(file.fileno(), 0, n_bytes)
+            _reserve(file, n_bytes)
             return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
     except OSError as error:
         raise NoRoomError(
@@ -109,6 +140,20 @@ def scratch_array(shape: tuple[int, ...], dtype: Any, path: Path | None = None) 
             f"{path.parent if path else tempfile.gettempdir()}: {error.strerror}. "
             "Make room there, or name another folder in TMPDIR or checkpoint=."
         ) from None
+
+
+def _reserve(file: IO[bytes], n_bytes: int) -> None:
+    """Take the room now: a mapped file that meets a full disk kills the process."""
+    if hasattr(os, "posix_fallocate"):  # macOS and Windows lack it, and some disks refuse it.
+        try:
+            os.posix_fallocate(file.fileno(), 0, n_bytes)
+            return
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                raise
+    for start in range(0, n_bytes, _ZEROS_AT_ONCE):
+        file.write(bytes(min(_ZEROS_AT_ONCE, n_bytes - start)))
+    file.flush()
 
 
 def release(*arrays: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import functools
 import gc
 import inspect
 import logging
+import pickle
 import re
 import threading
 import types
@@ -73,8 +74,7 @@ def kernel(function: Function, counts_references: bool = True) -> Function:
     except RuntimeError:
         compiled = numba.njit(_nrt=counts_references, **_OPTIONS)(function)
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call_despite_full_disk(arguments: tuple) -> Any:
         try:
             return compiled(*arguments)
         except OSError as error:  # It has been compiled, but could not be saved.
@@ -86,7 +86,25 @@ def kernel(function: Function, counts_references: bool = True) -> Function:
                 )
             return compiled(*arguments)
 
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            return call_despite_full_disk(arguments)
+        except (EOFError, pickle.UnpicklingError):  # A crash or a full quota has cut a cached file short.
+            _delete_cached(Path(compiled.stats.cache_path), function.__qualname__.rpartition(".")[2])
+            return call_despite_full_disk(arguments)
+
     return cast(Function, call)
+
+
+def _delete_cached(folder: Path, name: str) -> None:
+    try:
+        for path in folder.glob(f"*.{name}-*.nb[ic]"):
+            path.unlink(missing_ok=True)
+    except OSError:
+        raise OSError(
+            f"The cache of kernels in {folder} is damaged. Delete it, or name another in NUMBA_CACHE_DIR."
+        ) from None
 
 
 def helper(function: Function) -> Function:
@@ -129,9 +147,10 @@ class _CompileNotice(event.Listener):
             return
         if not self.said:  # numba compiles under one lock.
             self.said = True
-            log.warning(
-                "Compiling the fitting kernels. This takes under a minute, once; later runs use a cache."
-            )
+            outlook = ", once; later runs use a cache"
+            if dispatcher.stats.cache_path is None:
+                outlook = " in every run, since no cache can be written. Name a folder in NUMBA_CACHE_DIR"
+            log.warning("Compiling the fitting kernels. This takes under a minute%s.", outlook)
         if gc.isenabled():
             self.paused_for = dispatcher
             gc.disable()

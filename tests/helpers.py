@@ -1,3 +1,6 @@
+import itertools
+from pathlib import Path
+
 import numpy as np
 from astropy.io import fits
 from scipy.optimize import linear_sum_assignment
@@ -52,6 +55,12 @@ def with_data(cube, data, **cards):
     return SpectralCube.read(fits.PrimaryHDU(data, header))
 
 
+def unused_name():
+    """Windows cannot replace a file that an earlier cube still maps."""
+    names = (f"cube{number or ''}.fits" for number in itertools.count())
+    return next(name for name in names if not Path(name).exists())
+
+
 def cube_from(data, **cards):
     """(channel, y, x) data through a file and `read_cube`. Channel n is at n km/s; a card of None goes."""
     header = {"BUNIT": "K", "RESTFRQ": 110.201e9, "SPECSYS": "LSRK", "CUNIT3": "m/s"}
@@ -60,8 +69,8 @@ def cube_from(data, **cards):
     ):
         header |= {f"CTYPE{axis}": kind, f"CRVAL{axis}": start, f"CDELT{axis}": step, f"CRPIX{axis}": 1}
     header = fits.Header({key: value for key, value in (header | cards).items() if value is not None})
-    fits.writeto("cube.fits", np.asarray(data, "f4"), header, overwrite=True)
-    return sd.read_cube("cube.fits")
+    fits.writeto(path := unused_name(), np.asarray(data, "f4"), header)
+    return sd.read_cube(path)
 
 
 def assert_identical(one, other):

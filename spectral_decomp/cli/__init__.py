@@ -1,5 +1,6 @@
 """The ``spectral-decomp`` command."""
 
+import argparse
 import atexit
 import gc
 import logging
@@ -8,6 +9,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 
 from .parser import build_parser, with_flag_names
 
@@ -21,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # The process is ours. Searching the libraries' objects for garbage would take seconds.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
-        signal.signal(signal.SIGTERM, lambda number, _: _exit_now(128 + number))
+        for ending in {signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}:
+            if signal.getsignal(ending) != signal.SIG_IGN:  # As under nohup.
+                signal.signal(ending, lambda number, _: _exit_now(128 + number))
     from . import commands
 
     log = logging.getLogger("spectral_decomp")
@@ -39,19 +43,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning  # type: ignore[assignment]
             getattr(commands, arguments.command)(arguments)
-    except (ValueError, TypeError, OSError, MemoryError) as error:
+    except (ValueError, TypeError, OSError, MemoryError, BrokenExecutor) as error:
         if arguments.debug:
             raise
         message = getattr(error, "strerror", None) or str(error) or "Out of memory."
         _report("error", f"{name}: {message}." if (name := getattr(error, "filename", None)) else message)
         return FAILED
     except KeyboardInterrupt:
-        resume = (
-            " The same command continues from the checkpoint."
-            if getattr(arguments, "checkpoint", None)
-            else ""
-        )
-        _report("stopped", f"interrupted.{resume}")
+        _report("stopped", f"interrupted. {_how_to_continue(arguments)}")
         _exit_now(INTERRUPTED)
     finally:
         log.removeHandler(handler)
@@ -59,11 +58,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _how_to_continue(arguments: argparse.Namespace) -> str:
+    from .products import RESULT
+
+    if not getattr(arguments, "checkpoint", None):
+        return ""
+    results = [*arguments.output.glob(RESULT), *arguments.output.glob(f"*/{RESULT}")]
+    if results and not arguments.overwrite:
+        return "Some files are written, so the same command with --overwrite continues from the checkpoint."
+    return "The same command continues from the checkpoint."
+
+
 def _exit_now(code: int) -> None:
     """A normal exit would wait for the tiles that are running."""
-    from ..execution.folder import remove_temporary_folders
+    from ..execution.folder import remove_temporary_files
 
-    remove_temporary_folders()
+    remove_temporary_files()
     os._exit(code)
 
 

@@ -310,8 +310,8 @@ def _read_casa(path: Path, overrides: dict[str, Any]) -> BaseSpectralCube:
                 "Use cube.with_spectral_unit."
             )
     try:
-        with caught_warnings():
-            cube = SpectralCube.read(str(path), format="casa_image")
+        with caught_warnings():  # The data are read later, perhaps from another working folder.
+            cube = SpectralCube.read(str(path.resolve()), format="casa_image")
     except Exception as error:  # The reader raises whatever a damaged table happens to break.
         raise ValueError(
             f"{path} is not a readable CASA image ({error}). Export it with exportfits."

@@ -8,7 +8,7 @@ from pathlib import Path
 import locket
 import numpy as np
 
-from ..files import atomic
+from ..files import atomic, delete
 from ..version import __version__
 from .folder import Arrays, Folder, new_token
 
@@ -42,7 +42,7 @@ class Checkpoint(ExitStack):
                 f"Another run is using the checkpoint {self.path}. Wait for it, or name another folder."
             ) from None
         for leftover in self.path.glob(".partial-*"):
-            leftover.unlink(missing_ok=True)
+            delete(leftover)
 
     def open(self, identity: dict[str, str]) -> Folder:
         """The folder, if it is new or is of the run with this identity."""

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..files import NoRoomError, atomic
+from ..files import NoRoomError, atomic, delete, delete_unwanted
 
 Arrays = dict[str, np.ndarray]
 _ALIGNMENT = 16
@@ -89,8 +89,7 @@ class Folder:
         return False
 
     def delete(self, name: str) -> None:
-        with suppress(OSError):  # Windows keeps a file that is still mapped. It goes with the folder.
-            self.file(name).unlink()
+        delete(self.file(name))
 
     def adopt(self, name: str, other: "Folder") -> None:
         """Take a hard link to another folder's file, or a copy where that can't be had."""
@@ -135,11 +134,12 @@ def _remove(path: Path, owner: int) -> None:
         return
     with suppress(OSError):  # Tasks that still run can then add nothing.
         path = path.rename(path.with_suffix(".gone"))
-    shutil.rmtree(path, ignore_errors=True)
+    delete(path)
 
 
 @atexit.register
-def remove_temporary_folders() -> None:
-    """Delete this process's temporary folders, before it ends."""
+def remove_temporary_files() -> None:
+    """Delete this process's temporary folders and partial files, before it ends."""
     while _TEMPORARY:
         _TEMPORARY.pop()()
+    delete_unwanted()

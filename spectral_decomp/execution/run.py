@@ -97,6 +97,7 @@ class Run(ExitStack):
             folder = Folder(self.checkpoint.path, f".partial-{new_token()}")
         else:
             folder = Folder.temporary()
+        files.delete_at_exit(folder.file("cube"))
         self.callback(folder.delete, "cube")
         return source.spooled(folder.file("cube"))
 

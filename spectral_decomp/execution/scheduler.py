@@ -9,9 +9,10 @@ import signal
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import ExitStack
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -26,6 +27,11 @@ from ..exceptions import caught_warnings, check_choice, warn
 _N_GROUPS = 8
 _LARGEST_GROUP = 64
 _LEAST_WAVE = 32
+_MOST_WINDOWS_PROCESSES = 61  # Python's pool refuses more there.
+_KILLED = (
+    "A worker process ended abruptly, as when memory runs out. Repeat the call with fewer workers; "
+    "with checkpoint= (--checkpoint), finished work is kept."
+)
 _NAMES = {
     **dict.fromkeys(("threads", "threading"), "threads"),
     **dict.fromkeys(("synchronous", "sync", "single-threaded"), "synchronous"),
@@ -48,6 +54,8 @@ class Scheduler(ExitStack):
             )
         self.workers = int(workers or CPU_COUNT)
         self.client, self.kind = self._choose(scheduler)
+        if self.kind == "processes" and sys.platform == "win32":
+            self.workers = min(self.workers, _MOST_WINDOWS_PROCESSES)
         if workers not in (None, 1) and self.kind in ("distributed", "synchronous"):
             warn(f"workers={workers} has no effect under the {self.kind} scheduler.")
 
@@ -86,6 +94,10 @@ class Scheduler(ExitStack):
             threads = ThreadPoolExecutor(self.workers, "spectral_decomp")
             self.callback(threads.shutdown, wait=False, cancel_futures=True)
             return threads
+        if multiprocessing.current_process().daemon:
+            raise ValueError(
+                "A worker of a pool or a cluster cannot start processes. Give scheduler='threads'."
+            )
         others = set(multiprocessing.active_children())
         pool = ProcessPoolExecutor(self.workers, multiprocessing.get_context("spawn"), _serve_parent)
 
@@ -111,9 +123,14 @@ class Scheduler(ExitStack):
         options: dict[str, Any] = {"callbacks": [(None, None, None, on_result, None)], "chunksize": 1}
         if self.kind == "synchronous":
             dask.local.get_sync(graph, list(graph), **options)
-        else:
-            get = dask.threaded.get if self.kind == "threads" else dask.multiprocessing.get
+            return
+        get = dask.threaded.get if self.kind == "threads" else dask.multiprocessing.get
+        try:
             get(graph, list(graph), pool=self._pool, **options)
+        except BrokenProcessPool:
+            raise BrokenProcessPool(
+                f"{_KILLED} A script must start its work under if __name__ == '__main__'."
+            ) from None
 
     def _compute_on_cluster(self, graph: dict, name: str, deliver: Callable[[Any], None]) -> None:
         keys = list(graph)
@@ -122,13 +139,30 @@ class Scheduler(ExitStack):
         with caught_warnings():  # dask warns of a large graph if tasks carry data.
             futures = self.client.get(graph | groups, list(groups), sync=False)
         try:
-            for future in _distributed().as_completed(futures, loop=self.client.loop):
-                for box in future.result():
-                    deliver(box.pop())
-                future.release()
-        except BaseException:
+            with _seceded():
+                for future in _distributed().as_completed(futures, loop=self.client.loop):
+                    for box in future.result():
+                        deliver(box.pop())
+                    future.release()
+        except BaseException as error:
             self.client.cancel(futures)
+            if isinstance(error, _distributed().KilledWorker):
+                raise BrokenProcessPool(_KILLED) from error
             raise
+
+
+@contextmanager
+def _seceded() -> Iterator[None]:
+    """If this is itself a cluster's task, free its thread for the tasks that it waits for."""
+    try:
+        _distributed().secede()
+    except (ValueError, AttributeError, KeyError):  # It is no task, or has seceded already.
+        yield
+        return
+    try:
+        yield
+    finally:
+        _distributed().rejoin()
 
 
 def _boxed(task: Task) -> list:

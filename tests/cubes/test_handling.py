@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import ALPHAS, cube_from, gaussians, noise
+from helpers import ALPHAS, cube_from, gaussians, noise, unused_name
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from spectral_cube import SpectralCube
@@ -33,8 +33,8 @@ def looked_at(view):
 
 
 def through_a_file(cube):
-    cube.write("copy.fits", overwrite=True)
-    return sd.read_cube("copy.fits")
+    cube.write(path := unused_name())
+    return sd.read_cube(path)
 
 
 OPERATIONS = {

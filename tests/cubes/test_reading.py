@@ -298,7 +298,7 @@ def test_broken_files_are_refused():
 
 
 @pytest.mark.slow
-def test_a_casa_image(twin):
+def test_a_casa_image(twin, monkeypatch):
     pytest.importorskip("casacore")
     # In a process of its own, since casacore brings a second copy of wcslib.
     code = "from casacore.images import image; image('cube.fits').saveas('cube.image')"
@@ -311,6 +311,9 @@ def test_a_casa_image(twin):
     changed = sd.read_cube("cube.image", unit="mK", beam=Beam(9 * u.arcsec), rest_value=1e11 * u.Hz)
     assert changed.gpp.noise().unit == u.mK and u.isclose(changed.beam.major, 9 * u.arcsec)
     assert changed.wcs.wcs.restfrq == 1e11
+    unread = sd.read_cube("cube.image")
+    monkeypatch.chdir("..")
+    assert_twin(unread, twin)
 
 
 @pytest.mark.usefixtures("quietly")

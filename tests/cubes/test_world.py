@@ -9,7 +9,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import QTable
 from astropy.wcs import WCS
-from helpers import ALPHAS, gaussians, noise
+from helpers import ALPHAS, gaussians, noise, unused_name
 from hypothesis import given
 from hypothesis import strategies as st
 from spectral_cube import SpectralCube
@@ -37,8 +37,8 @@ DOPPLER = {"VRAD": u.doppler_radio, "VOPT": u.doppler_optical, "VELO": u.doppler
 def written(data=DATA, history=(), **cards):
     header = fits.Header({key: value for key, value in (HEADER | cards).items() if value is not None})
     header.extend(("HISTORY", line) for line in history)
-    fits.writeto("cube.fits", data, header, overwrite=True)
-    return "cube.fits"
+    fits.writeto(path := unused_name(), data, header)
+    return path
 
 
 def frequencies(cube):
@@ -88,9 +88,9 @@ def test_one_sky_under_equivalent_headers(form, turn, unit, angle, order, frame,
         np.ndenumerate(matrix / scales[:, None] if form == "PC" else matrix) if form != "CROTA" else ()
     ):
         header[f"{form[:2]}{number[i]}_{number[j]}"] = value
-    fits.writeto("cube.fits", (DATA[::-1] if flipped else DATA).T.transpose(order).T, header, overwrite=True)
+    fits.writeto(path := unused_name(), (DATA[::-1] if flipped else DATA).T.transpose(order).T, header)
 
-    cube = sd.read_cube("cube.fits").with_spectral_unit(KMS, velocity_convention="radio")
+    cube = sd.read_cube(path).with_spectral_unit(KMS, velocity_convention="radio")
     table = cube.gpp.decompose(**ALPHAS).table
     table.sort(["y", "x"])
     truth = SpectralCube.read(written()).gpp.decompose(**ALPHAS).table

@@ -131,7 +131,7 @@ def test_a_cluster_reads_its_own_tiles_and_survives_a_killed_worker(path, expect
         def kill_and_deliver(outcome):
             if step == 3 and not killed:
                 killed.append(next(iter(client.run(os.getpid).values())))
-                os.kill(killed[0], signal.SIGKILL)
+                os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
             deliver(outcome)
 
         step = next(n_steps)
