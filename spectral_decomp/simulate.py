@@ -100,6 +100,8 @@ def from_components(
         _header(beam or 2),
         _pattern_of(Settings(line=line, absorption=continuum is not None).line),
     )
+    if pattern is not None and pattern._rest_frequency:
+        header["RESTFRQ"] = pattern._rest_frequency
     tau, data = np.broadcast_to(np.array(tau, float), len(rows)), noise if continuum is None else 0 * noise
     peak, area = amplitude.copy(), np.sqrt(2 * np.pi) * amplitude * sigma
     for start in range(0, len(rows), 4096):
@@ -109,7 +111,6 @@ def from_components(
         else:
             profiles = amplitude[part] * _slabs(pattern, channels, mean[part], sigma[part], tau[part])
             peak[part], area[part] = profiles.max(axis=0), profiles.sum(axis=0)
-            header["RESTFRQ"] = pattern._rest_frequency or header["RESTFRQ"]
         np.add.at(data.transpose(1, 2, 0), (y[part], x[part]), profiles.T.astype(np.float32))
     speed = _CHANNEL_WIDTH * u.km / u.s
     truth = QTable({"x": x, "y": y, "amplitude": peak * u.K, "mean": mean * speed, "stddev": sigma * speed})

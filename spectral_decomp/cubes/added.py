@@ -1,5 +1,6 @@
 """A cube with artificial sources added to it as it is read."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..profiles.base import Profile
 from .blanks import blank_fillers
 from .source import Source
+from .window import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,24 +19,29 @@ class Additions:
     y: np.ndarray
     x: np.ndarray
     lines: np.ndarray  # (source, parameter), in channels and the cube's unit.
-    image: np.ndarray  # The square, with 1 in its middle.
+    ellipse: np.ndarray  # Their FWHM on the sky, as `Frame.beam_covariance` gives a beam's.
+    reach: int  # Of the square, in pixels each way.
+
+    def squares(self, rows: range, columns: range, reach: int) -> Iterator[tuple[int, Window]]:
+        """The sources within `reach` of a block, and the part of the block that each one reaches."""
+        y = self.y - rows.start
+        x = self.x - columns.start
+        is_near = (y >= -reach) & (y < len(rows) + reach) & (x >= -reach) & (x < len(columns) + reach)
+        for source in np.flatnonzero(is_near).tolist():
+            yield source, Window.around(y[[source]], x[[source]]).grown(reach, (len(rows), len(columns)))
 
     def block(self, channels: np.ndarray, rows: range, columns: range) -> np.ndarray:
         """Their (channel, y, x) sum."""
-        reach = len(self.image) // 2
-        padded = np.zeros((len(channels), len(rows) + 4 * reach, len(columns) + 4 * reach))
-        y = self.y - rows.start + reach
-        x = self.x - columns.start + reach
-        for source in np.flatnonzero(
-            (y >= 0) & (y < len(rows) + 2 * reach) & (x >= 0) & (x < len(columns) + 2 * reach)
-        ):
+        block = np.zeros((len(channels), len(rows), len(columns)))
+        inverse = np.linalg.inv(self.ellipse)
+        for source, square in self.squares(rows, columns, self.reach):
+            centre = self.y[source] - rows.start, self.x[source] - columns.start
+            offsets = np.moveaxis(np.mgrid[square], 0, 2) - centre
+            image = 0.5 ** (4 * np.einsum("yxi,ij,yxj->yx", offsets, inverse, offsets))
             spectrum = self.profile.values(self.lines[source], channels)
             used = np.flatnonzero(abs(spectrum) > 1e-6 * abs(self.lines[source, 0]))
-            square = padded[
-                :, y[source] : y[source] + len(self.image), x[source] : x[source] + len(self.image)
-            ]
-            square[used] += spectrum[used, None, None] * self.image
-        return padded[:, 2 * reach : 2 * reach + len(rows), 2 * reach : 2 * reach + len(columns)]
+            block[used, *square] += spectrum[used, None, None] * image
+        return block
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,6 +69,7 @@ class Columns:
     columns: list[Column]
     lines: Sequence[int] = ()  # In a text file, that of each row.
     meta: dict[str, Any] = field(default_factory=dict)
+    coord: Any = None  # The column of that name, which in ECSV may be a SkyCoord.
 
     def unit(self, column: Column) -> u.UnitBase | None:
         if column.unit_text and column.known_unit is None:

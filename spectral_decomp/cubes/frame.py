@@ -18,7 +18,7 @@ from ..limits import MAX_CHANNELS, MIN_CHANNELS
 from .axis import SpectralAxis
 from .damage import check_undamaged
 from .private import header_as_read
-from .sky import lon_lat, sky_frame, unbounded
+from .sky import lon_lat, pixel_of, sky_frame, unbounded
 from .units import unit_of
 
 SAME_PIXEL = 0.05  # Of a pixel or a channel: more than headers of six digits differ by.
@@ -146,17 +146,25 @@ class Frame:
             system.realize_frame(UnitSphericalRepresentation(longitude, latitude, copy=False)), copy=False
         )
 
+    @property
+    def has_sky(self) -> bool:
+        """Whether its pixels have positions in a frame that astropy knows."""
+        return self.celestial is not None and sky_frame(self.celestial) is not None
+
+    def pixels_of(self, coord: SkyCoord) -> np.ndarray:
+        """The inverse of `sky`: fractional x and y."""
+        own = coord.transform_to(sky_frame(self.celestial), merge_attributes=False).spherical
+        return pixel_of(self.celestial, own.lon.deg, own.lat.deg, self.shape[::-1])
+
     def pixel_of(self, coord: SkyCoord) -> tuple[int, int]:
         """The x and y of the pixel that holds one position."""
-        if self.celestial is None or (system := sky_frame(self.celestial)) is None:
+        if not self.has_sky:
             raise ValueError(
                 "These data have no known sky frame, so a SkyCoord names no pixel. Give x and y."
             )
         if coord.size != 1:
             raise ValueError(f"The SkyCoord has {coord.size} positions. Give one.")
-        own = coord.transform_to(system, merge_attributes=False).spherical
-        angles = np.ravel([own.lon.deg, own.lat.deg])[[self.celestial.wcs.lng, self.celestial.wcs.lat]]
-        x, y = np.floor(self.celestial.wcs_world2pix([angles], 0)[0] + 0.5)
+        x, y = np.floor(self.pixels_of(coord).ravel() + 0.5)
         if not (0 <= x < self.shape[1] and 0 <= y < self.shape[0]):
             raise ValueError(f"The position {coord.to_string()} lies outside the map. Give one inside it.")
         return int(x), int(y)

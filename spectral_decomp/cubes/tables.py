@@ -82,7 +82,8 @@ def _columns_of(path: Path, table: Table) -> Columns:
         is_numeric = is_flat and hasattr(values, "dtype") and values.dtype.kind in "iuf"
         numbers = functools.partial(_floats, path, label, values, is_numeric)
         columns.append(Column(name, unit, numbers, is_numeric))
-    return Columns(str(path), columns, meta={key.upper(): value for key, value in table.meta.items()})
+    meta = {key.upper(): value for key, value in table.meta.items()}
+    return Columns(str(path), columns, meta=meta, coord=table.columns.get("coord"))
 
 
 def _floats(path: Path, label: str, values: Any, is_numeric: bool) -> np.ndarray:

@@ -152,6 +152,17 @@ def tile_from(blank: Tile, window: Window, y: np.ndarray, x: np.ndarray, found: 
     return tile
 
 
+def tiles_merged(mask: np.ndarray, inside: Tile, outside: Tile) -> Tile:
+    """The pixels of one tile where a mask is true, and of another elsewhere."""
+    tile = {name: outside[name].copy() for name in outside.keys() - {COMPONENTS}}
+    for name, values in tile.items():
+        values[mask] = inside[name][mask]
+    starts = np.where(mask, starts_of(inside["count"]), len(inside[COMPONENTS]) + starts_of(outside["count"]))
+    index = ragged_index(starts.ravel(), tile["count"].clip(0).ravel().astype(int))
+    tile[COMPONENTS] = np.append(inside[COMPONENTS], outside[COMPONENTS]).take(index)
+    return {name: tile[name] for name in outside}
+
+
 def starts_of(counts: np.ndarray) -> np.ndarray:
     """Where each pixel's components begin."""
     counts = counts.clip(0)

@@ -1,4 +1,4 @@
-"""Turn fits into a result's tiles and contents, and recognise the cube that a result belongs to."""
+"""Turn fits into a result's tiles and contents."""
 
 import functools
 import importlib.metadata
@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..cubes.continuum import Continuum
-from ..cubes.frame import Frame
-from ..cubes.source import Source
+from ..cubes.fingerprints import FINGERPRINT
 from ..cubes.window import Window
 from ..exceptions import warn
 from ..execution.folder import Arrays
@@ -19,8 +18,7 @@ from ..fitting.batch import Fits
 from ..fitting.measure import Measured
 from ..flags import Flag
 from ..results import contents as stored
-from ..results.contents import PIXEL, PROBE, Contents, Stage
-from ..results.decomposition import Decomposition
+from ..results.contents import PIXEL, Contents, Stage
 from ..version import __version__
 from .call import Call
 from .spectra import Noise
@@ -38,7 +36,7 @@ def no_result(call: Call, noise: Noise) -> Tiles:
 
 
 def rows_of(call: Call, noise: Arrays, continuum: Continuum | None, fits: Fits, measured: Measured) -> Arrays:
-    """What a result holds of a list of pixels, given their "rms", "averaged" and continuum."""
+    """What a result holds of a list of pixels, given their part of `Noise.tiles` and their continuum."""
     present = np.isfinite(fits.components[..., 0])
     records = np.zeros(present.sum(), stored.component_dtype(call.profile))
     for name, values in zip(stored.parameter_fields(call.profile), fits.components[present].T, strict=True):
@@ -52,6 +50,7 @@ def rows_of(call: Call, noise: Arrays, continuum: Continuum | None, fits: Fits, 
     pixels["flags"] = quality["flags"] | noise["averaged"] * int(Flag.AVERAGE_NOISE)
     pixels["reduced_chi2"] = quality["reduced_chi2"]
     pixels["pvalue"] = quality["pvalue"]
+    pixels[list(FINGERPRINT.names or ())] = noise["fingerprint"]
     # The AICc was computed in noise units, and is reported in the data's.
     aicc = quality["aicc"] + 2 * quality["n_judged"] * np.log(call.frame.calibrated(noise["rms"]))
     pixels["aicc"] = np.where(np.isfinite(quality["aicc"]), aicc, np.nan)
@@ -59,10 +58,16 @@ def rows_of(call: Call, noise: Arrays, continuum: Continuum | None, fits: Fits, 
 
 
 def result_of_tile(
-    call: Call, noise: Noise, window: Window, fits: Fits, measured: Measured, false: np.ndarray
+    call: Call,
+    noise: Noise,
+    window: Window,
+    pixels: tuple[np.ndarray, np.ndarray],
+    fits: Fits,
+    measured: Measured,
+    false: np.ndarray,
 ) -> Made:
-    """From the fits of a window's usable pixels. `false` counts the false components of some of them."""
-    y, x, _ = noise.usable(window)
+    """From the fits of a window's (y, x) pixels. `false` counts the false components of some of them."""
+    y, x = pixels
     rows = rows_of(call, noise.tiles.at(y, x), call.continuum_at(y, x), fits, measured)
     summary = {"trouble": trouble_in(rows["pixel"]), "false": [false.sum(), len(false)]}
     return Made(tile_from(no_result(call, noise).blank, window, y, x, rows), summary)
@@ -91,7 +96,6 @@ def contents_of(
         settings=call.given,
         noise_model=noise.model,
         tiles=run.keep(done.tiles),
-        probes=_probes(call.source, *np.divmod(noise.probed, call.frame.shape[1])),
         history=history,
         given_noise=noise.given,
         versions=dict(_versions()),
@@ -122,28 +126,3 @@ def warn_of_trouble(done: Done, noise: Noise, kinds: Iterable[Flag] = _TROUBLE) 
 def _versions() -> dict[str, str]:
     others = ("astropy", "spectral-cube", "numpy", "scipy", "numba")
     return {"spectral_decomp": __version__, **{name: importlib.metadata.version(name) for name in others}}
-
-
-def _probes(source: Source, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The greatest and least value of a few spectra."""
-    values = source.read_scattered(y, x)
-    channels = np.concatenate([np.fmax(sign * values, -np.inf).argmax(axis=1) for sign in (1, -1)])
-    rows = np.tile(np.arange(len(y)), 2)
-    return np.array(list(zip(channels, y[rows], x[rows], values[rows, channels], strict=True)), PROBE)
-
-
-def contents_for(fit: Any, frame: Frame, source: Source) -> Contents:
-    """The contents of a result, which must be of this cube. Its mask and spectral unit may differ."""
-    if not isinstance(fit, Decomposition):
-        raise TypeError(f"fit={fit!r:.60} is not a Decomposition. Give the result of cube.gpp.decompose().")
-    contents = fit._contents
-    difference, probes = contents.frame.difference(frame), contents.probes
-    if difference is None:
-        values = source.read_scattered(probes["y"], probes["x"])[np.arange(len(probes)), probes["channel"]]
-        if (abs(values - probes["value"]) > 1e-5 * abs(probes["value"])).any():
-            difference = "the data values differ"
-    if difference:
-        raise ValueError(
-            f"This result belongs to another cube: {difference}. Give the cube that it was made from."
-        )
-    return contents

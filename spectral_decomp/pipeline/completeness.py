@@ -11,7 +11,6 @@ from astropy.table import QTable
 from ..cubes.added import Additions, WithAdditions
 from ..cubes.frame import Frame
 from ..cubes.source import Source
-from ..cubes.window import Window
 from ..exceptions import warn
 from ..execution.grid import Grid, tile_side
 from ..results.contents import Contents
@@ -19,11 +18,11 @@ from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..results.patches import in_slots
 from .call import begin
-from .collect import contents_for
 from .decompose import decompose_tiles
 from .fitters import fitter_named
 from .inherit import inherited_noise
 from .planting import Plan, Planted, plan_of, plant, sampled_part
+from .recognition import contents_for
 from .refit import MapRounds
 
 _ROUNDS = 2  # Of sources. Each costs about one run of the fit.
@@ -64,20 +63,23 @@ def _fitted_again(
     """Through the stages of an earlier result, with its noise and what it learned of the sky."""
     contents = earlier
     stages = [stage for stage in earlier.history if stage.name not in ("select", "flag")]
-    for (settings, fitter, is_first), own in itertools.groupby(
-        stages, lambda stage: (stage.settings, stage.fitter, stage is stages[0])
+    for _, group in itertools.groupby(
+        stages, lambda stage: (stage.settings, stage.fitter, stage.region, stage is stages[0])
     ):
-        own_options = options | {"settings": settings, "fitter": fitter_named(fitter)}
-        with begin("decompose", data, own_options, Decomposition(earlier)) as (run, call):
+        own = list(group)
+        own_options = {"settings": own[0].settings, "fitter": fitter_named(own[0].fitter)}
+        own_options["region"] = own[0].mask(earlier.frame.shape)
+        with begin("decompose", data, options | own_options, Decomposition(earlier)) as (run, call):
+            noise = inherited_noise(run, call, contents)  # Of the cube's own data, which it recognises.
             if additions is not None:
                 has_fillers = not earlier.noise_model.noiseless
                 source = WithAdditions(**vars(call.source), additions=additions, has_fillers=has_fillers)
                 call = replace(call, source=source)
-            if is_first:
-                found = decompose_tiles(run, call, inherited_noise(run, call, earlier), None, is_trial=True)
+            if own[0] is stages[0]:
+                found = decompose_tiles(run, call, noise, None, is_trial=True)
                 contents = replace(found._contents, likeness=earlier.likeness)
             else:
-                rounds = MapRounds(run, call, contents)
+                rounds = MapRounds(run, call, contents, noise)
                 phases = sorted({int(stage.name[-1]) for stage in own if stage.name.startswith("phase")})
                 contents = rounds.finish(call.recipe.refit(rounds, phases), refitted=False)._contents
     return contents
@@ -97,19 +99,18 @@ def _fluxes(again: Contents, reference: Contents, planted: Planted) -> tuple[np.
     sources = planted.additions
     gained = np.zeros(len(sources.y))
     added = np.zeros(len(sources.y))
-    grid = Grid.of(frame.shape, tile_side(len(frame.axis)))
-    tiles = grid.numbers(sources.y, sources.x)
-    for tile in np.unique(tiles):
-        own = np.flatnonzero(tiles == tile)
-        window = Window.around(sources.y[own], sources.x[own]).grown(planted.reach, frame.shape)
+    for window in Grid.of(frame.shape, tile_side(len(frame.axis))):
+        rows, columns = (range(part.start, part.stop) for part in window)
+        near = list(sources.squares(rows, columns, planted.reach))
+        if not near:
+            continue
         gain = lines_block(again, slice(None), window) - lines_block(reference, slice(None), window)
-        truth = sources.block(np.arange(len(gain)), *(range(part.start, part.stop) for part in window))
+        truth = sources.block(np.arange(len(gain)), rows, columns)
         truth = np.where(np.isnan(gain), 0, frame.calibrated(abs(truth)))
-        for source in own:
-            place = Window.around(sources.y[source, None], sources.x[source, None])
-            box = slice(*planted.channels[source]), *place.grown(planted.reach, frame.shape).inside(window)
-            gained[source] = np.nansum(gain[box])
-            added[source] = truth[box].sum()
+        for source, square in near:
+            box = slice(*planted.channels[source]), *square
+            gained[source] += np.nansum(gain[box])
+            added[source] += truth[box].sum()
     return gained, added
 
 
@@ -122,9 +123,16 @@ def _table(
     gained: np.ndarray,
     added: np.ndarray,
 ) -> QTable:
-    if count.min() < _FEW_SOURCES:
+    strongest = 1 / np.nanmin(contents.units) if contents.continuum else np.inf
+    if plan.snr[-1] >= strongest:
         warn(
-            f"The cube has room for only {count.min():.0f} sources of some kinds, so their shares are "
+            f"No absorber can be deeper than the continuum, whose S/N is at most {strongest:.3g}. "
+            "Rows with a higher snr are NaN."
+        )
+    possible = count[np.tile(plan.snr, len(plan.fwhm)) < strongest]
+    if (possible < _FEW_SOURCES).any():
+        warn(
+            f"The cube has room for only {possible.min():.0f} sources of some kinds, so their shares are "
             "uncertain or NaN. Give fewer values of fwhm and snr."
         )
     axis = contents.frame.axis

@@ -71,4 +71,4 @@ def _decompose_tile(call: Call, noise: Noise, guesses: Tiles | None, window: Win
     fits = call.recipe.decompose(problem, in_slots(guesses.at(y, x)) if guesses else None)
     measured = call.recipe.measure(problem, fits)
     false = false_counts(call, problem, fits, noise.is_counted(y, x))
-    return result_of_tile(call, noise, window, fits, measured, false)
+    return result_of_tile(call, noise, window, (y, x), fits, measured, false)

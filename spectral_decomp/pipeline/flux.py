@@ -20,12 +20,12 @@ from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..settings import Settings
 from .call import Call, begin
-from .collect import contents_for
 from .given_noise import unit_factor
 from .inherit import inherited_noise
 from .mask_recipe import MaskRecipe
 from .moment_mask import Sky, emission_at, find_emission
 from .noise import measure_noise
+from .recognition import contents_for
 from .resume import open_checkpoint
 from .spectra import relative_noise
 from .totals import data_errors, model_errors, totals
@@ -55,7 +55,7 @@ def measure_flux(cube: Any, fit: Decomposition, options: dict[str, Any], with_er
             noise = inherited_noise(run, call, contents)
         else:
             call = call.changed(method=Settings().method, baseline=None)
-            noise = measure_noise(run, replace(call, region=OnMap(wanted)))
+            noise = measure_noise(run, replace(call, region=OnMap(wanted)), contents.tiles)
         sky = Sky(replace(call, region=None), noise)
         if len(contents.noise_model.baseline_modes):  # The data's flux is that above the fitted baseline.
             sky = replace(sky, fitted=contents.tiles, modes=whitened_modes(contents.noise_model))

@@ -6,12 +6,14 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
 from ..cubes.placement import Placement
+from ..cubes.sky import sky_frame
 from ..cubes.tables import read_columns
 from ..exceptions import warn
 from ..execution.tiles import COMPONENTS, Tiles, starts_of
@@ -19,19 +21,43 @@ from ..files import open_maybe_gzipped
 from ..limits import MAX_COMPONENTS
 from ..ragged import ragged_index
 from ..results.decomposition import Decomposition
+from ..results.frames import frame_of_cards
+from .guess_places import placed_results, placed_rows
 
 _NAMES = {
     *("x", "y", "amplitude", "mean", "stddev", "fwhm", "mean_channel", "fwhm_channels"),
     *("x_pos", "y_pos", "amp", "vlsr", "vel_disp"),
+    *("coord", "lon", "lat"),
 }
 
 
 def starting_tiles(guesses: Any, frame: Frame, placement: Placement, velocity_unit: str) -> Tiles:
-    """The guesses of each pixel, in the cube's unit and in channels."""
-    table = _as_table(guesses)
-    table = Table(
-        {name.lower(): table[name] for name in table.colnames if name.lower() in _NAMES}, copy=False
-    )
+    """The guesses of each pixel, in channels."""
+    parts = [_rows_of(table, frame, velocity_unit) for table in _tables_on(frame, guesses)]
+    flat, components = (np.concatenate(part) for part in zip(*parts, strict=True))
+    usable = (components[:, 0] > 0) & (components[:, 2] > 0) & np.isfinite(components).all(axis=1)
+    components[:, 1] = means = placement.fitted(components[:, 1])
+    before, after = placement.profile.extent()
+    usable &= (means + after >= -0.5) & (means + before <= len(frame.axis) - 0.5)
+    if len(usable) and not usable.any():
+        raise ValueError(
+            "No row of guesses is a positive component inside the cube's band. "
+            "Give both in the same velocity frame."
+        )
+    if not usable.all():
+        warn(
+            f"{(~usable).sum():,} of {len(usable):,} guesses were left out: "
+            "they are outside the band, or not positive and finite."
+        )
+    counts = np.bincount(flat[usable], minlength=frame.shape[0] * frame.shape[1])
+    kept = np.minimum(counts, MAX_COMPONENTS)
+    rows = np.argsort(flat[usable], kind="stable")[ragged_index(starts_of(counts), kept)]
+    records = unstructured_to_structured(components[usable][rows], names=["amplitude", "mean", "sigma"])
+    return Tiles.of({"count": kept.astype(np.int16).reshape(frame.shape), COMPONENTS: records})
+
+
+def _rows_of(table: Table, frame: Frame, velocity_unit: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's flat pixel, and its amplitude, mean and sigma."""
     lone = frame.shape == (1, 1) and not {"x", "x_pos"} & set(table.colnames)
     x, y = np.zeros((2, len(table))) if lone else (_column(table, name, f"{name}_pos").value for name in "xy")
     outside = ~(
@@ -43,62 +69,64 @@ def starting_tiles(guesses: Any, frame: Frame, placement: Placement, velocity_un
             f"guesses has {pixel}, which is not one of the cube's {size} pixels. "
             "Give a table on the same grid."
         )
-    components = np.column_stack(
-        [_column(table, "amplitude", "amp").value, *_in_channels(table, frame, velocity_unit)]
-    )
-    usable = (components[:, 0] > 0) & (components[:, 2] > 0) & np.isfinite(components).all(axis=1)
-    components[:, 1] = means = placement.fitted(components[:, 1])
-    before, after = placement.profile.extent()
-    usable &= (means + after >= -0.5) & (means + before <= len(frame.axis) - 0.5)
-    if len(table) and not usable.any():
-        raise ValueError(
-            "No row of guesses is a positive component inside the cube's band. "
-            "Give both in the same velocity frame."
-        )
-    if not usable.all():
-        warn(
-            f"{(~usable).sum():,} of {len(table):,} guesses were left out: "
-            "they are outside the band, or not positive and finite."
-        )
-    flat = (y * frame.shape[1] + x).astype(np.int64)[usable]
-    counts = np.bincount(flat, minlength=frame.shape[0] * frame.shape[1])
-    kept = np.minimum(counts, MAX_COMPONENTS)
-    rows = np.argsort(flat, kind="stable")[ragged_index(starts_of(counts), kept)]
-    records = unstructured_to_structured(components[usable][rows], names=["amplitude", "mean", "sigma"])
-    return Tiles.of({"count": kept.astype(np.int16).reshape(frame.shape), COMPONENTS: records})
+    components = _column(table, "amplitude", "amp").value, *_in_channels(table, frame, velocity_unit)
+    return (y * frame.shape[1] + x).astype(np.int64), np.column_stack(components)
 
 
-def _as_table(guesses: Any) -> Table:
-    if isinstance(guesses, Decomposition):
-        return guesses.table
+def _tables_on(frame: Frame, guesses: Any) -> list[Table]:
+    """With x and y on the cube's own grid."""
     if isinstance(guesses, str | PathLike):
-        return _read(Path(guesses).expanduser())
+        guesses = _read(Path(guesses).expanduser())
+    results = guesses if isinstance(guesses, list | tuple) else [guesses]
+    if results and all(isinstance(result, Decomposition) for result in results):
+        if frame.has_sky and all(result._contents.frame.has_sky for result in results):
+            return placed_results([result._contents for result in results], frame)
+        if len(results) > 1:
+            raise ValueError("Several results as guesses need sky positions, as does the cube. Give one.")
+        guesses = results[0].table
     try:
-        return guesses if isinstance(guesses, Table) else Table(guesses)
+        given = guesses if isinstance(guesses, Table) else Table(guesses)
     except (ValueError, TypeError):
         raise TypeError(
             f"guesses={guesses!r:.60} is not allowed: give a table of components, or a Decomposition."
         ) from None
+    table = Table(
+        {name.lower(): given[name] for name in given.colnames if name.lower() in _NAMES}, copy=False
+    )
+    coord = _positions(table, given.meta, frame) if frame.has_sky and len(table) else None
+    return [table if coord is None else placed_rows(table, coord, frame)]
 
 
-def _read(path: Path) -> Table:
+def _positions(table: Table, cards: dict[str, Any], frame: Frame) -> SkyCoord | None:
+    """``lon`` and ``lat`` are in the cube's frame, unless the table names another."""
+    if isinstance(coord := table.columns.get("coord"), SkyCoord):
+        return coord
+    if not {"lon", "lat"} <= set(table.colnames):
+        return None
+    system = frame_of_cards(cards) if cards.get("COORDSYS") else sky_frame(frame.celestial)
+    return SkyCoord(_column(table, "lon").value, _column(table, "lat").value, unit="deg", frame=system)
+
+
+def _read(path: Path) -> Table | Decomposition:
     """By what the file holds, not by its name."""
     with open_maybe_gzipped(path) as file:
         start = file.read(2880)
     if start.startswith(b"SIMPLE  =") and b"SDFORMAT" in start:
-        return Decomposition.read(path).table
+        return Decomposition.read(path)
     columns = read_columns(path, "a table of guesses")
-    table = Table()
+    table = Table(meta=columns.meta)
     for column in columns.columns:
         if column.key in table.colnames:
             raise ValueError(f"{path} has two columns named {column.key!r}. Delete one.")
-        if column.key in _NAMES:
-            unit = None if column.key in ("x", "y") else columns.unit(column)
+        if column.key in _NAMES - {"coord"}:
+            unit = None if column.key in ("x", "y", "lon", "lat") else columns.unit(column)
             table[column.key] = Column(column.numbers(), unit=unit)
     if not table.colnames:
         raise ValueError(
             f"{path} names none of the columns x, y, amplitude, mean and stddev. Give it such a header."
         )
+    if columns.coord is not None:
+        table["coord"] = columns.coord
     return table
 
 

@@ -46,4 +46,4 @@ def inherited_noise(run: Run, call: Call, contents: Contents) -> Noise:
     if not call.noise and contents.given_noise:
         call = replace(call, noise=GivenNoise(OnMap(contents.pixels["rms"]), model.channel_noise))
     # Pixels outside the call's region keep their fits, so they need a noise too.
-    return measure_noise(run, replace(call, region=OnMap(contents.fitted)))
+    return measure_noise(run, replace(call, region=OnMap(contents.fitted)), contents.tiles)

@@ -12,7 +12,7 @@ from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.models import baseline_block, pixel_window
 from ..settings.keywords import in_channels
-from .collect import contents_for
+from .recognition import check_spectra, contents_for
 from .spectra import cleaned
 from .spectrum import as_cube
 
@@ -39,9 +39,9 @@ class Inspection:
 
     def values(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """(spectrum, channel) values on the result's scale."""
-        return self.contents.frame.calibrated(
-            cleaned(self.source.read_scattered(y, x), self.contents.noise_model)
-        )
+        raw = self.source.read_scattered(y, x)
+        check_spectra(self.contents, y, x, raw)
+        return self.contents.frame.calibrated(cleaned(raw, self.contents.noise_model))
 
     def spectrum(self, x: int, y: int) -> Spectrum:
         contents, model, frame = self.contents, self.contents.noise_model, self.contents.frame

@@ -111,12 +111,13 @@ def find_emission(run: Run, sky: Sky, recipe: MaskRecipe) -> Tiles:
         blank = {"means": np.full(n_channels, np.nan, np.float32), "rms": _UNKNOWN}
         empty = Tiles(Grid.of(shape, call.side // cell or 1, cell), blank)
         sky = replace(sky, cells=step("binning", functools.partial(_bin_tile, sky, empty), empty))
-    grid = Grid.of(shape, call.side * 2 // 3 or 1, cell)
+    margin = reach + max(kernels.footprints(recipe.grow)[0].shape) // 2
+    # Tiles shrink as the band grows. Under their margin's size, they would read little but each other.
+    grid = Grid.of(shape, max(call.side * 2 // 3, margin, 1), cell)
     measure = functools.partial(_smoothed_noise, sky, kernels, grid)
     levels = step("smoothed noise", measure, Tiles(grid, _LEVELS), reach)
     pool = functools.partial(_pooled_noise, sky.noise, levels, unsmoothed, reach)
     pooled = step("smoothed noise", pool, Tiles(Grid.whole(shape, cell), {"rms": _UNKNOWN}))
-    margin = reach + max(kernels.footprints(recipe.grow)[0].shape) // 2
     mask = functools.partial(_mask_tile, sky, kernels, recipe, pooled, margin)
     return run.step("moment mask", mask, no_bits(grid, n_channels), call.work(grid), margin, used).tiles
 

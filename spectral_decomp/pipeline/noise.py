@@ -3,17 +3,18 @@
 import functools
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from spectral_cube import Projection
 
 from ..cubes.blanks import dead_channels, has_data, lacks_noise, repeated_channels
+from ..cubes.fingerprints import NO_FINGERPRINT, fingerprints_of, have_changed
 from ..cubes.window import Window
 from ..execution.folder import Arrays
 from ..execution.grid import Grid, grown, seeded_sample
 from ..execution.portable import OnMap
-from ..execution.run import Made, Run
+from ..execution.run import Done, Made, Run
 from ..execution.tiles import Tiles, tile_from
 from ..fitting.baselines import polynomials
 from ..fitting.noise_model import FREE_BASELINE, NoiseModel
@@ -24,8 +25,9 @@ from ..results.contents import Contents
 from . import checks
 from .call import Call, begin
 from .given_noise import unit_factor
+from .recognition import refuse_changed
 from .resume import open_checkpoint
-from .spectra import Noise, cleaned, read_values
+from .spectra import Noise, as_fitted, cleaned
 
 _BLOCK_SIDE = 16
 _SAMPLE_VOXELS = 200_000  # They give a correlation to under 0.01, also under a beam of a few pixels.
@@ -36,8 +38,7 @@ _NO_NOISE = {
     "clipped": "The data have been clipped or masked to their signal, so no noise is left to measure",
 }
 N_COUNTED = 2000  # Spectra. At one false component in a hundred, they give the number to a quarter.
-_N_PROBES = 12
-_UNKNOWN = {"rms": np.array(np.nan), "averaged": np.array(False)}
+_UNKNOWN = {"rms": np.array(np.nan), "averaged": np.array(False), "fingerprint": NO_FINGERPRINT}
 # "freedom" counts the independent channels behind an rms, and is NaN for a blank spectrum.
 _UNMEASURED = _UNKNOWN | {"freedom": np.array(np.nan)}
 
@@ -49,11 +50,12 @@ def noise_map(cube: Any, options: dict[str, Any]) -> Projection:
     return call.frame.map(call.frame.calibrated(np.array(rms)), call.frame.unit)
 
 
-def measure_noise(run: Run, call: Call) -> Noise:
+def measure_noise(run: Run, call: Call, earlier: Tiles | None = None) -> Noise:
+    """The spectra must be those of an `earlier` result, if its tiles are given."""
     surveyed = replace(call, region=call.region and OnMap(grown(call.region.values, _REGION_MARGIN)))
     model = _model_from(run.once("noise model", functools.partial(_described, surveyed), call.grid))
-    measure = functools.partial(_measure_tile, surveyed, model)
-    measured = run.step("noise", measure, Tiles(call.grid, _UNMEASURED), surveyed.work(call.grid)).tiles
+    measure = functools.partial(_measure_tile, surveyed, model, earlier)
+    measured = run.step("noise", measure, Tiles(call.grid, _UNMEASURED), surveyed.work(call.grid))
     return _noise_from(run, call, model, measured, call.noise.kind, pool=not call.noise)
 
 
@@ -61,24 +63,42 @@ def noise_of_result(run: Run, call: Call, contents: Contents, model: NoiseModel)
     """The rms of an earlier result, in the pixels that have not been masked since."""
     call = replace(call, region=None)
     recall = functools.partial(_recall_tile, call, model, contents.tiles)
-    found = run.step("finding blanks", recall, Tiles(call.grid, _UNMEASURED), call.work(call.grid)).tiles
+    found = run.step("finding blanks", recall, Tiles(call.grid, _UNMEASURED), call.work(call.grid))
     return _noise_from(run, call, model, found, contents.given_noise, pool=False)
 
 
-def _measure_tile(call: Call, model: NoiseModel, window: Window) -> Made:
+class _Read(NamedTuple):
+    """Some pixels' spectra."""
+
+    y: np.ndarray
+    x: np.ndarray
+    values: np.ndarray
+    fingerprints: np.ndarray
+    changed: np.ndarray  # Since an earlier result.
+
+
+def _read(call: Call, model: NoiseModel, earlier: Tiles | None, y: np.ndarray, x: np.ndarray) -> _Read:
+    raw = call.source.read(y, x)
+    fingerprints = fingerprints_of(raw)
+    changed = np.zeros(len(y), bool)
+    if earlier is not None:
+        changed = have_changed(earlier.at(y, x, "pixel")["pixel"], fingerprints, raw)
+    return _Read(y, x, as_fitted(call, model, y, x, raw), fingerprints, changed)
+
+
+def _measure_tile(call: Call, model: NoiseModel, earlier: Tiles | None, window: Window) -> Made:
     y, x = window.pixels(call.is_wanted(*np.mgrid[window]))
-    values = read_values(call, model, y, x)
+    read = _read(call, model, earlier, y, x)
     freedom = np.ones(len(y))
     if call.noise.rms is not None:
         rms = call.noise.rms.at(y, x)
     elif call.noise.cube is not None:
         noise = call.noise.spectra(y, x)
-        values[np.isnan(noise)] = np.nan
+        read.values[np.isnan(noise)] = np.nan
         rms = np.sort(noise, axis=1)[np.arange(len(noise)), np.isfinite(noise).sum(axis=1) // 2]
     else:
-        rms, freedom = call.noise_estimator.measure(values, model, call.settings)
-    found = {"rms": rms, "freedom": freedom, "averaged": np.zeros(len(y), bool)}
-    return _where_data(window, y, x, values, found)
+        rms, freedom = call.noise_estimator.measure(read.values, model, call.settings)
+    return _where_data(window, read, {"rms": rms, "freedom": freedom, "averaged": np.zeros(len(y), bool)})
 
 
 def _recall_tile(call: Call, model: NoiseModel, earlier: Tiles, window: Window) -> Made:
@@ -87,21 +107,26 @@ def _recall_tile(call: Call, model: NoiseModel, earlier: Tiles, window: Window) 
     y, x = window.pixels(known)
     averaged = Flag.AVERAGE_NOISE.is_set(pixels["flags"][known])
     found = {"rms": pixels["rms"][known], "freedom": np.ones(len(y)), "averaged": averaged}
-    return _where_data(window, y, x, read_values(call, model, y, x), found) if len(y) else Made()
+    return _where_data(window, _read(call, model, earlier, y, x), found) if len(y) else Made()
 
 
-def _where_data(window: Window, y: np.ndarray, x: np.ndarray, values: np.ndarray, found: Arrays) -> Made:
-    kept = has_data(values)
-    return Made(tile_from(_UNMEASURED, window, y[kept], x[kept], {name: found[name][kept] for name in found}))
+def _where_data(window: Window, read: _Read, found: Arrays) -> Made:
+    kept = has_data(read.values)
+    found = {name: values[kept] for name, values in (found | {"fingerprint": read.fingerprints}).items()}
+    # Pixels that were filled with zeros are blank, not changed.
+    changed = np.column_stack([read.y, read.x])[read.changed & kept]
+    return Made(tile_from(_UNMEASURED, window, read.y[kept], read.x[kept], found), {"changed": changed[:1]})
 
 
-def _noise_from(run: Run, call: Call, model: NoiseModel, measured: Tiles, given: str, pool: bool) -> Noise:
-    function = functools.partial(_whole_map, call, model, measured, pool)
+def _noise_from(run: Run, call: Call, model: NoiseModel, measured: Done, given: str, pool: bool) -> Noise:
+    for summary in measured.summaries.values():
+        refuse_changed(summary.get("changed", np.zeros(0)))
+    function = functools.partial(_whole_map, call, model, measured.tiles, pool)
     empty = Tiles(Grid.whole(call.frame.shape), _UNKNOWN)
-    tiles, summaries = run.step("noise map", function, empty, np.ones(1), replaces=[measured])
+    tiles, summaries = run.step("noise map", function, empty, np.ones(1), replaces=[measured.tiles])
     found = summaries[0]
-    failed, work, counted, probed = (found.pop(name) for name in ("failed", "work", "counted", "probed"))
-    return Noise(tiles, _model_from(found), given, int(failed), work, counted, probed)
+    failed, work, counted = (found.pop(name) for name in ("failed", "work", "counted"))
+    return Noise(tiles, _model_from(found), given, int(failed), work, counted)
 
 
 def _whole_map(call: Call, model: NoiseModel, measured: Tiles, pool: bool, _: Window) -> Made:
@@ -119,14 +144,9 @@ def _whole_map(call: Call, model: NoiseModel, measured: Tiles, pool: bool, _: Wi
         "failed": (with_data & np.isnan(rms)).sum(),
         "work": call.fit_grid.counts(usable).astype(np.int32),
         "counted": seeded_sample(usable, N_COUNTED, call.settings.random_seed),
-        "probed": evenly_spaced(np.flatnonzero(usable)),
     }
-    return Made({"rms": rms, "averaged": averaged}, summary | vars(model))
-
-
-def evenly_spaced(flat: np.ndarray) -> np.ndarray:
-    """The few of some pixels by which a cube is recognised."""
-    return flat[:: math.ceil(len(flat) / _N_PROBES) or 1].copy()
+    tile = {"rms": rms, "averaged": averaged, "fingerprint": measured.image("fingerprint")}
+    return Made(tile, summary | vars(model))
 
 
 def _described(call: Call) -> dict[str, Any]:

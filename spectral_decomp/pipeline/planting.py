@@ -120,7 +120,7 @@ def plant(contents: Contents, plan: Plan, rng: np.random.Generator, n_planted: n
     reach = (plan.spacing - 1) // 2
     usable = contents.fitted
     if contents.continuum is not None:  # No absorber can be deeper than the continuum.
-        usable = usable & (contents.units * plan.snr[-1] < 1)
+        usable = usable & (contents.units * plan.snr[0] < 1)
     first_y, first_x = (min(reach + rng.integers(2), size // 2) for size in usable.shape)
     places = np.argwhere(usable[first_y :: plan.spacing, first_x :: plan.spacing]) * plan.spacing + [
         first_y,
@@ -129,8 +129,9 @@ def plant(contents: Contents, plan: Plan, rng: np.random.Generator, n_planted: n
     sources = []
     for y, x in rng.permutation(places):
         kind = int(n_planted.argmin())
+        n_ratios = (contents.units[y, x] * plan.snr < 1).sum() if contents.continuum else len(plan.snr)
         for mean, start, stop in _slots(contents, plan.fwhm[kind], rng):
-            sources.append((y, x, kind * len(plan.snr) + n_planted[kind] % len(plan.snr), mean, start, stop))
+            sources.append((y, x, kind * len(plan.snr) + n_planted[kind] % n_ratios, mean, start, stop))
             n_planted[kind] += 1
     table = np.reshape(sources, (-1, 6))
     y, x, row = table[:, :3].astype(int).T
@@ -139,11 +140,8 @@ def plant(contents: Contents, plan: Plan, rng: np.random.Generator, n_planted: n
     peaks = contents.profile.derived(lines)[0][:, 1] if contents.profile.n_derived > 1 else 1
     sign = 1 if contents.continuum is None else -1
     lines[:, 0] = sign * plan.snr[row % len(plan.snr)] * contents.pixels["rms"][y, x] / peaks
-    offsets = np.moveaxis(np.mgrid[-2 * reach : 2 * reach + 1, -2 * reach : 2 * reach + 1], 0, 2)
-    image = 0.5 ** (4 * (offsets @ np.linalg.inv(plan.ellipse) * offsets).sum(axis=2))
-    return Planted(
-        Additions(contents.profile, y, x, lines, image), row, fwhm, table[:, 4:].astype(int), reach
-    )
+    additions = Additions(contents.profile, y, x, lines, plan.ellipse, 2 * reach)
+    return Planted(additions, row, fwhm, table[:, 4:].astype(int), reach)
 
 
 def _slots(contents: Contents, fwhm: float, rng: np.random.Generator) -> list[tuple[float, int, int]]:

@@ -21,8 +21,8 @@ from ..results.reliability import whole_reliability
 from .call import Call
 from .collect import contents_of, no_result, result_of_tile, warn_of_trouble
 from .false_count import false_counts
-from .inherit import inherited_noise
 from .reader import CubeReader, records_of
+from .regional import call_outside, lasting_tiles, review_in_parts
 from .rounds import TiledRounds, surroundings
 from .spectra import Noise
 from .working import BLANK
@@ -31,8 +31,7 @@ from .working import BLANK
 class MapRounds(TiledRounds):
     """The rounds of one cube, from an earlier result."""
 
-    def __init__(self, run: Run, call: Call, earlier: Contents) -> None:
-        noise = inherited_noise(run, call, earlier)
+    def __init__(self, run: Run, call: Call, earlier: Contents, noise: Noise) -> None:
         no_records = records_of(call.profile, np.zeros((0, call.profile.size())))
         load = functools.partial(_load_tile, call, noise, earlier.tiles, earlier.coherent)
         done = run.step("loading", load, Tiles(call.fit_grid, BLANK | {COMPONENTS: no_records}), noise.work)
@@ -49,7 +48,13 @@ class MapRounds(TiledRounds):
         noise = self.reader.noise
         if not refitted:
             noise = replace(noise, counted=noise.counted[:0])
-        review = functools.partial(_review_tile, call, noise, self.fits, likeness, self.shaped)
+        review_part = functools.partial(_review_tile, noise, self.fits, likeness, self.shaped)
+        review = functools.partial(review_part, call, True)
+        outside = None
+        if refitted and self.n_open.sum() < noise.work.sum():
+            outside = call_outside(call, self.earlier.settings)
+            lasting = lasting_tiles(self.earlier, outside, noise.model)
+            review = functools.partial(review_in_parts, review_part, call, outside, lasting)
         done = self.run.step(
             "flagging", review, no_result(call, noise), noise.work, _reach(likeness), [self.fits, noise.tiles]
         )
@@ -66,6 +71,11 @@ class MapRounds(TiledRounds):
             likeness=likeness if likeness.step else None,
             coherent=self.coherent or bool(done.total("shaped")),
         )
+        if outside is not None and call.region is not None:
+            history = list(contents.history)
+            for number in range(len(self.earlier.history), len(history)):
+                history[number] = history[number].within(call.region.values)
+            contents = replace(contents, settings=outside.given, history=tuple(history))
         is_same = not refitted and np.array_equal(contents.pixels["count"], self.earlier.pixels["count"])
         if is_same and self.earlier.has_reliability:  # Anew, it would be wrong for what a selection has left.
             contents = replace(contents, given_reliability=whole_reliability(self.earlier))
@@ -100,9 +110,18 @@ def _load_tile(call: Call, noise: Noise, earlier: Tiles, coherent: bool, window:
 
 
 def _review_tile(
-    call: Call, noise: Noise, fits: Tiles, likeness: Likeness, now_shaped: bool | None, window: Window
+    noise: Noise,
+    fits: Tiles,
+    likeness: Likeness,
+    now_shaped: bool | None,
+    call: Call,
+    wanted: np.ndarray | bool,
+    window: Window,
 ) -> Made:
-    y, x, _ = noise.usable(window)
+    """The result of the window's usable pixels that are `wanted`."""
+    y, x = window.pixels(wanted & np.isfinite(noise.tiles.read(window, "rms")["rms"]))
+    if not len(y):
+        return Made(no_result(call, noise).read(window), {"trouble": 0, "false": 0, "shaped": False})
     own = fits.at(y, x, "open", "shaped")
     shaped = own["shaped"] if now_shaped is None else np.where(own["open"], now_shaped, own["shaped"])
     patch, pixels, load = surroundings(CubeReader(call, noise), fits, y, x, _reach(likeness))
@@ -115,5 +134,5 @@ def _review_tile(
         false_counts(call, problem, final, counted & (shaped == bool(used)), patch, pixels, used)
         for used in (likeness, None)
     ]
-    tile, summary = result_of_tile(call, noise, window, final, measured, np.concatenate(false))
+    tile, summary = result_of_tile(call, noise, window, (y, x), final, measured, np.concatenate(false))
     return Made(tile, summary | {"shaped": shaped.any()})

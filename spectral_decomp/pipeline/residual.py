@@ -13,7 +13,7 @@ from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.lazy import lazy_cube
 from ..results.models import baseline_block, model_block
-from .collect import contents_for
+from .recognition import check_spectra, contents_for
 
 
 def residual(cube: Any, fit: Decomposition) -> DaskSpectralCube:
@@ -22,8 +22,8 @@ def residual(cube: Any, fit: Decomposition) -> DaskSpectralCube:
 
 
 def _residual_block(source: Source, contents: Contents, channels: slice, window: Window) -> np.ndarray:
-    difference = contents.frame.calibrated(source.block((channels, *window)).astype(float)) - model_block(
-        contents, channels, window
-    )
+    block = source.block((channels, *window)).astype(float)
+    check_spectra(contents, *window.pixels(), block.reshape(len(block), -1).T, channels.start)
+    difference = contents.frame.calibrated(block) - model_block(contents, channels, window)
     difference -= baseline_block(contents, channels, window, as_in_data=True)
     return np.where(np.isfinite(difference), difference, np.nan)

@@ -9,10 +9,10 @@ from ..exceptions import warn
 from ..results.decomposition import Decomposition
 from ..results.together import on_its_own
 from .call import begin
-from .collect import contents_for
 from .decompose import decompose
 from .fitters import fitter_named
-from .inherit import NOISE_KEYWORDS
+from .inherit import NOISE_KEYWORDS, inherited_noise
+from .recognition import contents_for
 from .refit import MapRounds
 from .resume import open_checkpoint
 from .together.judge import flag_part
@@ -43,7 +43,7 @@ def refit_spatial(
             )
             earlier = on_its_own(earlier)
         open_checkpoint(run, call, fit=earlier, phase=[np.array(phases)])
-        rounds = MapRounds(run, call, earlier)
+        rounds = MapRounds(run, call, earlier, inherited_noise(run, call, earlier))
         return rounds.finish(call.recipe.refit(rounds, phases))
 
 
@@ -67,7 +67,8 @@ def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decompositio
         open_checkpoint(run, call, fit=earlier)
         if earlier.together:
             return Decomposition(flag_part(run, call, earlier))
-        return MapRounds(run, call, earlier).finish(["flag"], refitted=False)
+        rounds = MapRounds(run, call, earlier, inherited_noise(run, call, earlier))
+        return rounds.finish(["flag"], refitted=False)
 
 
 def _continuing(name: str, cube: Any, fit: Any, options: dict[str, Any]) -> Any:

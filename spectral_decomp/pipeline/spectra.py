@@ -18,15 +18,13 @@ from .call import Call
 class Noise:
     """A cube's noise, and with it which pixels can be fitted."""
 
-    tiles: (
-        Tiles  # "rms", NaN where nothing can be fitted; and "averaged", where the cube's average stands in.
-    )
+    # "rms", NaN where nothing can be fitted; "averaged", where the cube's average stands in; "fingerprint".
+    tiles: Tiles
     model: NoiseModel
     given: str  # "map" or "cube" if it is the user's.
     failed: int  # Spectra with data, but with no noise to go by.
     work: np.ndarray  # The spectra to fit in each tile of `Call.fit_grid`.
     counted: np.ndarray  # The flat pixels in which false components are counted.
-    probed: np.ndarray  # Those by which the cube is recognised.
 
     def rms(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         return self.tiles.at(y, x, "rms")["rms"]
@@ -43,7 +41,12 @@ class Noise:
 
 def read_values(call: Call, model: NoiseModel, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(spectrum, channel) values, or in absorption depths. NaN where they are blank or ignored."""
-    values = cleaned(call.source.read(y, x), model)
+    return as_fitted(call, model, y, x, call.source.read(y, x))
+
+
+def as_fitted(call: Call, model: NoiseModel, y: np.ndarray, x: np.ndarray, raw: np.ndarray) -> np.ndarray:
+    """What `read_values` makes of the source's values, which it overwrites."""
+    values = cleaned(raw, model)
     return values if call.continuum is None else call.continuum.at(y, x).in_data - values
 
 

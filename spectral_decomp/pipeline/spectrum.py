@@ -5,6 +5,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.nddata import NDData
 from spectral_cube import OneDSpectrum
 from spectral_cube.lower_dimensional_structures import BaseOneDSpectrum
 
@@ -21,6 +22,7 @@ from .decompose import decompose_in
 from .noise import measure_noise
 
 _UNEVEN = 0.2  # Of a channel. A smaller jump moves a line by under a tenth of one.
+_VELOCITY_KINDS: dict[Any, str] = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
 
 
 def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
@@ -84,13 +86,7 @@ def as_cube(values: Any, axis: Any) -> tuple[Frame, Source]:
     if is_spectrum and axis is None and values.wcs is not None:
         spectral = axis_of(values.spectral_axis, values.wcs)
     else:
-        positions = u.Quantity(np.arange(len(data)) if axis is None else axis, dtype=float)
-        if positions.shape != data.shape:
-            raise ValueError(
-                f"axis has the shape {positions.shape}, but there are {len(data)} values. "
-                "Give one position for each."
-            )
-        spectral = SpectralAxis(np.array(positions.value), positions.unit)
+        spectral = _axis_from(_own_axis(values, len(data)) if axis is None else axis, len(data))
     unit = unit_of(values) if is_spectrum else getattr(values, "unit", None) or u.one
     frame = Frame((1, 1), spectral, unit)
     if is_spectrum:
@@ -98,9 +94,34 @@ def as_cube(values: Any, axis: Any) -> tuple[Frame, Source]:
     return frame, Source(data[:, None, None])
 
 
+def _own_axis(values: Any, n_channels: int) -> Any:
+    """That of an NDData, such as specutils' Spectrum. Other values have channel numbers."""
+    channels = np.arange(n_channels)
+    if not isinstance(values, NDData):
+        return channels
+    if hasattr(values, "spectral_axis"):
+        return values.spectral_axis
+    return channels if values.wcs is None else values.wcs.pixel_to_world(channels)
+
+
+def _axis_from(given: Any, n_channels: int) -> SpectralAxis:
+    """A SpectralCoord brings its rest frequency and its velocity convention."""
+    positions = u.Quantity(given, dtype=float)
+    if positions.shape != (n_channels,):
+        raise ValueError(
+            f"axis has the shape {positions.shape}, but there are {n_channels} values. "
+            "Give one position for each."
+        )
+    unit = positions.unit
+    rest = getattr(given, "doppler_rest", None)
+    convention = getattr(given, "doppler_convention", None) if unit.is_equivalent(u.m / u.s) else None
+    rest_frequency = 0.0 if rest is None else float(rest.to_value(u.Hz, u.spectral()))
+    return SpectralAxis(np.array(positions.value), unit, _VELOCITY_KINDS.get(convention, ""), rest_frequency)
+
+
 def _with_blanks(values: Any) -> np.ndarray:
     """Floats, with NaN for whatever any kind of mask hides."""
-    plain = getattr(values, "unmasked", values)
+    plain = values.data if isinstance(values, NDData) else getattr(values, "unmasked", values)
     try:
         data = np.array(np.ma.getdata(getattr(plain, "value", plain)), float)
     except (TypeError, ValueError):

@@ -24,9 +24,10 @@ from ..results.training import Training
 from ..settings import Settings
 from ..settings.keywords import are_gaussians
 from .call import Call, begin
-from .collect import contents_for, contents_of, no_result, rows_of
+from .collect import contents_of, no_result, rows_of
 from .inherit import inherited_noise
-from .noise import evenly_spaced, measure_noise
+from .noise import measure_noise
+from .recognition import contents_for
 from .resume import open_checkpoint
 from .spectra import Noise, read_problem
 
@@ -43,7 +44,6 @@ class _Sample(NamedTuple):
 
     flat: np.ndarray  # Its pixels, rising.
     rows: Arrays  # What a result holds of them.
-    tried: np.ndarray
     notes: tuple[str, ...]
 
 
@@ -54,7 +54,6 @@ def training_set(cube: Any, options: dict[str, Any]) -> Decomposition:
         sample = _training_set(run, call, noise)
         y, x = np.divmod(sample.flat, call.frame.shape[1])
         tile = tile_from(no_result(call, noise).blank, Window.whole(call.frame.shape), y, x, sample.rows)
-        noise = replace(noise, probed=evenly_spaced(np.sort(sample.tried)))
         done = Done(Tiles.of(tile), {})
         return Decomposition(contents_of(run, call, noise, done, ["training set"], notes=sample.notes))
 
@@ -186,7 +185,7 @@ def _training_set(run: Run, call: Call, noise: Noise) -> _Sample:
     chosen = chosen[np.argsort(drawn["flat"][chosen])]
     rows = {name: values[chosen] for name, values in fitted.items() if name != COMPONENTS}
     rows[COMPONENTS] = fitted[COMPONENTS][ragged_index(starts_of(fitted["count"])[chosen], rows["count"])]
-    return _Sample(drawn["flat"][chosen], rows, drawn["flat"][:start], tuple(notes))
+    return _Sample(drawn["flat"][chosen], rows, tuple(notes))
 
 
 def _fit_sample(run: Run, call: Call, model: NoiseModel, drawn: Arrays) -> list[Arrays]:

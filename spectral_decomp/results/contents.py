@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..cubes.continuum import Continuum, amplitude_units
+from ..cubes.fingerprints import FINGERPRINT, NO_FINGERPRINT
 from ..cubes.frame import Frame
 from ..execution.tiles import COMPONENTS, Tile, Tiles, starts_of
 from ..files import release, scratch_array
@@ -33,10 +34,10 @@ PIXEL = np.dtype(
         ("reduced_chi2", "f8"),
         ("aicc", "f8"),
         ("pvalue", "f8"),
+        *FINGERPRINT.descr,
     ]
 )
-BLANK = np.array((-1, 0, np.nan, np.nan, np.nan, np.nan), PIXEL)
-PROBE = np.dtype([("channel", "i4"), ("y", "i4"), ("x", "i4"), ("value", "f8")])
+BLANK = np.array((-1, 0, np.nan, np.nan, np.nan, np.nan, *NO_FINGERPRINT.item()), PIXEL)
 
 
 class Stage(NamedTuple):
@@ -46,6 +47,18 @@ class Stage(NamedTuple):
     settings: Settings
     fitter: str
     n_false: float | None = None  # The estimate of how many of its components are noise.
+    # If it refitted only a region: the flat pixels at which each run of that mask begins or ends.
+    region: tuple[int, ...] = ()
+
+    def within(self, mask: np.ndarray) -> "Stage":
+        return self._replace(region=tuple(np.flatnonzero(np.diff(mask.ravel(), prepend=False)).tolist()))
+
+    def mask(self, shape: tuple[int, int]) -> np.ndarray | None:
+        if not self.region:
+            return None
+        edges = np.zeros(shape, bool)
+        edges.flat[list(self.region)] = True
+        return np.logical_xor.accumulate(edges.ravel()).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +69,6 @@ class Contents:
     settings: Settings
     noise_model: NoiseModel
     tiles: Tiles
-    probes: np.ndarray  # A few voxels of the cube, by which to recognise it.
     history: tuple[Stage, ...]
     given_noise: str = ""  # "map" or "cube" if the user gave the noise.
     notes: tuple[str, ...] = ()
@@ -104,7 +116,8 @@ class Contents:
     @property
     def informed(self) -> bool:
         """Whether neighbours were allowed to inform the parameters."""
-        return self.coherent and bool(self.settings.coherence)
+        regional = itertools.takewhile(lambda stage: stage.region, reversed(self.history))
+        return self.coherent and any([self.settings.coherence, *(one.settings.coherence for one in regional)])
 
     @property
     def measured_correlation(self) -> bool:
@@ -115,7 +128,7 @@ class Contents:
 
     @property
     def fitter(self) -> str:
-        return self.history[-1].fitter
+        return next(stage.fitter for stage in reversed(self.history) if not stage.region)
 
     @property
     def fitted(self) -> np.ndarray:

@@ -14,24 +14,25 @@ from numpy.lib.recfunctions import require_fields
 
 from ..cubes.axis import SpectralAxis
 from ..cubes.continuum import Continuum
+from ..cubes.fingerprints import FINGERPRINT
 from ..cubes.frame import KEPT_CARDS, Frame
 from ..exceptions import FILTERS_LOCK
 from ..execution.tiles import Tiles
-from ..files import atomic, open_maybe_gzipped
+from ..files import atomic, open_maybe_gzipped, scratch_array
 from ..fitting.noise_model import NoiseModel
 from ..methods.likeness import Likeness
 from ..settings.keywords import KEYWORDS, from_text, to_text
 from .catalogues.catalogue import Catalogue
-from .contents import PIXEL, PROBE, Contents, Stage, component_dtype, result_tile
+from .contents import BLANK, PIXEL, Contents, Stage, component_dtype, result_tile
 from .fits_units import Reader, unit_text, write_records, write_table, write_unit
 from .together import Together, shared_dtype
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 EXTENSIONS = {
     "COMPONENTS": "The table, with ``lon`` and ``lat`` in degrees, in the frame ``COORDSYS``. Not read back.",
     "NOISE, N_COMPONENTS, REDUCED_CHI2, AICC, PVALUE, FLAGS": "The maps, with WCS and beam. Not read back.",
     "FITTED": "The components in channels and noise units, by row, column and channel.",
-    "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms and goodness of fit, row by row.",
+    "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms, goodness of fit and fingerprint, by rows.",
     "CHANNELS": "The spectral axis, and each channel's relative noise.",
     "BASELINES": "Each pixel's coefficients of the noise model's baseline modes, row by row.",
     "RELIABILITY": "Of each row of FITTED, if the method gives it.",
@@ -39,7 +40,6 @@ EXTENSIONS = {
     "VELOCITIES": "In a joint fit: the velocity of each channel of each cube, in m/s.",
     "FITTED_1, FITTED_2, ...": "In a joint fit: the other cubes' parts, with the extensions above.",
     "FITTED_JOINT, ...": "In a joint fit: the shared lines, with their covariances and reliability.",
-    "PROBES": "A few voxels of the cube, by which it is recognised.",
     "METADATA": "JSON: each stage and its settings, versions, units, WCS, beam, noise model and likeness.",
 }
 _CHANNEL = np.dtype([("value", "f8"), ("noise", "f8")])
@@ -69,7 +69,7 @@ def write(
     head = next(pieces := Catalogue.of_components(contents).plain_pieces())
     units = {column.name: unit_text(column.unit) for column in head.itercols() if column.unit}
     with atomic(path, overwrite) as partial, partial.open("wb") as file:
-        file.write(primary.header.tostring().encode("ascii"))
+        write_unit(file, primary.header, [])
         if first is not None:
             first(file)
         write_table(
@@ -104,7 +104,6 @@ def _records(contents: Contents) -> dict[str, Any]:
         "CHANNELS": channels,
         "BASELINES": contents.baseline.ravel().view(_VALUE),
         **chances,
-        "PROBES": contents.probes,
         "METADATA": text,
     }
     if (continuum := contents.continuum) is not None:
@@ -182,6 +181,19 @@ def _from_version_1(meta: dict[str, Any]) -> dict[str, Any]:
     settings = meta["settings"] | {"baseline": "None"}
     history = [(name, settings, meta["fitter"]) for name in meta["stages"]]
     return meta | {"settings": settings, "history": history, "likeness": None, "coherent": False}
+
+
+def _pixels_before_version_4(records: Callable[..., np.ndarray], shape: list[int]) -> np.ndarray:
+    """In place of fingerprints, they had the greatest and then the least value of a few spectra."""
+    stored = records("PIXELS", np.dtype(PIXEL.descr[: -len(FINGERPRINT.descr)])).reshape(shape)
+    pixels = scratch_array(stored.shape, PIXEL)
+    pixels[...] = BLANK
+    pixels[list(stored.dtype.names or ())] = stored
+    probes = records("PROBES", np.dtype([("channel", "i4"), ("y", "i4"), ("x", "i4"), ("value", "f8")]))
+    peaks = probes[: len(probes) // 2]
+    pixels["peak"][peaks["y"], peaks["x"]] = peaks["value"]
+    pixels["peak_channel"][peaks["y"], peaks["x"]] = peaks["channel"]
+    return pixels
 
 
 def _unit(text: str, meta: dict[str, Any]) -> u.UnitBase:
@@ -278,7 +290,10 @@ def _restore_part(reader: Reader, suffix: str, joint: Any = None) -> Contents:
     if len(noise.get("baseline_modes", ())):
         baseline = records("BASELINES", _VALUE)["value"].reshape(*shape, -1)
     continuum = _continuum(records, shape, *meta["continuum"]) if meta.get("continuum") else None
-    pixels = records("PIXELS", PIXEL).reshape(shape)
+    is_before_4 = reader.primary["SDFORMAT"] < 4
+    pixels = (
+        _pixels_before_version_4(records, shape) if is_before_4 else records("PIXELS", PIXEL).reshape(shape)
+    )
     reliability = records("RELIABILITY", _CHANCE)["reliability"] if meta.get("reliability") else None
     return Contents(
         frame=Frame(
@@ -293,8 +308,7 @@ def _restore_part(reader: Reader, suffix: str, joint: Any = None) -> Contents:
         settings=settings,
         noise_model=NoiseModel(channels["noise"].copy(), **noise),
         tiles=Tiles.of(result_tile(pixels, components, baseline, continuum)),
-        probes=records("PROBES", PROBE),
-        history=tuple(Stage(name, from_text(texts), *rest) for name, texts, *rest in meta["history"]),
+        history=tuple(_stage(*fields) for fields in meta["history"]),
         likeness=meta["likeness"] and _likeness(*meta["likeness"]),
         coherent=meta["coherent"],
         continuum=continuum,
@@ -306,6 +320,12 @@ def _restore_part(reader: Reader, suffix: str, joint: Any = None) -> Contents:
         joint=joint,
         rows_reversed=meta.get("rows_reversed"),
     )
+
+
+def _stage(
+    name: str, texts: dict[str, str], fitter: str, n_false: float | None = None, region: Iterable[int] = ()
+) -> Stage:
+    return Stage(name, from_text(texts), fitter, n_false, tuple(region))
 
 
 def _likeness(share: float, step: list[float], scatter: list[float], stride: int) -> Likeness:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from astropy.coordinates import BaseCoordinateFrame, frame_transform_graph
 from astropy.io import fits
 
 from ..cubes.frame import Frame
@@ -24,3 +25,12 @@ def frame_cards(frame: Frame, line_frequency: float = 0.0) -> dict[str, Any]:
         "RESTFRQ": line_frequency or axis.rest_frequency,
     }
     return cards | {key: value for key, value in spectral.items() if value}
+
+
+def frame_of_cards(cards: dict[str, Any]) -> BaseCoordinateFrame | None:
+    """The sky frame that `frame_cards` names, if astropy knows it."""
+    kind = frame_transform_graph.lookup_name(cards.get("COORDSYS", ""))
+    if kind is None or "equinox" not in kind.frame_attributes or "EQUINOX" not in cards:
+        return kind and kind()
+    calendar = "B" if cards.get("RADESYS", "").startswith("FK4") else "J"
+    return kind(equinox=f"{calendar}{cards['EQUINOX']}")

@@ -87,8 +87,12 @@ def _describe_reliability(contents: Contents) -> dict[str, str]:
 
 def _describe_history(contents: Contents) -> str:
     """A line for each run of stages that shared their settings, if any differed."""
-    runs = itertools.groupby(contents.history, lambda stage: (stage.settings, stage.fitter))
-    lines = [(", ".join(stage.name for stage in stages), *made_by) for made_by, stages in runs]
+    lines = []
+    runs = itertools.groupby(contents.history, lambda stage: (stage.region, stage.settings, stage.fitter))
+    for (region, settings, fitter), stages in runs:
+        lines.append(
+            (", ".join(stage.name for stage in stages) + " in a region" * bool(region), settings, fitter)
+        )
     if len(lines) == 1:
         return lines[0][0]
     return f"\n{'':28}".join(

@@ -8,7 +8,9 @@ from helpers import ALPHAS, FWHM, PAPER, cube_from, gaussians, noise
 from scipy import ndimage
 
 import spectral_decomp as sd
+from spectral_decomp.cubes.added import Additions
 from spectral_decomp.pipeline import planting
+from spectral_decomp.profiles.gaussian import Gaussian
 
 pytestmark = pytest.mark.usefixtures("quietly")
 PIXEL = (0.002 * u.deg) ** 2
@@ -93,6 +95,24 @@ def test_bright_sources_are_found_after_both_stages_of_any_fit(options):
 def test_bad_sources_are_refused(empty, given, message):
     with pytest.raises(ValueError, match=message):
         empty[0].gpp.completeness(empty[1], **given)
+
+
+def test_sources_far_larger_than_the_map_take_no_more_room_than_it():
+    additions = Additions(
+        Gaussian(), np.array([1]), np.array([2]), np.array([(3.0, 4, 2)]), 1e12 * np.eye(2), 10**6
+    )
+    block = additions.block(np.arange(9), range(3), range(4))
+    np.testing.assert_allclose(
+        block, np.broadcast_to(gaussians(9, (3, 4, 2))[:, None, None], (9, 3, 4)), 1e-6
+    )
+
+
+def test_absorbers_that_fit_under_the_continuum_are_measured_though_others_do_not():
+    cube = cube_from(8 + noise(100, 12, 12))
+    fit = cube.gpp.decompose(absorption=True, continuum=8)
+    with pytest.warns(sd.SpectralDecompWarning, match="deeper than the continuum"):
+        table = cube.gpp.completeness(fit, fwhm=8, snr=[5, 12])
+    np.testing.assert_array_equal(table["found"], [1, np.nan])
 
 
 def test_figures_of_one_panel_draw_in_given_axes(cube, fit):

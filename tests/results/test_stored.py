@@ -67,6 +67,22 @@ def test_a_result_of_format_3_opens_whole():
     assert_same_table(clouds.table, QTable.read(STORED / "format-3-structures.ecsv"))
 
 
+def test_a_result_of_format_4_opens_whole():
+    stored = sd.Decomposition.read(STORED / "format-4.fits")
+    assert_same_table(stored.table, QTable.read(STORED / "format-4.ecsv"))
+    assert "phase 2 in a region" in stored.summary()
+
+
+def test_a_result_from_before_format_4_still_refuses_other_data():
+    stored = sd.Decomposition.read(STORED / "format-2-noise.fits")
+    cube = sd.read_cube(STORED / "format-2-noise-cubes.fits")
+    stored.write("again.fits")
+    for fit in (stored, sd.Decomposition.read("again.fits")):
+        assert cube.gpp.residual(fit).shape == cube.shape
+        with pytest.raises(ValueError, match="data values differ"):
+            (cube * 2).gpp.residual(fit)
+
+
 @pytest.mark.parametrize("unit", ["K", "mJy/beam", None])
 def test_structures_come_back_in_any_unit(unit):
     clouds = cube_from(DATA, BUNIT=unit).gpp.decompose(**ALPHAS).structures(distance=1 * u.kpc)

@@ -111,7 +111,7 @@ def joint_reader(
         "comparing the cubes", functools.partial(_unit_map, ordered, joint), empty, np.ones(1)
     )
     model = common_noise(joint, [cube.noise.model for cube in ordered])
-    noise = Noise(tiles, model, "", 0, summaries[0]["work"], summaries[0]["counted"], np.zeros(0, int))
+    noise = Noise(tiles, model, "", 0, summaries[0]["work"], summaries[0]["counted"])
     return JointReader(ordered, joint, noise), np.argsort(order).tolist()
 
 

@@ -171,7 +171,7 @@ def test_bad_guesses_are_named(cube, fit):
     with pytest.raises(ValueError, match="needs a column 'amplitude'"):
         cube.gpp.decompose(guesses=table["x", "y"])
     with pytest.raises(ValueError, match="not one of the cube's"):
-        cube[:, :2, :2].gpp.decompose(guesses=table)
+        cube[:, :2, :2].gpp.decompose(guesses=table["x", "y", "amplitude", "mean", "stddev"])
     table["mean"] += 900 * u.km / u.s
     with pytest.raises(ValueError, match="inside the cube's band"):
         cube.gpp.decompose(guesses=table)
