@@ -39,6 +39,8 @@ class Flag(enum.IntFlag):
     SATURATED = 65536
     PAST_BAND = 131072
     UNSEEN = 262144
+    T_KIN_EXTRAPOLATED = 524288
+    TEX_ABOVE_T_ROT = 1048576
 
     def is_set(self, flags: Any) -> np.ndarray:
         """Tell where any of these bits is set.
@@ -78,6 +80,11 @@ SPECTRUM_FLAGS = {
     Flag.BASELINE: "The spectrum lies off zero, even after any baseline that was fitted.",
     Flag.ABSORPTION: "A strong feature of the other sign than the lines, such as a spike, was masked.",
     Flag.AVERAGE_NOISE: "The spectrum's own noise could not be measured, so the cube's average was used.",
+}
+
+AMMONIA_FLAGS = {
+    Flag.T_KIN_EXTRAPOLATED: "``t_kin`` is above 40 K, where its relation fails. Above 100 K it is NaN.",
+    Flag.TEX_ABOVE_T_ROT: "``tex`` of (1,1) exceeds ``t_rot``, so ``tau`` is probably too low.",
 }
 
 SPECTRUM_BITS = sum(int(flag) for flag in SPECTRUM_FLAGS)

@@ -58,7 +58,11 @@ def settings(section: str) -> str:
 
 
 def flag_table(kind: str) -> str:
-    meanings = {"component": flags.COMPONENT_FLAGS, "spectrum": flags.SPECTRUM_FLAGS}[kind]
+    meanings = {
+        "component": flags.COMPONENT_FLAGS,
+        "spectrum": flags.SPECTRUM_FLAGS,
+        "ammonia": flags.AMMONIA_FLAGS,
+    }[kind]
     return table(
         ["Bit", "Flag", "Meaning"], ([str(int(f)), f"``{f.name}``", text] for f, text in meanings.items())
     )

@@ -249,8 +249,8 @@ class CubeAccessor(FigureMethods):
 
         Parameters
         ----------
-        guesses : Table or Decomposition, optional
-            Components to start from, with our columns or GaussPy+'s, on the same pixel grid.
+        guesses : Table, Decomposition or list of Decomposition, optional
+            Components to start from, with our columns or GaussPy+'s. They are placed by their sky positions.
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
             See :ref:`options`.
         **keywords
@@ -353,7 +353,7 @@ class CubeAccessor(FigureMethods):
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
             See :ref:`options`.
         **keywords
-            Changes to the inherited settings. Outside a ``region``, fits stay as they are.
+            Changes to the inherited settings. With a ``region``, they hold there, and for this call.
 
         Returns
         -------

@@ -57,7 +57,7 @@ class FigureMethods:
             chosen by `which`.
         size : int
             The side of the block.
-        region : region, list or path, optional
+        region : region, list, path or boolean map, optional
             Where to choose from.
         which : {"random", "worst", "brightest"}
             A sample of the spectra with components, or those of greatest reduced chi-square or S/N.

@@ -204,10 +204,10 @@ def decompose_spectrum(
 
     Parameters
     ----------
-    values : array-like or Quantity
+    values : array-like, Quantity or specutils.Spectrum
         The brightness in each channel. NaN and masked values are ignored.
-    axis : array-like or Quantity, optional
-        The position of each channel. By default, its number.
+    axis : array-like, Quantity or SpectralCoord, optional
+        The position of each channel. By default, the spectrum's own axis, or else the channel's number.
     guesses : Table, optional
         Components to start from.
     method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress

@@ -46,7 +46,7 @@ def demo(arguments: argparse.Namespace) -> None:
     print(f"Simulated {cube.shape[1] * cube.shape[2]:,} spectra with {n_lines:,} lines of S/N over 2.")
     folder.mkdir(parents=True, exist_ok=True)
     with atomic(folder / "cube.fits", arguments.overwrite) as partial:
-        cube.write(partial, format="fits")
+        cube.hdu.writeto(partial, checksum=True)
     options = {"progress": not arguments.quiet}
     fit = cube.gpp.refit_spatial(cube.gpp.decompose(**options), **options)
     job = Job(cube, fit, options, folder, arguments.overwrite)

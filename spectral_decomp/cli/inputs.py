@@ -74,7 +74,7 @@ def options_of(arguments: argparse.Namespace, data: Any) -> dict[str, Any]:
 
 def products_of(arguments: argparse.Namespace, data: Any, options: dict[str, Any]) -> Products:
     """A mistake shows now, and not after the fit."""
-    linking = {"min_pixels": arguments.min_pixels, "tolerance": arguments.tolerance}
+    linking = {name: getattr(arguments, name) for name in ("min_pixels", "tolerance", "redshift")}
     if arguments.distance is not None:
         linking["distance"] = _quantity(arguments.distance, "--distance")
     linking = {name: value for name, value in linking.items() if value is not None}

@@ -12,6 +12,7 @@ from spectral_cube import Projection
 
 from ..files import atomic, check_absent
 from ..results.file import map_header
+from ..results.fits_units import write_unit
 
 
 def check_writable(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Any] = ()) -> None:
@@ -38,8 +39,8 @@ def new_folder(stem: str) -> Path:
 
 
 def write_map(image: Projection, path: Path, overwrite: bool) -> None:
-    with atomic(path, overwrite) as partial:
-        fits.PrimaryHDU(image.value, map_header(image)).writeto(partial)
+    with atomic(path, overwrite) as partial, partial.open("wb") as file:
+        write_unit(file, fits.PrimaryHDU(image.value, map_header(image)).header, [image.value])
 
 
 def write_figure(figure: Any, path: Path, overwrite: bool) -> None:

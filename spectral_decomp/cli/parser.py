@@ -158,6 +158,9 @@ def _add_products(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("structures")
     group.add_argument("--distance", help='such as "250 pc": adds physical sizes and luminosities')
     group.add_argument(
+        "--redshift", type=float, metavar="Z", help="for those, in place of what the rest frequency gives"
+    )
+    group.add_argument(
         "--tolerance",
         type=float,
         metavar="FACTOR",

@@ -12,6 +12,7 @@ from ..files import atomic
 from ..results.catalogues.catalogue import Catalogue
 from ..results.catalogues.formats import write_catalogue
 from ..results.decomposition import MAPS, Decomposition
+from ..results.fits_units import write_cube
 from ..results.moments import moment_errors
 from ..results.phases import PHASES
 from ..results.structures import Structures
@@ -79,9 +80,13 @@ class Job(NamedTuple):
     def write_figure(self, name: str, figure: Any) -> None:
         write_figure(figure, self.folder / f"{name}.png", self.overwrite)
 
-    def write(self, name: str, item: Any, form: str) -> None:
-        with atomic(self.folder / name, self.overwrite) as partial:
-            item.write(partial, format=form)
+    def write_table(self, name: str, table: Any) -> None:
+        with atomic(self.folder / f"{name}.ecsv", self.overwrite) as partial:
+            table.write(partial, format="ascii.ecsv")
+
+    def write_cube(self, name: str, cube: Any) -> None:
+        with atomic(self.folder / f"{name}.fits", self.overwrite) as partial, partial.open("wb") as file:
+            write_cube(file, cube)
 
 
 def later_options(options: dict[str, Any], fit: Decomposition) -> dict[str, Any]:
@@ -112,8 +117,8 @@ def write_products(job: Job, products: Products) -> None:
         if clouds is not None:
             _write_structures(job, clouds, products)
         if products.cubes:
-            job.write("model.fits", fit.model_cube(), "fits")
-            job.write("residual.fits", data.gpp.residual(fit), "fits")
+            job.write_cube("model", fit.model_cube())
+            job.write_cube("residual", data.gpp.residual(fit))
         if products.completeness:
             _write_completeness(job)
     _say("Written to", str(folder))
@@ -155,7 +160,7 @@ def _write_flux(job: Job) -> None:
     flux = measure_flux(job.data, job.fit, dict(job.options), with_errors=True)
     for name, key in _FLUX_MAPS.items():
         job.write_map(name, flux.maps[key])
-    job.write("flux.ecsv", table := flux_table(flux), "ascii.ecsv")
+    job.write_table("flux", table := flux_table(flux))
     *_, model, in_mask = table
     _say("Total flux of the model", f"{model['total'].value:.5g} +/- {model['total_err']:.2g}")
     share = in_mask["fraction"]
@@ -186,5 +191,5 @@ def _write_completeness(job: Job) -> None:
         return
     options = {name: value for name, value in job.options.items() if name != "checkpoint"}
     table = job.data.gpp.completeness(job.fit, **options)
-    job.write("completeness.ecsv", table, "ascii.ecsv")
+    job.write_table("completeness", table)
     job.write_figure("completeness", job.data.gpp.plot_completeness(table))

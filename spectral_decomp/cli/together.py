@@ -5,13 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ..results.ammonia import LINES, ammonia
-from ..results.catalogues.catalogue import Catalogue
-from ..results.catalogues.formats import write_catalogue
 from ..settings.keywords import CUBE_BY_CUBE
 from . import inputs, outputs
 from .products import Job, later_options, write_products
-
-_AMMONIA = "ammonia.ecsv"
 
 
 def run_together(arguments: argparse.Namespace) -> None:
@@ -26,7 +22,8 @@ def run_together(arguments: argparse.Namespace) -> None:
     folders = [arguments.output / name for name in _folder_names(paths)]
     lines = [own["settings"].line for own in options]
     is_ammonia = all(line in lines for line in LINES)
-    written = [arguments.output / _AMMONIA] * is_ammonia
+    of_ammonia = [arguments.output / name for name in products[0].tables("ammonia") if is_ammonia]
+    written = of_ammonia.copy()
     for folder, item, own_products in zip(folders, data, products, strict=True):
         written += [folder / name for name in own_products.names(item)]
     given = [getattr(own, name) for own in each for name in ("cube", "noise", "continuum")]
@@ -47,8 +44,8 @@ def run_together(arguments: argparse.Namespace) -> None:
         write_products(job, own_products)
     if is_ammonia:
         table = ammonia(*(fits[lines.index(line)] for line in LINES))
-        catalogue = Catalogue.of_table("ammonia", fits[0]._contents.frame, table)
-        write_catalogue(catalogue, arguments.output / _AMMONIA, None, arguments.overwrite)
+        for path in of_ammonia:
+            table.write_table(path, overwrite=arguments.overwrite)
 
 
 def _arguments_of(arguments: argparse.Namespace, paths: list[Path], number: int) -> argparse.Namespace:

@@ -5,6 +5,8 @@ temperature follows Swift et al. (2005), and the column density Friesen et al. (
 """
 
 import math
+from collections.abc import Sequence
+from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import astropy.units as u
@@ -12,12 +14,14 @@ import numpy as np
 from astropy.constants import c, h, k_B
 from astropy.table import QTable
 
-from ..flags import Flag
+from ..flags import Flag, bit
 from ..settings.lines import known_line
+from .catalogues.catalogue import Catalogue
+from .catalogues.formats import write_catalogue
 from .contents import Contents
 from .decomposition import Decomposition
 from .opacity import BACKGROUND
-from .table import row_batches, whole_columns
+from .table import bare_columns, row_batches, whole_columns
 
 if TYPE_CHECKING:
     from ..profiles.hyperfine import Hyperfine
@@ -27,20 +31,26 @@ COLUMNS = {
     "x": "Pixel column, from 0",
     "y": "Pixel row, from 0",
     "component": "Number within the pixel, as in the two tables",
+    "coord": "Sky position of the pixel; absent for lone spectra",
     "t_rot": "Rotation temperature between (1,1) and (2,2); NaN if the noise has made (2,2) negative",
     "t_rot_err": "One-sigma error of t_rot",
-    "t_kin": "Kinetic temperature by the relation of Swift et al. (2005), which holds below about 40 K",
+    "t_kin": "Kinetic temperature (Swift et al. 2005); flagged above 40 K, NaN above 100 K",
     "t_kin_err": "One-sigma error of t_kin",
-    "column_density": "Of para-NH3 that fills the beam; NaN if the data do not determine tau of (1,1)",
+    "column_density": "Of para-NH3 that fills the beam; if tau is undetermined, for thin gas at t_rot",
     "column_density_err": "One-sigma error of column_density",
     "stddev_nonthermal": "stddev_deconvolved net of the thermal width; NaN if the line is no wider",
     "stddev_nonthermal_err": "One-sigma error of stddev_nonthermal",
     "undetected": "Whether (2,2) is under three times its error. Quote the upper limits for such a row",
     "t_rot_upper_limit": "If undetected: t_rot with (2,2) three errors above its value, or above zero",
     "t_kin_upper_limit": "The same for t_kin",
+    "flags": "Sum of the Flag bits of this table, of (1,1), and of the main group of (2,2)",
 }
 _UNITS = {"t_rot": u.K, "t_kin": u.K, "column_density": u.cm**-2, "stddev_nonthermal": u.km / u.s}
 _DETECTED = 3.0  # Errors by which (2,2) must exceed zero.
+_VALID_T_KIN = 40.0  # K. Swift's relation has three levels, and warmer gas fills others.
+_GREATEST_T_KIN = 100.0  # K. Beyond it, T_kin rises faster than the square of T_rot, towards a pole.
+# Of (2,2), only the brightness of the main group is used.
+_IRRELEVANT_TO_22 = int(Flag.UNDETERMINED_TAU | Flag.THICK_AND_THIN | Flag.PAST_BAND)
 _ENERGY_22 = 41.18  # K, above (1,1).
 _ENERGY_44 = 177.0
 _EINSTEIN_A = 1.712e-7 / u.s  # Of (1,1).
@@ -61,7 +71,27 @@ class _Slabs(NamedTuple):
     tau_22: np.ndarray
 
 
-def ammonia(one: Decomposition, two: Decomposition) -> QTable:
+class _Lines(NamedTuple):
+    """How each component's two lines were observed."""
+
+    one: "Hyperfine"
+    two: "Hyperfine"
+    channel_width: np.ndarray  # Of (1,1), in m/s.
+    response: np.ndarray  # The spectrometer's variance, in (m/s)**2.
+    is_thin: np.ndarray  # Whether the data leave the opacity of (1,1) undetermined.
+
+
+class AmmoniaTable(QTable):
+    """A QTable that can also be written as the other catalogues are."""
+
+    def write_table(
+        self, path: str | PathLike, *, columns: Sequence[str] | None = None, overwrite: bool = False
+    ) -> None:
+        """Write the table in a format that journals take, as `Decomposition.write_table` does."""
+        write_catalogue(Catalogue.of_table("ammonia", self), path, columns, overwrite)
+
+
+def ammonia(one: Decomposition, two: Decomposition) -> AmmoniaTable:
     """Derive each component's temperatures, column density and non-thermal width from two ammonia lines.
 
     Parameters
@@ -73,6 +103,7 @@ def ammonia(one: Decomposition, two: Decomposition) -> QTable:
     -------
     QTable
         With the rows of their tables; see :ref:`ammonia-columns`. The errors include the covariances.
+        It has the method ``write_table``, as a `Decomposition` has.
 
     Examples
     --------
@@ -87,11 +118,15 @@ def ammonia(one: Decomposition, two: Decomposition) -> QTable:
     parts = [_columns(pair, np.arange(rows.start, rows.stop)) for rows in row_batches(pair[0], 10_000)]
     columns = whole_columns(pair[0], ["x", "y", "component"])
     columns |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    table = QTable(meta=pair[0].frame_cards)
-    for name, meaning in COLUMNS.items():
+    if (coord := pair[0].frame.sky(columns["x"], columns["y"])) is not None:
+        columns["coord"] = coord
+    flags_22 = whole_columns(pair[1], ["flags"])["flags"] & ~_IRRELEVANT_TO_22
+    columns["flags"] |= whole_columns(pair[0], ["flags"])["flags"] | flags_22
+    table = AmmoniaTable(meta=pair[0].frame_cards)
+    for name in filter(columns.__contains__, COLUMNS):
         unit = _UNITS.get(name.removesuffix("_err").removesuffix("_upper_limit"))
         table[name] = columns[name] if unit is None else columns[name] * unit
-        table[name].info.description = meaning
+        table[name].info.description = COLUMNS[name]
     return table
 
 
@@ -102,10 +137,12 @@ def _checked(one: Any, two: Any) -> tuple[Contents, Contents]:
     first, second = sorted((one._contents, two._contents), key=lambda contents: str(contents.settings.line))
     if not (first.together and second.together and first.together.is_same_fit(second.together)):
         raise ValueError(f"These results were not fitted together, or have had other rows selected. {remedy}")
-    if (names := (first.settings.line, second.settings.line)) != LINES or first.continuum or second.continuum:
-        raise ValueError(
-            f"These results are of {names[0]} and {names[1]}, and not both in emission. {remedy}"
-        )
+    if first.continuum or second.continuum:
+        raise ValueError(f"One of these results is of absorption, and both must be of emission. {remedy}")
+    if (names := (first.settings.line, second.settings.line)) != LINES:
+        if None in names:
+            raise ValueError(f"A cube was fitted without line=, so as Gaussians and not as ammonia. {remedy}")
+        raise ValueError(f"These results are of {names[0]} and {names[1]}. {remedy}")
     if not all(map(_kelvin, (first, second))) and first.frame.unit != second.frame.unit:
         raise ValueError(
             f"The units '{first.frame.unit}' and '{second.frame.unit}' cannot be compared. Put both cubes in "
@@ -156,8 +193,11 @@ def _columns(pair: tuple[Contents, Contents], rows: np.ndarray) -> dict[str, np.
     net_share = np.nan_to_num(one.response.deconvolved(found["sigma"], np.ones(len(rows))) / found["sigma"])
     response = values[:, 0] ** 2 * (1 - net_share**2)
 
+    is_thin = Flag.UNDETERMINED_TAU.is_set(found["flags"])
+    lines = _Lines(one.profile, pair[1].profile, values[:, 0] / found["sigma"], response, is_thin)  # type: ignore[arg-type]
+
     def derived(values: np.ndarray, excess: Any = 0.0) -> np.ndarray:
-        return _derived(_Slabs(*values.T), pair[0].profile, pair[1].profile, response, excess)  # type: ignore[arg-type]
+        return _derived(_Slabs(*values.T), lines, excess)
 
     best = derived(values)
     slopes = np.stack(
@@ -166,24 +206,27 @@ def _columns(pair: tuple[Contents, Contents], rows: np.ndarray) -> dict[str, np.
     spread = np.sqrt(np.einsum("qri,rij,qrj->qr", slopes, covariance, slopes))
     undetected = best[0] < _DETECTED * spread[0]
     limits = derived(values, np.where(undetected, np.maximum(-best[0], 0) + _DETECTED * spread[0], np.nan))
-    has_column = ~Flag.UNDETERMINED_TAU.is_set(found["flags"]) & all(map(_kelvin, pair))
-    best[3, ~has_column] = np.nan
+    if not all(map(_kelvin, pair)):
+        best[3] = np.nan
+    _, t_rot, t_kin, *_ = best
+    t_ex = bare_columns(one, rows).get("tex", np.nan)
+    flags = bit(Flag.T_KIN_EXTRAPOLATED, np.isfinite(t_rot) & ~(t_kin <= _VALID_T_KIN))
+    flags |= bit(Flag.TEX_ABOVE_T_ROT, t_ex > t_rot)
     columns = {"undetected": undetected, "t_rot_upper_limit": limits[1], "t_kin_upper_limit": limits[2]}
+    columns["flags"] = flags
     for name, value, error in zip(_UNITS, best[1:], spread[1:], strict=True):
         columns |= {name: value, f"{name}_err": np.where(np.isnan(value), np.nan, error)}
     return columns
 
 
-def _derived(
-    slabs: _Slabs, one: "Hyperfine", two: "Hyperfine", response: np.ndarray, excess: Any
-) -> np.ndarray:
+def _derived(slabs: _Slabs, lines: _Lines, excess: Any) -> np.ndarray:
     """The brightness of (2,2), and then the columns of `_UNITS` if it were greater by `excess`."""
     source = np.where(slabs.brightness_11 > 0, slabs.brightness_11, np.nan) / -np.expm1(
-        -slabs.tau_11 * one.main
+        -slabs.tau_11 * lines.one.main
     )
     shape = _main_group(slabs.sigma)
     weights = shape / (shape**2).sum(axis=1, keepdims=True)
-    fitted = np.expm1(-slabs.tau_22[:, None] * shape) / np.expm1(-slabs.tau_22 * two.main)[:, None]
+    fitted = np.expm1(-slabs.tau_22[:, None] * shape) / np.expm1(-slabs.tau_22 * lines.two.main)[:, None]
     brightness = slabs.brightness_22 * (fitted * weights).sum(axis=1)
     tau_22 = _opacity_for((brightness + excess) / source, shape, weights)
     first, second = (known_line(name)._rest_frequency for name in LINES)
@@ -192,8 +235,11 @@ def _derived(
     t_rot = -_ENERGY_22 / np.log(np.where((boltzmann > 0) & (boltzmann < 1), boltzmann, np.nan))
     t_kin = _kinetic(t_rot)
     thermal = (k_B * u.K / _MASS).to_value(u.m**2 / u.s**2) * t_kin
-    nonthermal = np.sqrt(slabs.sigma**2 - response - thermal) / 1e3
-    return np.array([brightness, t_rot, t_kin, _column_density(slabs, source, boltzmann.clip(0)), nonthermal])
+    nonthermal = np.sqrt(slabs.sigma**2 - lines.response - thermal) / 1e3
+    lowest = _column_of_11(slabs, lines, source, t_rot)
+    # The sum over the metastable levels of para-NH3.
+    column = lowest * (1 + 5 / 3 * boltzmann.clip(0) + 3 * boltzmann.clip(0) ** (_ENERGY_44 / _ENERGY_22))
+    return np.array([brightness, t_rot, t_kin, column, nonthermal])
 
 
 def _main_group(sigma: np.ndarray) -> np.ndarray:
@@ -221,21 +267,27 @@ def _opacity_for(share: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> n
 
 
 def _kinetic(t_rot: np.ndarray) -> np.ndarray:
-    """Solve 1 / T_rot = 1 / T_kin + ln(1 + 0.6 exp(-15.7 K / T_kin)) / T_0. NaN past its greatest T_rot."""
+    """Solve 1 / T_rot = 1 / T_kin + ln(1 + 0.6 exp(-15.7 K / T_kin)) / T_0. NaN far past its range."""
     inverse = 1 / t_rot
     for _ in range(_ITERATIONS):
         rate = 0.6 * np.exp(-15.7 * inverse)
         inverse -= (inverse + np.log1p(rate) / _ENERGY_22 - 1 / t_rot) / (
             1 - 15.7 / _ENERGY_22 * rate / (1 + rate)
         )
-    return 1 / np.where(inverse > 0, inverse, np.nan)
+    return 1 / np.where(inverse > 1 / _GREATEST_T_KIN, inverse, np.nan)
 
 
-def _column_density(slabs: _Slabs, source: np.ndarray, boltzmann: np.ndarray) -> np.ndarray:
-    """In cm**-2, of the metastable levels of para-NH3. `boltzmann` is the factor from (1,1) to (2,2)."""
+def _column_of_11(slabs: _Slabs, lines: _Lines, source: np.ndarray, t_rot: np.ndarray) -> np.ndarray:
+    """In cm**-2. A thin line gives only its integral, so its excitation temperature is taken as T_rot."""
     frequency = known_line(LINES[0])._rest_frequency * u.Hz
     quantum = (h * frequency / k_B).to_value(u.K)
-    t_ex = quantum / np.log1p(quantum / (source + quantum / math.expm1(quantum / BACKGROUND)))
+    background = quantum / math.expm1(quantum / BACKGROUND)
+    opacity_integral = slabs.sigma * slabs.tau_11  # Both integrals are over sqrt(2 pi).
+    thin = lines.is_thin & np.isfinite(source)
+    parameters = [slabs.brightness_11, 0 * source, slabs.sigma / lines.channel_width, slabs.tau_11]
+    integral = lines.one.derived(np.column_stack(parameters)[thin])[0][:, 0] * lines.channel_width[thin]
+    radiation = np.where(thin, quantum / np.expm1(quantum / t_rot), source + background)
+    opacity_integral[thin] = integral / (radiation[thin] - background)
     scale = (8 * math.pi * (frequency / c) ** 3 / _EINSTEIN_A * u.m / u.s).to_value(u.cm**-2)
-    lowest = scale * math.sqrt(2 * math.pi) * slabs.sigma * slabs.tau_11 / np.tanh(quantum / (2 * t_ex))
-    return lowest * (1 + 5 / 3 * boltzmann + 3 * boltzmann ** (_ENERGY_44 / _ENERGY_22))
+    # The last factor is coth(h nu / 2 k T_ex).
+    return scale * math.sqrt(2 * math.pi) * opacity_integral * (1 + 2 * radiation / quantum)

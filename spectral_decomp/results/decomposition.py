@@ -24,7 +24,7 @@ from .contents import Contents
 from .lazy import lazy_cube
 from .structures import Structures, structures_of
 from .summary import summarise
-from .table import component_table
+from .table import component_table, held_table
 
 MAPS = ("noise", "n_components", "reduced_chi2", "aicc", "pvalue", "flags")
 
@@ -58,7 +58,7 @@ class Decomposition:
     @property
     def table(self) -> QTable:
         """One row for each component; see :ref:`columns`. It is a new copy each time, so keep it."""
-        return component_table(self._contents)
+        return held_table(lambda: component_table(self._contents))
 
     @property
     def settings(self) -> Settings:
@@ -296,7 +296,7 @@ class Decomposition:
         ----------
         rows : array-like of bool or int, or slice, optional
             Rows of `table`.
-        region : region, list or path, optional
+        region : region, list, path or boolean map, optional
             A part of the map, outside which the result is blank. It needs no table.
 
         Returns
@@ -324,7 +324,12 @@ class Decomposition:
         return Decomposition(contents.selected(chosen, inside))
 
     def structures(
-        self, *, min_pixels: int | None = None, tolerance: float = 1.0, distance: Quantity | None = None
+        self,
+        *,
+        min_pixels: int | None = None,
+        tolerance: float = 1.0,
+        distance: Quantity | None = None,
+        redshift: Any = None,
     ) -> Structures:
         """Link the components into clouds and filaments, by how alike this cube shows neighbours to be.
 
@@ -337,6 +342,9 @@ class Decomposition:
         distance : Quantity, optional
             The luminosity distance: one for all, or one for each structure. It adds physical sizes
             and luminosities.
+        redshift : float or array-like, optional
+            One for all, or one for each structure. By default it follows from the line's observed and
+            rest frequencies. Without `distance`, it gives that too, in the cosmology ``Planck18``.
 
         Returns
         -------
@@ -347,7 +355,7 @@ class Decomposition:
         >>> fit.structures(distance=250 * u.pc).table["physical_area"].unit
         Unit("pc2")
         """
-        return structures_of(self._contents, min_pixels, tolerance, distance)
+        return structures_of(self._contents, min_pixels, tolerance, distance, redshift)
 
     def summary(self) -> str:
         """Say how the result was made and how it went, with the flagged shares of the paper's Table 2.

@@ -1,4 +1,4 @@
-"""FITS extensions, written and read by pieces, with a checksum."""
+"""FITS extensions, written and read by pieces, with checksums."""
 
 import io
 import itertools
@@ -12,10 +12,13 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
+from ..cubes.private import array_of
 from ..files import release, scratch_array
+from .checksums import sum_of_words, with_checksums
 
 _BLOCK = 2880  # Bytes, by the FITS standard.
 _AT_ONCE = 100_000
+_VOXELS_AT_ONCE = 4_000_000
 
 
 def unit_text(unit: u.UnitBase) -> str:
@@ -53,18 +56,45 @@ def write_table(
 
 
 def write_unit(file: BinaryIO, header: fits.Header, batches: Iterable[np.ndarray]) -> None:
-    header["SDCRC32"] = 0, "CRC-32 of the data"
-    start, checksum = file.tell(), 0
-    file.write(header.tostring().encode("ascii"))
+    """An extension also gets a CRC, which notices what the standard's sum cannot: words that swap places."""
+    is_extension = "XTENSION" in header
+    if is_extension:
+        header["SDCRC32"] = 0, "CRC-32 of the data"
+    start = file.tell()
+    file.write(with_checksums(header, 0))
+    crc = 0
+    data_sum = 0
     for batch in batches:
         data = _as_stored(np.asarray(batch)).tobytes()
-        checksum = zlib.crc32(data, checksum)
+        crc = zlib.crc32(data, crc)
+        data_sum += sum_of_words(data, file.tell())
         file.write(data)
+    if is_extension:
+        header["SDCRC32"] = crc
+    _finish_unit(file, start, with_checksums(header, data_sum))
+
+
+def write_cube(file: BinaryIO, cube: Any) -> None:
+    """A lazy cube, some rows at a time. spectral-cube would map the file, and a full disk then kills it."""
+    n_channels, height, width = cube.shape
+    header = fits.PrimaryHDU(np.broadcast_to(0.0, cube.shape), cube.header).header
+    first = file.write(with_checksums(header, 0))
+    n_rows = max(_VOXELS_AT_ONCE // (n_channels * width), 1)
+    data_sum = 0
+    for top in range(0, height, n_rows):
+        rows = np.ascontiguousarray(array_of(cube)[:, top : top + n_rows], ">f8")
+        data_sum += sum_of_words(rows.tobytes(), 0)
+        for channel, part in enumerate(rows):
+            file.seek(first + (channel * height + top) * width * rows.itemsize)
+            file.write(part.tobytes())
+    _finish_unit(file, 0, with_checksums(header, data_sum))
+
+
+def _finish_unit(file: BinaryIO, start: int, header: bytes) -> None:
     file.write(bytes(-file.tell() % _BLOCK))
-    header["SDCRC32"] = checksum
     file.seek(start)
-    file.write(header.tostring().encode("ascii"))
-    file.seek(0, 2)
+    file.write(header)
+    file.seek(0, io.SEEK_END)
 
 
 def write_records(

@@ -6,6 +6,7 @@ T is the observed Rayleigh-Jeans temperature, dv = c dnu / nu the width in the c
 solid angle, and D the luminosity distance. Sizes are angles times D / (1 + z)**2.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,19 +19,33 @@ from .contents import Contents
 
 _ANY_FREQUENCY = 1e9  # Hz. Velocities give the same redshift whatever the line.
 _SPEED = u.km / u.s
+_PECULIAR = 0.01  # In redshift: 3,000 km/s, as in a rich cluster.
+_DISTANCE_FACTOR = 1.2  # Twice what the measured Hubble constants differ by.
 
 
 class Observed(NamedTuple):
     """How each structure's line reaches us."""
 
-    stretch: np.ndarray | float  # 1 + z.
+    stretch: Any  # 1 + z, or None if the frequencies do not give it.
     frequency: np.ndarray | float  # In Hz; 0 if unknown.
     velocity_width: u.Quantity | float  # In the cloud's frame, of one unit of the axis.
 
 
-def physical_columns(contents: Contents, columns: dict[str, Any], distance: u.Quantity) -> dict[str, Any]:
+def physical_columns(
+    contents: Contents, columns: dict[str, Any], distance: u.Quantity, redshift: np.ndarray | None
+) -> dict[str, Any]:
     """From the structures' other columns."""
     observed = _observed(contents, columns["mean"])
+    if redshift is not None:
+        observed = observed._replace(stretch=1 + redshift)
+    if observed.stretch is None:
+        warn(
+            "The cube has no rest frequency, so sizes and luminosities are for a redshift of 0. "
+            "Give redshift= (--redshift), or rest_value= in sd.read_cube."
+        )
+        observed = observed._replace(stretch=1.0)
+    else:
+        _warn_of_disagreement(distance, observed.stretch - 1, is_given=redshift is not None)
     size_per_radian = distance.to(u.pc) / observed.stretch**2
     per_flux = _brightness_per_flux(contents, columns["flux"].unit, observed.frequency)
     per_flux = per_flux * observed.velocity_width * size_per_radian**2 * observed.stretch
@@ -47,11 +62,48 @@ def physical_columns(contents: Contents, columns: dict[str, Any], distance: u.Qu
     }
     return {
         "distance": distance,
+        "redshift": redshift,
         **sizes,
         "physical_area": columns["area"].to_value(u.sr) * size_per_radian**2,
         "luminosity": columns["flux"] * per_flux,
         "luminosity_err": columns["flux_err"] * per_flux,
     }
+
+
+def distance_at(redshift: np.ndarray) -> u.Quantity:
+    """The luminosity distance in the cosmology of the Planck Collaboration (2020)."""
+    from astropy.cosmology import Planck18
+
+    distinct, which = np.unique(redshift, return_inverse=True)
+    return Planck18.luminosity_distance(distinct)[which] if len(distinct) else redshift * u.Mpc
+
+
+@functools.cache
+def _hubble_diagram() -> tuple[np.ndarray, np.ndarray]:
+    """Distances in Mpc, and their redshifts."""
+    redshifts = np.append(0, np.geomspace(1e-3, 100, 60))
+    return distance_at(redshifts).to_value(u.Mpc), redshifts
+
+
+def _warn_of_disagreement(distance: u.Quantity, redshift: Any, is_given: bool) -> None:
+    least, likely, most = (
+        np.interp(factor * distance.to_value(u.Mpc), *_hubble_diagram())
+        for factor in (1 / _DISTANCE_FACTOR, 1, _DISTANCE_FACTOR)
+    )
+    redshift = np.broadcast_to(redshift, distance.shape)
+    rows = np.flatnonzero((redshift < least - _PECULIAR) | (redshift > most + _PECULIAR))
+    if not len(rows):
+        return
+    origin = "that was given" if is_given else "that the cube's rest frequency gives"
+    remedy = (
+        "Check both."
+        if is_given
+        else "If the header's frequency is not the line's at rest, give redshift= (--redshift)."
+    )
+    warn(
+        f"A luminosity distance of {distance[rows[0]]:.4g} means a redshift of about {likely[rows[0]]:.2f}, "
+        f"but sizes and luminosities are for the {redshift[rows[0]]:z.2f} {origin}. {remedy}"
+    )
 
 
 def _observed(contents: Contents, mean: u.Quantity) -> Observed:
@@ -73,11 +125,7 @@ def _observed(contents: Contents, mean: u.Quantity) -> Observed:
         return Observed(rest / frequency, frequency, width)
     if not is_frequency:
         return Observed(_ANY_FREQUENCY / frequency, 0.0, width)
-    warn(
-        "The cube has no rest frequency, so sizes and luminosities are for a redshift of 0. "
-        "Give one with rest_value= in sd.read_cube."
-    )
-    return Observed(1.0, frequency, width)
+    return Observed(None, frequency, width)
 
 
 def _brightness_per_flux(contents: Contents, flux: u.UnitBase, frequency: np.ndarray | float) -> Any:

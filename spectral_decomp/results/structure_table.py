@@ -51,8 +51,9 @@ COLUMNS = {
     "reliability": "Flux-weighted mean of its components' reliability, if they have one",
 }
 DISTANCE_COLUMNS = {
-    "distance": "The luminosity distance, as given",
-    "physical_major_sigma": "major_sigma times distance / (1 + z)^2, with z from the observed frequency",
+    "distance": "The luminosity distance, as given or from the redshift",
+    "redshift": "The redshift z, if it was given. Otherwise z follows from the observed frequency",
+    "physical_major_sigma": "major_sigma times distance / (1 + z)^2",
     "physical_minor_sigma": "The same for minor_sigma",
     "physical_radius": "The same for radius",
     "physical_major_sigma_err": "One-sigma error of physical_major_sigma, without that of the distance",
@@ -64,7 +65,7 @@ DISTANCE_COLUMNS = {
 }
 _WITHOUT_WEIGHTS = (
     *("label", "n_pixels", "n_components", "peak", "flux", "flux_err", "area", "touches_map_edge"),
-    *("touches_band_edge", "distance", "physical_area", "luminosity", "luminosity_err"),
+    *("touches_band_edge", "distance", "redshift", "physical_area", "luminosity", "luminosity_err"),
 )
 
 
@@ -81,7 +82,9 @@ def by_falling_flux(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray,
     return renamed[labels], sums.take(order)
 
 
-def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None) -> QTable:
+def structure_table(
+    contents: Contents, sums: Sums, distance: u.Quantity | None, redshift: np.ndarray | None
+) -> QTable:
     frame = contents.frame
     is_dark = np.isnan(sums.centre[0])  # It was found in another cube, and has no positive flux in this one.
     sums = sums._replace(centre=np.nan_to_num(sums.centre), covariance=np.nan_to_num(sums.covariance))
@@ -113,7 +116,7 @@ def structure_table(contents: Contents, sums: Sums, distance: u.Quantity | None)
         "reliability": sums.reliability if contents.has_reliability else None,
     }
     if distance is not None:
-        columns |= physical_columns(contents, columns, distance)
+        columns |= physical_columns(contents, columns, distance, redshift)
     for name in columns.keys() - {"coord", *_WITHOUT_WEIGHTS} if is_dark.any() else ():
         if columns[name] is not None:
             columns[name] = np.where(is_dark, np.nan, columns[name])

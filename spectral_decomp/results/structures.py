@@ -17,7 +17,9 @@ from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
 from .contents import Contents
 from .lazy import empty_mask, lazy_cube
+from .luminosity import distance_at
 from .structure_table import by_falling_flux, structure_table
+from .table import held_table
 
 if TYPE_CHECKING:
     from regions import Regions
@@ -54,7 +56,7 @@ class Structures:
     @property
     def table(self) -> QTable:
         """One row for each structure; see :ref:`structure-columns`."""
-        return self._table.copy()
+        return held_table(self._table.copy)
 
     @property
     def labels(self) -> np.ndarray:
@@ -190,9 +192,7 @@ class Structures:
         --------
         >>> fit.structures().write_table("clouds.mrt", columns=["label", "coord", "flux", "flux_err"])
         """
-        write_catalogue(
-            Catalogue.of_table("structures", self._contents.frame, self._table), path, columns, overwrite
-        )
+        write_catalogue(Catalogue.of_table("structures", self._table), path, columns, overwrite)
 
     @classmethod
     def read(cls, path: str | PathLike) -> "Structures":
@@ -216,7 +216,9 @@ class Structures:
         return cls(*structure_file.read(path))
 
 
-def check_linking(min_pixels: Any = None, tolerance: Any = 1.0, distance: Any = None) -> None:
+def check_linking(
+    min_pixels: Any = None, tolerance: Any = 1.0, distance: Any = None, redshift: Any = None
+) -> None:
     if min_pixels is not None and (not isinstance(min_pixels, Integral) or int(min_pixels) < 1):
         raise ValueError(f"min_pixels={min_pixels!r} is not allowed: give a whole number from 1.")
     if not isinstance(tolerance, Real) or not 0 < float(tolerance) < np.inf:
@@ -226,26 +228,42 @@ def check_linking(min_pixels: Any = None, tolerance: Any = 1.0, distance: Any = 
         raise ValueError(
             f"distance={distance!r:.60} is not allowed: give a positive length, such as 250 * u.pc."
         )
+    if redshift is not None:
+        values = np.asarray(redshift)
+        has_unit = str(getattr(redshift, "unit", None) or "") not in ("", "redshift")
+        least = 0 if distance is None else -1
+        if has_unit or values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values > least)).all():
+            raise ValueError(f"redshift={redshift!r:.60} is not allowed: give a number above {least}.")
 
 
-def structures_of(contents: Contents, min_pixels: Any, tolerance: Any, distance: Any) -> Structures:
+def _for_each(name: str, values: Any, count: int) -> np.ndarray:
+    if np.shape(values) not in ((), (count,)):
+        raise ValueError(
+            f"{name} has the shape {np.shape(values)}. Give one, or one for each of {count} structures."
+        )
+    return np.full(count, np.asarray(values), float)
+
+
+def structures_of(
+    contents: Contents, min_pixels: Any, tolerance: Any, distance: Any, redshift: Any
+) -> Structures:
     from .linking import LEAST_PIXELS, labels_of
 
     if contents.frame.celestial is None:
         raise ValueError("Structures need a map with sky coordinates. A lone spectrum has none.")
-    check_linking(min_pixels, tolerance, distance)
+    check_linking(min_pixels, tolerance, distance, redshift)
     linked = contents.together.shared if contents.together else contents
     if min_pixels is None:
         min_pixels = max(int(np.ceil(linked.frame.beam_pixels())), LEAST_PIXELS)
     labels = labels_of(linked, int(min_pixels), float(tolerance))
     count = int(labels.max(initial=0))
+    if redshift is not None:
+        redshift = _for_each("redshift", redshift, count)
     if distance is not None:
-        if distance.shape not in ((), (count,)):
-            raise ValueError(
-                f"distance has the shape {distance.shape}. Give one, or one for each of {count} structures."
-            )
-        distance = np.full(count, distance.value, float) * distance.unit
+        distance = _for_each("distance", distance, count) * distance.unit
+    elif redshift is not None:
+        distance = distance_at(redshift)
     labels, sums = by_falling_flux(contents, labels)
-    table = structure_table(contents, sums, distance)
+    table = structure_table(contents, sums, distance, redshift)
     table.meta.update(MINPIX=int(min_pixels), TOLERANC=float(tolerance))
     return Structures(contents, labels, table)

@@ -1,6 +1,8 @@
 """The table of components, in the cube's own units."""
 
 import math
+import threading
+from collections.abc import Callable
 
 import astropy.units as u
 import numpy as np
@@ -15,6 +17,7 @@ from .rendering import lines_of
 
 RELIABLE = 0.9  # The reliability under which a component is called doubtful.
 _ROWS_AT_ONCE = 100_000
+_LATEST = threading.local()
 _BRIGHTNESS = ("amplitude", "integral", "snr", "significance", "tau", "tex")
 
 COLUMNS = {
@@ -171,3 +174,10 @@ def component_table(contents: Contents, rows: range | None = None) -> QTable:
     for name in names:
         table[name].info.description = meanings[name]
     return table
+
+
+def held_table(make: Callable[[], QTable]) -> QTable:
+    """A new table, which is held until the next: astropy's ``info`` fails on one that nothing holds."""
+    _LATEST.table = None  # So that two large ones need not fit in memory.
+    _LATEST.table = make()
+    return _LATEST.table

@@ -1,6 +1,9 @@
 """Tables for journals, and the small things that a paper needs."""
 
 import io
+import re
+import shutil
+import subprocess
 from pathlib import Path
 
 import astropy.units as u
@@ -29,7 +32,11 @@ FITS = {
 
 
 def read(name):
-    return Table.read(name, format={"mrt": "ascii.mrt", "vot": "votable"}.get(name[-3:]))
+    table = Table.read(name, format={"mrt": "ascii.mrt", "vot": "votable"}.get(name[-3:]))
+    for label in table.colnames:
+        if label.startswith("e_"):
+            table.rename_column(label, f"{label[2:]}_err")
+    return table
 
 
 def numbers(column):
@@ -80,6 +87,58 @@ def test_a_votable_has_ucds():
     ucds = {field.name: field.ucd for field in votable.parse_single_table("table.vot").fields}
     assert ucds["lon"] == "pos.eq.ra;meta.main"
     assert ucds["mean_err"] == "stat.error;spect.dopplerVeloc.radio"
+
+
+@pytest.mark.parametrize(
+    ("kind", "ucd"), [("cloud", "phys.veloc.dispersion"), ("galaxy", "stat.stdev;spect.line")]
+)
+def test_a_standard_deviation_is_not_called_a_fwhm(kind, ucd):
+    FITS[kind]().write_table("table.vot")
+    ucds = {field.name: field.ucd for field in votable.parse_single_table("table.vot").fields}
+    assert (ucds["stddev"], ucds["fwhm"]) == (ucd, "spect.line.width")
+
+
+@pytest.mark.parametrize("kind", ["cloud", "galaxy", "tiny"])
+def test_mrt_follows_the_standard(kind):
+    FITS[kind]().write_table("table.mrt")
+    text = Path("table.mrt").read_text()
+    table = Table.read("table.mrt", format="ascii.mrt")
+    limits = re.findall(r"(\w+) +\[(\S+)/(\S+)\]", text)
+    assert text.startswith("Title: ")
+    assert {"mean", "e_mean"} <= set(table.colnames)
+    assert [name for name, *_ in limits] == table.colnames
+    for name, low, high in limits:
+        assert (table[name].min(), table[name].max()) == (float(low), float(high)), name
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("stilts"), reason="STILTS is not installed")
+def test_stilts_reads_the_numbers_of_an_mrt_file():
+    FITS["galaxy"]().structures(distance=1 * u.kpc).write_table("table.mrt")
+    subprocess.run(["stilts", "tcopy", "in=table.mrt", "ifmt=mrt", "out=table.csv"], check=True)
+    ours, theirs = read("table.mrt"), read("table.csv")
+    assert theirs.colnames == ours.colnames
+    for name in ours.colnames:
+        np.testing.assert_allclose(numbers(theirs[name]), numbers(ours[name]), 1e-6, err_msg=name)
+
+
+def test_fits_files_have_the_standards_checksums(monkeypatch):
+    monkeypatch.setattr(catalogue, "_ROWS_AT_ONCE", 3)  # Pieces then end within words.
+    fit = FITS["cloud"]()
+    fit.write("fit.fits")
+    fit.write_table("table.fits")
+    fit.structures().write("clouds.fits")
+    for name in ("fit.fits", "table.fits", "clouds.fits"):
+        with fits.open(name) as hdus:
+            assert {(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus} == {(1, 1)}, name
+
+
+def test_tables_describe_themselves():
+    said = io.StringIO()
+    FITS["cloud"]().table.info(out=said)
+    FITS["cloud"]().structures().table["flux"].info(out=said)
+    assert "Peak brightness" in said.getvalue()
+    assert "Integral over the band and the sky" in said.getvalue()
 
 
 def test_mrt_has_two_digits_of_the_least_error():

@@ -190,7 +190,7 @@ def test_damaged_foreign_and_newer_files_are_refused(fit):
     whole = Path("fit.fits").read_bytes()
     with fits.open("fit.fits") as hdus:
         place = hdus["FITTED"].fileinfo()["datLoc"]
-    newer = whole.replace(b"SDFORMAT=                    3", b"SDFORMAT=                    9")
+    newer = whole.replace(b"SDFORMAT=                    4", b"SDFORMAT=                    9")
     cases = {
         whole[:-6000]: "cut short",
         whole[:place] + b"\xff" + whole[place + 1 :]: "checksum",
@@ -242,7 +242,7 @@ def test_the_accessor_keeps_no_state_and_points_stokes_cubes_onward(cube):
 
 
 def test_every_flag_is_described_once():
-    assert sorted([*flags.COMPONENT_FLAGS, *flags.SPECTRUM_FLAGS]) == list(sd.Flag)
+    assert sorted([*flags.COMPONENT_FLAGS, *flags.SPECTRUM_FLAGS, *flags.AMMONIA_FLAGS]) == list(sd.Flag)
 
 
 def test_the_gausspyplus_table_is_in_km_per_s_on_any_axis(cube, fit):

@@ -1,5 +1,7 @@
 """Outlines in any frame, labels by flux, and luminosities at a redshift."""
 
+import warnings
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -120,3 +122,48 @@ def test_a_gradient_along_the_rows_points_west_or_east(step, angle):
 def test_the_bands_edge_reaches_two_sigmas(sigmas, touches):
     line = gaussians(100, (1, 99 - 4 * sigmas, 4))[:, None, None] * np.ones((3, 3))
     assert clouds_of(line).table["touches_band_edge"].tolist() == [touches]
+
+
+def at_rest_in_its_header():
+    """A source at z = 2, in a cube whose rest frequency is the observed one."""
+    cards = {"CTYPE3": "FREQ", "CUNIT3": "Hz", "CRVAL3": 115e9 - 50e7, "CDELT3": 1e7, "RESTFRQ": 115e9}
+    cube = cube_from(LINE + 0.003 * noise(100, 4, 4), BUNIT="Jy/beam", **BEAM, **cards)
+    return cube.gpp.decompose(**ALPHAS)
+
+
+@pytest.mark.parametrize("distance", [15924.6 * u.Mpc, None])
+def test_a_given_redshift_gives_solomon_and_vanden_bouts_luminosity(distance):
+    with warnings.catch_warnings(action="error"):
+        (row,) = at_rest_in_its_header().structures(distance=distance, redshift=2).table
+    flux = row["flux"].to_value(u.Jy * u.GHz) / 115 * 299792.458
+    expected = 3.25e7 * flux * 15924.6**2 / (115**2 * 3**3)
+    assert row["luminosity"].to_value(u.K * KMS * u.pc**2) == pytest.approx(expected, rel=3e-3)
+    assert u.isclose(
+        row["physical_major_sigma"], row["major_sigma"].to_value(u.rad) * 15924.6 / 9 * u.Mpc, 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("megaparsecs", "redshift", "message"),
+    [
+        (15924.6, None, r"about 2.00, .* 0.00 that the cube's"),
+        (100, 2, r"about 0.02, .* 2.00 that was given"),
+    ],
+)
+def test_a_distance_and_a_redshift_that_disagree_are_named(megaparsecs, redshift, message):
+    with pytest.warns(sd.SpectralDecompWarning, match=message):
+        at_rest_in_its_header().structures(distance=megaparsecs * u.Mpc, redshift=redshift)
+
+
+@pytest.mark.parametrize(("megaparsecs", "redshift"), [(16.5, -0.002), (14700, 2)])
+def test_peculiar_motion_and_another_hubble_constant_are_no_disagreement(megaparsecs, redshift):
+    with warnings.catch_warnings(action="error"):
+        clouds = at_rest_in_its_header().structures(distance=megaparsecs * u.Mpc, redshift=redshift)
+    clouds.write("clouds.fits")
+    assert sd.Structures.read("clouds.fits").table["redshift"] == [redshift]
+
+
+@pytest.mark.parametrize("redshift", [0, "2", np.nan, 600 * KMS, [1, 2]])
+def test_a_bad_redshift_is_refused(redshift):
+    with pytest.raises(ValueError, match=r"^redshift"):
+        at_rest_in_its_header().structures(redshift=redshift)

@@ -3,6 +3,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.stats import mad_std
 from astropy.table import QTable
 from skies import KMS, observe, slab
 
@@ -65,10 +66,44 @@ def test_the_errors_are_the_scatter():
         assert ratio.value == pytest.approx(1, abs=0.15), name
 
 
-def test_thin_lines_give_temperatures_but_no_column():
-    table = sd.ammonia(*fitted(slabs(20, tau=0.05, t_ex=60), spatial=False))
-    assert np.nanmedian(table["t_kin"].value) == pytest.approx(20, rel=0.04)
-    assert np.isnan(table["column_density"]).mean() > 0.85
+def test_thin_lines_give_temperatures_and_the_column_of_thermalised_gas():
+    t_rot = rotation(20)
+    table = sd.ammonia(*fitted(slabs(20, tau=0.05, t_ex=t_rot, rms=(0.01, 0.01)), spatial=False))
+    thin = table[sd.Flag.UNDETERMINED_TAU.is_set(table["flags"])]
+    lowest = 1.817e13 * 0.05 * SIGMA / np.tanh(1.137 / 2 / t_rot)
+    column = lowest * (1 + 5 / 3 * np.exp(-41.18 / t_rot) + 3 * np.exp(-177 / t_rot))
+    assert len(thin) > 0.85 * len(table)
+    assert np.nanmedian(thin["t_kin"].value) == pytest.approx(20, rel=0.04)
+    assert np.nanmedian(thin["column_density"].value) == pytest.approx(column, rel=0.02)
+    scatter = mad_std(thin["column_density"], ignore_nan=True) / np.nanmedian(thin["column_density_err"])
+    assert scatter.value == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("t_kin", "is_flagged", "expected"), [(35, False, 35), (60, True, 60), (400, True, np.nan)]
+)
+def test_a_kinetic_temperature_past_its_relation_is_flagged(t_kin, is_flagged, expected):
+    (row,) = sd.ammonia(*fitted(slabs(t_kin, rms=(0.01, 0.01), shape=(1, 1))))
+    assert sd.Flag.T_KIN_EXTRAPOLATED.is_set(row["flags"]) == is_flagged
+    assert row["t_kin"].value == pytest.approx(expected, rel=0.05, nan_ok=True)
+    assert row["t_rot"].value == pytest.approx(rotation(t_kin), abs=3 * row["t_rot_err"].value)
+
+
+@pytest.mark.parametrize(("t_ex", "is_flagged"), [(10, False), (14, True)])
+def test_an_excitation_temperature_above_the_rotation_temperature_is_flagged(t_ex, is_flagged):
+    (row,) = sd.ammonia(*fitted(slabs(12, t_ex=t_ex, rms=(0.01, 0.01), shape=(1, 1))))
+    assert sd.Flag.TEX_ABOVE_T_ROT.is_set(row["flags"]) == is_flagged
+
+
+@pytest.mark.parametrize("form", ["mrt", "vot", "fits"])
+def test_the_table_is_written_for_journals_with_positions_and_a_users_column(pair, form):
+    table = sd.ammonia(*pair)[:9]
+    table["mass"] = 2.5 * u.Msun
+    table.write_table(f"gas.{form}")
+    back = QTable.read(f"gas.{form}", format={"mrt": "ascii.mrt", "vot": "votable"}.get(form))
+    assert u.allclose(back["lat"], pair[0].table["coord"].dec[:9], atol=1e-7 * u.deg)
+    assert u.allclose(back["t_kin"], table["t_kin"], atol=0.01 * u.K)
+    assert u.allclose(back["mass"], 2.5 * u.Msun)
 
 
 def test_an_undetected_line_gives_upper_limits(pair):
@@ -84,7 +119,7 @@ def test_files_selections_and_the_order_change_no_value(pair):
     for number, fit in enumerate(pair):
         fit.write(f"{number}.fits")
     again = sd.ammonia(*(sd.Decomposition.read(f"{number}.fits").select(slice(5, 30)) for number in (1, 0)))
-    for name in expected.colnames:
+    for name in set(expected.colnames) - {"coord"}:
         np.testing.assert_array_equal(again[name], expected[name][5:30], err_msg=name)
 
 
@@ -102,15 +137,17 @@ def test_results_that_were_not_fitted_together_are_refused(pair):
             sd.ammonia(pair[0], other)
     with pytest.raises(ValueError, match=r"are of NH3 \(1,1\) and NH3 \(1,1\)"):
         sd.ammonia(pair[0], pair[0])
+    one, two = slabs(18, shape=(1, 1))
+    with pytest.raises(ValueError, match="without line="):
+        sd.ammonia(*one.gpp.decompose_with(two, line=[LINES[0], None]))
 
 
 def test_the_command_writes_the_temperatures():
     for number, cube in enumerate(slabs(18, shape=(1, 1)), 1):
         cube[:, 0, 0].write(f"{number}.fits")
-    assert (
-        main(["run", "1.fits", "--with", "2.fits", "--line", LINES[0], "--line", LINES[1], "-o", "out", "-q"])
-        == 0
-    )
+    options = ["--line", LINES[0], "--line", LINES[1], "--table-format", "mrt", "-o", "out", "-q"]
+    assert main(["run", "1.fits", "--with", "2.fits", *options]) == 0
+    assert len(QTable.read("out/ammonia.mrt", format="ascii.mrt")) == 1
     assert QTable.read("out/ammonia.ecsv")["t_kin"].to_value(u.K) == pytest.approx([18], abs=1.5)
 
 

@@ -9,7 +9,6 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Table
 
-from ...cubes.frame import Frame
 from ...exceptions import caught_warnings, check_choice
 from ...files import release
 from ..contents import Contents
@@ -22,7 +21,6 @@ POSITIONS = ("lon", "lat")
 @dataclass(frozen=True)
 class Catalogue:
     name: str
-    frame: Frame
     n_rows: int
     whole_pieces: Callable[[], Iterator[QTable]]  # With all columns. There is at least one.
     columns: Sequence[str] | None = None  # Those that were chosen.
@@ -40,11 +38,11 @@ class Catalogue:
                 yield table
                 release(contents.components, contents.pixels)
 
-        return cls("components", contents.frame, len(contents.components), pieces)
+        return cls("components", len(contents.components), pieces)
 
     @classmethod
-    def of_table(cls, name: str, frame: Frame, table: QTable) -> "Catalogue":
-        return cls(name, frame, len(table), lambda: iter([table]))
+    def of_table(cls, name: str, table: QTable) -> "Catalogue":
+        return cls(name, len(table), lambda: iter([table]))
 
     def chosen(self, columns: Sequence[str] | str | None) -> "Catalogue":
         """With only these columns, in their order."""
@@ -105,7 +103,8 @@ def with_units_of(table: Table, form: str) -> Table:
         if not _is_known(column.unit / foreign, form):
             foreign = column.unit
         if foreign != u.one:
-            column.description += "; per beam" if foreign == u.beam**-1 else f"; in units of {foreign}"
+            addition = "per beam" if foreign == u.beam**-1 else f"in units of {foreign}"
+            column.description = f"{column.description or column.name}; {addition}"
         column.unit = None if column.unit == foreign else column.unit / foreign
     return table
 

@@ -53,10 +53,10 @@ def _write_fits(catalogue: Catalogue, path: Path) -> None:
     header = fits.getheader(io.BytesIO(buffer.getvalue()), 1)
     header.update(NAXIS2=catalogue.n_rows, EXTNAME=catalogue.name.upper())
     for number, column in enumerate(empty.itercols(), 1):
-        header[f"TCOMM{number}"] = column.description.encode("ascii", "replace").decode()
+        header[f"TCOMM{number}"] = (column.description or "").encode("ascii", "replace").decode()
         header[f"TUCD{number}"] = ucd_of(column.name, empty)
     with path.open("wb") as file:
-        file.write(fits.PrimaryHDU().header.tostring().encode("ascii"))
+        write_unit(file, fits.PrimaryHDU().header, [])
         write_unit(file, header, (table.as_array() for table in itertools.chain([first], pieces)))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import astropy.units as u
 from astropy.table import Table
 
-from ...cubes.sky import sky_frame
+from ..frames import frame_of_cards
 from .catalogue import POSITIONS, Catalogue, with_units_of
 
 # The IVOA's names (www.ivoa.net/rdf/refframe) for astropy's frames, and the UCDs of their two angles.
@@ -31,7 +31,7 @@ _UCDS = {
     "mean_channel": "pos.cartesian.z;instr.pixel",
     "amplitude": "spect.line.intensity;stat.max",
     "peak": "spect.line.intensity;stat.max",
-    "stddev": "spect.line.width",
+    "stddev": "stat.stdev;spect.line",
     "fwhm": "spect.line.width",
     "integral": "spect.line.intensity",
     "flux": "phot.flux;spect.line",
@@ -45,6 +45,12 @@ _UCDS = {
     "reliability": "stat.probability",
     "tau": "phys.absorption.opticalDepth",
     "tex": "phys.temperature",
+    "t_rot_upper_limit": "phys.temperature;stat.max",
+    "t_kin_upper_limit": "phys.temperature;stat.max",
+    "t_": "phys.temperature",
+    "column_density": "phys.columnDensity",
+    "undetected": "meta.code.error",
+    "redshift": "src.redshift",
     "area": "phys.angArea",
     "major": "phys.angSize.smajAxis",
     "minor": "phys.angSize.sminAxis",
@@ -59,20 +65,22 @@ _UCDS = {
 
 
 def ucd_of(name: str, table: Table) -> str:
-    """The unified content descriptor of a column."""
+    """The unified content descriptor of a column. Empty for one that a user has added."""
     if name in POSITIONS:
-        known = _FRAMES.get(table.meta["COORDSYS"])
+        known = _FRAMES.get(table.meta.get("COORDSYS"))
         return f"{known[1 + POSITIONS.index(name)]};meta.main" if known else "pos"
-    if name in ("mean", "mean_err"):
-        unit = table[name].unit or u.one
+    unit = table[name].unit or u.one
+    if name.startswith("stddev") and unit.is_equivalent(u.m / u.s):
+        ucd = "phys.veloc.dispersion"  # spect.line.width is a FWHM.
+    elif name in ("mean", "mean_err"):
         kinds = {
             u.m / u.s: _VELOCITIES.get(table.meta.get("SPECTYPE"), "spect.dopplerVeloc"),
             u.Hz: "em.freq",
         }
         ucd = next((ucd for own, ucd in (kinds | {u.m: "em.wl"}).items() if unit.is_equivalent(own)), "spect")
     else:
-        ucd = next(ucd for start, ucd in _UCDS.items() if name.startswith(start))
-    return f"stat.error;{ucd}" if name.endswith("_err") else ucd
+        ucd = next((ucd for start, ucd in _UCDS.items() if name.startswith(start)), "")
+    return f"stat.error;{ucd}" if ucd and name.endswith("_err") else ucd
 
 
 def write_votable(catalogue: Catalogue, path: Path) -> None:
@@ -98,24 +106,25 @@ def votable_xml(catalogue: Catalogue, table: Table) -> bytes:
     element = votable.get_first_table()
     element.name = catalogue.name
     for field in element.fields:
-        field.ucd = ucd_of(field.name, table)
+        field.ucd = ucd_of(field.name, table) or None
         if field.datatype == "bit":
             field.datatype = "boolean"
     for name, value in table.meta.items():
         kind = {"datatype": "char", "arraysize": "*"} if isinstance(value, str) else {"datatype": "double"}
         element.params.append(Param(votable, name=name, value=value, **kind))
     if table.meta.get("COORDSYS") in _FRAMES:
-        _tie_to_frame(votable, catalogue, _FRAMES[table.meta["COORDSYS"]][0])
+        _tie_to_frame(votable, table.meta)
     votable.to_xml(xml := io.BytesIO())
     return xml.getvalue()
 
 
-def _tie_to_frame(votable: Any, catalogue: Catalogue, name: str) -> None:
+def _tie_to_frame(votable: Any, cards: dict[str, Any]) -> None:
     from astropy.io.votable.tree import CooSys
 
-    equinox = getattr(sky_frame(catalogue.frame.celestial), "equinox", None)
+    equinox = getattr(frame_of_cards(cards), "equinox", None)
     if equinox is not None:
         equinox = equinox.byear_str if equinox.format.startswith("byear") else equinox.jyear_str
+    name = _FRAMES[cards["COORDSYS"]][0]
     system = CooSys(ID="sky", system=name, equinox=equinox, config={"version_1_5_or_later": True})
     votable.resources[0].coordinate_systems.append(system)
     for field in votable.get_first_table().fields:
