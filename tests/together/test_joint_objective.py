@@ -71,13 +71,13 @@ def test_the_kernel_gives_the_manuals_objective():
     blended = stats.chi2.isf(1e-3, 3) - 2
     penalties = alone - 2 * np.log(4 / 3), blended + max(2 * (10 / 7) ** 2 - 4, 0)
     factors = [max(1, kappa(1, sigma / 2) / kappa(1, 3)) for sigma in TRUE[:, 2]]
-    found = visited(TRUE, last_move=moves.STAY).outcomes[0, BEFORE]
+    found = visited(TRUE, moves=moves.moves_up_to(moves.STAY)).outcomes[0, BEFORE]
     assert found == pytest.approx(misfit(TRUE) + np.dot(penalties, factors), rel=1e-5)
 
 
 def test_the_solver_finds_scipys_minimum():
     best = optimize.minimize(lambda flat: misfit(flat.reshape(2, 5)), TRUE.ravel(), method="SLSQP", tol=1e-8)
     start = TRUE * [1, 1.02, 1, 1, 1] + [0, 0, 0, -0.6, 0.5]  # The other cube is the stronger in one line.
-    found = visited(start, last_move=moves.REFIT, tolerance=1e-7).components[0, :2]
+    found = visited(start, moves=moves.moves_up_to(moves.REFIT), tolerance=1e-7).components[0, :2]
     assert misfit(found) == pytest.approx(best.fun, abs=0.01)
     assert found[:, 3:].max(axis=1).tolist() == [1, 1]

@@ -216,7 +216,7 @@ def test_the_kernel_gives_the_manuals_objective(kind, baseline):
         sky = Sky(kind, baseline, seed, plain_noise=not seed)
         state = sky.random_state()
         for pixel in range(len(PIXELS)):
-            found = sky.visit(state, pixel, last_move=moves.STAY)[1]
+            found = sky.visit(state, pixel, moves=moves.moves_up_to(moves.STAY))[1]
             assert found == pytest.approx(sky.around(pixel, state), rel=1e-5)
 
 
@@ -251,7 +251,9 @@ def test_the_solver_finds_scipys_minimum_beside_neighbours(kind, baseline, solve
 
     best = optimize.minimize(cost, state[middle].ravel(), method="SLSQP", tol=1e-6)
     problem = replace(sky.problem, solver=solver)
-    found = sky.visit(state, middle, True, problem, last_move=moves.REFIT, tolerance=1e-7)[0][middle]
+    found = sky.visit(state, middle, True, problem, moves=moves.moves_up_to(moves.REFIT), tolerance=1e-7)[0][
+        middle
+    ]
     assert cost(state[middle].ravel()) > best.fun + 1
     assert cost(found.ravel()) == pytest.approx(best.fun, abs=0.03)
 

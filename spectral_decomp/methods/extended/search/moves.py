@@ -30,7 +30,7 @@ from .state import (
 )
 
 # In the order in which a pass tries them.
-STAY, REFIT, DROP, ADOPT_LINE, ADOPT_FIT, ADD, SPLIT, EARLIER_FIT = range(8)
+STAY, REFIT, DROP, ADOPT_LINE, ADOPT_FIT, ADD, SPLIT, EARLIER_FIT = range(N_MOVES := 8)
 NO_HOPE = -np.inf
 _LINES_IN_A_REFIT = 16
 # Two lines in place of one, as (amplitude, shift, width) in units of the old one's.
@@ -39,6 +39,11 @@ _RIGHT_TAIL = [[0.95, -0.25, 0.8], [0.35, 1.3, 0.7]]
 _EVEN = [[0.75, -0.7, 0.7], [0.75, 0.7, 0.7]]
 _CORE_AND_WINGS = [[0.6, 0.0, 0.6], [0.45, 0.0, 1.5]]
 _SPLITS = np.array([_LEFT_TAIL, _RIGHT_TAIL, _EVEN, _CORE_AND_WINGS])
+
+
+def moves_up_to(last: int) -> int:
+    """As `Search.moves` has them."""
+    return 2 ** (last + 1) - 1
 
 
 class Buffers(NamedTuple):

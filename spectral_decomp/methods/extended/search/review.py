@@ -20,7 +20,7 @@ from .. import constants
 from .learning import neighbours_lines, scales_of
 from .matching import partners_of
 from .modeling import differences
-from .moves import DROP
+from .moves import DROP, moves_up_to
 from .objective import coefficients
 from .penalties import thresholds
 from .steps import is_unmissable, same_line
@@ -138,7 +138,9 @@ def _needs_neighbours(problem: Problem, lines: np.ndarray, likeness: Likeness) -
     is_clear = _is_strong(problem.noise, threshold, lines) & ~blended(lines, _APART)
     rows = np.flatnonzero((np.isfinite(lines[..., AMPLITUDE]) & ~is_clear).any(axis=1))
     lines = lines[rows]
-    kept = search_alone(problem.subset(rows), lines, last_move=DROP, tolerance=ROUGH_TOLERANCE).components
+    kept = search_alone(
+        problem.subset(rows), lines, moves=moves_up_to(DROP), tolerance=ROUGH_TOLERANCE
+    ).components
     squares = partners_of(same_line(likeness.step)._replace(gate=1e9), lines, kept)[1]
     mask[rows] = np.isfinite(lines[..., AMPLITUDE]) & np.isnan(squares)
     return mask

@@ -78,7 +78,7 @@ class Search(NamedTuple):
     screens: Screens
     tolerance: float
     pulls: bool  # Whether neighbours act on the parameters.
-    last_move: int
+    moves: int  # A bit for each move that may be tried.
 
 
 class Neighbours(NamedTuple):

@@ -18,7 +18,7 @@ from .. import constants
 from .filters import PeakBuffers
 from .joint_observed import JointObserved
 from .modeling import WithFitter
-from .moves import EARLIER_FIT, Buffers
+from .moves import EARLIER_FIT, Buffers, moves_up_to
 from .objective import coefficients, with_error_floor
 from .pixel import Observed
 from .solver import Compiled
@@ -69,7 +69,7 @@ def search_for(
         screens=screens,
         tolerance=ROUGH_TOLERANCE / costs.beams if pulls else getattr(problem.solver, "tolerance", TOLERANCE),
         pulls=pulls,
-        last_move=EARLIER_FIT,
+        moves=moves_up_to(EARLIER_FIT),
     )
 
 

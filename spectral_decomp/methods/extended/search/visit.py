@@ -16,7 +16,7 @@ from ....profiles.base import Profile, extent
 from . import moves
 from .bands import JointScratch
 from .joint_observed import JointObserved
-from .moves import NO_HOPE, REFIT, STAY, Buffers
+from .moves import N_MOVES, NO_HOPE, REFIT, STAY, Buffers
 from .objective import update_prior
 from .observation import allows, fill_residual, load, pixel_at, power
 from .penalties import describe
@@ -213,7 +213,9 @@ def visit_pixels(
         moved = True
         while moved and number < search.screens.most_passes and work.left[0] >= 0:
             moved = False
-            for move in range(min(number, REFIT), search.last_move + 1):
+            for move in range(min(number, REFIT), N_MOVES):
+                if not search.moves >> move & 1:
+                    continue
                 # The state as it was, and its first refit, are only where the search starts.
                 is_start = number == 0 and move <= REFIT
                 for index in range(_count_trials(move, search, pixel, space)):
