@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import codegen, compiler, event
 from numba.extending import overload
 
 log = logging.getLogger("spectral_decomp")
@@ -32,12 +32,42 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "no_cfunc_wrapper": True,
     "no_rewrites": True,  # Kernels have no array expressions for those passes to fuse.
+    "_nrt": False,  # numba has no public way to turn off reference counting, which halves the solver's speed.
 }
-# numba has no public way to turn off reference counting, which would halve the solver's speed.
-# Unless a helper is inlined, a fresh kernel and a cached one call copies of it that round differently.
-_HELPER_OPTIONS = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False, **_OPTIONS}
 _PACKAGE = Path(__file__).parent
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+class _HelperLibrary(codegen.JITCodeLibrary):
+    """A helper's code, which is optimised only as part of a kernel. This saves much compiling.
+
+    numba would optimise each helper and make machine code of it, and do so again in each of its callers.
+    These are private methods of numba's, and a test watches them.
+    """
+
+    @property
+    def codegen(self) -> Any:
+        return types.SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _HelperCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+_HELPER_OPTIONS = {
+    "no_cpython_wrapper": True,
+    "forceinline": True,
+    "pipeline_class": _HelperCompiler,
+    **_OPTIONS,
+}
 
 
 @functools.cache
@@ -48,13 +78,14 @@ def _imported_by(path: Path) -> set[Path]:
         origin = path.parents[len(dots) - 1].joinpath(*module.split("."))
         found |= {origin.with_suffix(".py"), origin / "__init__.py"}
         found |= {origin / f"{name}.py" for name in re.findall(r"\w+", names)}
-    return {file for file in found if file.is_file()}
+    # Settings reach kernels only as arguments.
+    return {file for file in found if file.is_file() and _PACKAGE / "settings" not in file.parents}
 
 
 def sources_of(path: Path) -> list[Path]:
-    """All that a module's kernels can call: what it imports, and the profiles, which come as arguments."""
+    """All that a module's kernels can call: what it imports, and what those files import."""
     found = set()
-    waiting = {path, *_PACKAGE.glob("profiles/*.py")}
+    waiting = {path}
     while waiting:
         found |= waiting
         waiting = {other for file in waiting for other in _imported_by(file)} - found
@@ -66,13 +97,13 @@ def _cache_key(path: Path) -> str:
     return f"{zlib.crc32(b''.join(file.read_bytes() for file in sources_of(path))):08x}"
 
 
-def kernel(function: Function, counts_references: bool = True) -> Function:
-    """Compile a function that Python calls. It is cached wherever a cache can be written."""
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It allocates nothing, and is cached wherever that can be done."""
     function.__qualname__ += f"_{_cache_key(Path(inspect.getfile(function)))}"
     try:
-        compiled = numba.njit(cache=True, _nrt=counts_references, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        compiled = numba.njit(_nrt=counts_references, **_OPTIONS)(function)
+        compiled = numba.njit(**_OPTIONS)(function)
 
     def call_despite_full_disk(arguments: tuple) -> Any:
         try:
@@ -94,6 +125,7 @@ def kernel(function: Function, counts_references: bool = True) -> Function:
             _delete_cached(Path(compiled.stats.cache_path), function.__qualname__.rpartition(".")[2])
             return call_despite_full_disk(arguments)
 
+    call.dispatcher = compiled  # type: ignore[attr-defined]
     return cast(Function, call)
 
 
@@ -108,8 +140,13 @@ def _delete_cached(folder: Path, name: str) -> None:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call. It may not allocate, so it counts no references."""
+    """Compile a function that only kernels call."""
     return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
+
+
+def view_helper(function: Function) -> Function:
+    """A helper that returns part of an array. numba allows that only once it is part of its caller."""
+    return cast(Function, numba.njit(inline="always", **_HELPER_OPTIONS)(function))
 
 
 def either(function: Function) -> Function:
@@ -118,6 +155,12 @@ def either(function: Function) -> Function:
     call = kernel(function)
     overload(call, jit_options=_HELPER_OPTIONS, strict=False)(lambda *_: implementation)
     return call
+
+
+def interpretable(function: Function) -> Function:
+    """A helper that stays plain Python when Python calls it, so that it can call Python's own objects."""
+    overload(function, jit_options=_HELPER_OPTIONS, strict=False)(lambda *_: function)
+    return function
 
 
 def dispatched(name: str) -> Callable[..., Any]:

@@ -1,13 +1,18 @@
 """The small numerical routines that kernels share: ranges, Cholesky factors and selection."""
 
 import math
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from .jit import helper
 
 ZERO = cast(int, np.int64(0))  # A literal 0 would compile each helper that takes it a second time.
+
+
+def records(shape: int | tuple[int, ...], dtype: np.dtype) -> Any:
+    """Zeros, whose fields are attributes both in kernels and in Python."""
+    return np.zeros(shape, dtype).view(np.recarray)
 
 
 @helper
@@ -83,3 +88,16 @@ def dot(one: np.ndarray, other: np.ndarray, low: int, high: int) -> float:
     for channel in span(low, high):
         total += one[channel] * other[channel]
     return total
+
+
+@helper
+def copy_values(source: np.ndarray, target: np.ndarray) -> None:
+    """numba's own assignment of slices may allocate."""
+    for index in span(0, len(source)):
+        target[index] = source[index]
+
+
+@helper
+def copy_rows(source: np.ndarray, target: np.ndarray) -> None:
+    for row in range(len(source)):
+        copy_values(source[row], target[row])

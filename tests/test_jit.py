@@ -6,8 +6,12 @@ from types import SimpleNamespace
 
 import numba
 import pytest
+from helpers import gaussians, noise
+from numba.core import codegen
 
+import spectral_decomp as sd
 from spectral_decomp import jit
+from spectral_decomp.methods.extended.search import pixel_search
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
@@ -37,3 +41,17 @@ def test_the_notice_promises_a_cache_only_if_there_is_one(cache, outlook, caplog
     dispatcher = numba.njit(cache=cache)(jit.sources_of)
     jit._CompileNotice().on_start(SimpleNamespace(data={"dispatcher": dispatcher}))
     assert outlook in caplog.text
+
+
+def test_the_private_methods_that_keep_helpers_unoptimised_are_still_numbas():
+    overridden = {"codegen", "_optimize_final_module", "_finalize_final_module"}
+    assert overridden <= set(vars(jit._HelperLibrary)) & set(dir(codegen.JITCodeLibrary))
+
+
+@pytest.mark.usefixtures("quietly")
+def test_one_compiled_search_serves_every_kind_of_fit(cube):
+    cube.gpp.refit_spatial(alpha1=2, alpha2=5, baseline=1)
+    cube.gpp.refit_spatial(line="thick")
+    cube.gpp.decompose_with(cube[::-1] * 0.5, line=["thick", None], baseline=[None, 0])
+    sd.decompose_spectrum(20 - gaussians(80, (9, 40, 3)) + noise(80), absorption=True)
+    assert len(pixel_search.compiled_search.dispatcher.signatures) == 1

@@ -18,6 +18,7 @@ from spectral_decomp import jit
 from spectral_decomp.accessor import options
 from spectral_decomp.cubes import private
 from spectral_decomp.cubes.source import Source
+from spectral_decomp.methods.extended.search import pixel_search
 from spectral_decomp.pipeline.call import COMMON_OPTIONS
 from spectral_decomp.settings.keywords import KEYWORDS
 
@@ -137,18 +138,32 @@ def compiled_files(function, seen):
     files = {Path(inspect.getfile(function))}
     for name in function.__code__.co_names:
         other = function.__globals__.get(name)
-        if hasattr(other, "py_func") and other.py_func not in seen:
+        is_compiled = hasattr(other, "py_func") or hasattr(other, "dispatcher")
+        if is_compiled and (getattr(other, "py_func", None) or inspect.unwrap(other)) not in seen:
             files |= compiled_files(other, seen)
     return files
 
 
 @pytest.mark.slow
 def test_the_kernel_cache_is_keyed_on_every_source_that_a_kernel_can_call():
-    profiles = set((ROOT / "profiles").glob("*.py"))
-    for path in (path for path in ROOT.rglob("*.py") if "\n@kernel" in path.read_text(encoding="utf-8")):
-        module = importlib.import_module(".".join(path.relative_to(ROOT.parent).with_suffix("").parts))
-        for name in re.findall(r"@kernel\ndef (\w+)", path.read_text(encoding="utf-8")):
-            assert compiled_files(getattr(module, name), set()) | profiles <= set(jit.sources_of(path)), name
+    kernels = {
+        value
+        for path in ROOT.rglob("*.py")
+        if re.search(r"jit import .*(kernel|either)", path.read_text(encoding="utf-8"))
+        for value in vars(
+            importlib.import_module(".".join(path.relative_to(ROOT.parent).with_suffix("").parts))
+        ).values()
+        if inspect.isfunction(value) and hasattr(value, "dispatcher")
+    }
+    assert pixel_search.compiled_search in kernels
+    for kernel in kernels:
+        sources = jit.sources_of(Path(inspect.getfile(inspect.unwrap(kernel))))
+        assert compiled_files(kernel, set()) <= set(sources), kernel
+
+
+def test_a_change_to_the_settings_compiles_nothing_again():
+    sources = jit.sources_of(Path(pixel_search.__file__))
+    assert [path for path in sources if "settings" in path.parts or path.name == "files.py"] == []
 
 
 def test_the_key_changes_with_a_helper_of_a_helper(tmp_path):

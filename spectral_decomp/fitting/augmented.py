@@ -14,7 +14,8 @@ from astropy.modeling import Fittable1DModel, Model, Parameter
 
 from ..jit import kernel
 from ..numerics import ZERO
-from ..profiles.base import REACH, Profile, derivatives, size
+from ..profiles.base import REACH, Profile, Shape
+from ..profiles.evaluation import derivatives, n_parameters
 from .batch import Spectra
 
 
@@ -79,7 +80,7 @@ class Terms:
         """The sum of the lines, and its derivatives."""
         jacobian = np.empty((values.size, len(self.data)))
         _fill_jacobian(
-            self.profile,
+            self.profile.shape,
             values,
             float(self.first),
             np.ones(len(self.data)),
@@ -142,7 +143,7 @@ def _model_class(names: tuple[str, ...]) -> type:
 
 @kernel
 def _fill_jacobian(
-    profile: Profile,
+    shape: Shape,
     values: np.ndarray,
     first: float,
     weight: np.ndarray,
@@ -153,4 +154,4 @@ def _fill_jacobian(
         for parameter in range(len(line)):
             line[parameter] = values[component, parameter]
         line[1] -= first
-        derivatives(profile, line, weight, ZERO, len(weight), jacobian[size(profile) * component :])
+        derivatives(shape, line, weight, ZERO, len(weight), jacobian[n_parameters(shape) * component :])

@@ -8,7 +8,7 @@ import numpy as np
 from ..jit import kernel
 from ..numerics import ZERO, dot, span
 from ..profiles.absorption import DEEPEST, LEAST_CONTINUUM, SATURATED_BELOW
-from ..profiles.base import Profile
+from ..profiles.base import Shape
 from .batch import Baselines, Fits, Spectra
 from .model import absorb, add_model
 
@@ -59,7 +59,9 @@ def models_of(spectra: Spectra, fits: Fits, absorbed: bool = True) -> np.ndarray
     """The (fit, channel) sum of the lines, which is zero outside each window."""
     models = np.zeros((len(fits), spectra.n_channels))
     continuum = spectra.continuum if absorbed else np.zeros((len(spectra.data), 0))
-    _fill_models(spectra.profile, continuum, spectra.level, fits.rows, fits.windows, fits.components, models)
+    _fill_models(
+        spectra.profile.shape, continuum, spectra.level, fits.rows, fits.windows, fits.components, models
+    )
     return models
 
 
@@ -68,7 +70,9 @@ def projections(spectra: Spectra, fits: Fits) -> np.ndarray:
     result = np.empty((len(fits), spectra.n_modes))
     if spectra.n_modes:
         arrays = spectra.weight, spectra.continuum, spectra.level, fits.rows, fits.windows, fits.components
-        _project(spectra.profile, spectra.baselines.modes, *arrays, np.empty(spectra.n_channels), result)
+        _project(
+            spectra.profile.shape, spectra.baselines.modes, *arrays, np.empty(spectra.n_channels), result
+        )
     return result
 
 
@@ -145,7 +149,7 @@ def _normal_equations(
 
 @kernel
 def _fill_models(
-    profile: Profile,
+    shape: Shape,
     continuum: np.ndarray,
     level: np.ndarray,
     rows: np.ndarray,
@@ -154,13 +158,13 @@ def _fill_models(
     models: np.ndarray,
 ) -> None:
     for fit in range(len(rows)):
-        add_model(profile, models[fit], components[fit], 1.0, windows[fit, 0], windows[fit, 1])
+        add_model(shape, models[fit], components[fit], 1.0, windows[fit, 0], windows[fit, 1])
         absorb(models[fit], continuum[rows[fit]], level[rows[fit]], windows[fit, 0], windows[fit, 1])
 
 
 @kernel
 def _project(
-    profile: Profile,
+    shape: Shape,
     modes: np.ndarray,
     weights: np.ndarray,
     continuum: np.ndarray,
@@ -175,7 +179,7 @@ def _project(
         weight, low, high = weights[rows[fit]], windows[fit, 0], windows[fit, 1]
         for channel in span(low, high):
             model[channel] = 0.0
-        add_model(profile, model, components[fit], 1.0, low, high)
+        add_model(shape, model, components[fit], 1.0, low, high)
         absorb(model, continuum[rows[fit]], level[rows[fit]], low, high)
         for channel in span(low, high):
             model[channel] *= weight[channel] * weight[channel]

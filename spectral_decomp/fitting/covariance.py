@@ -11,8 +11,8 @@ import numpy as np
 
 from ..jit import helper, kernel
 from ..numerics import ZERO, cholesky, dot, span, substitute
-from ..profiles.base import Profile, derivatives
-from ..profiles.base import size as n_parameters
+from ..profiles.base import Shape
+from ..profiles.evaluation import derivatives, length, n_parameters
 from .baselines import plain
 from .batch import GROUP_REACH, MAX_GROUP, Fits, Spectra
 from .model import count_present, fill_residual, group_end, support
@@ -58,13 +58,15 @@ def parameter_errors(
         )
     flat, own = plain(spectra, fits)
     arrays = flat.data, flat.weight, own.rows, spectra.weight, fits.rows, modes, fits.components
-    _errors(spectra.profile, *arrays, gradients, noise, smoothing, np.array(correlation), *buffers, *found)
+    _errors(
+        spectra.profile.shape, *arrays, gradients, noise, smoothing, np.array(correlation), *buffers, *found
+    )
     return found
 
 
 @helper
 def _fill_jacobian(
-    profile: Profile,
+    shape: Shape,
     values: np.ndarray,
     weight: np.ndarray,
     modes: np.ndarray,
@@ -72,13 +74,13 @@ def _fill_jacobian(
     jacobian: np.ndarray,
 ) -> tuple[int, int]:
     """Returns the channels under the lines. With a baseline, the rows are filled over the whole band."""
-    low, high, each = len(weight), ZERO, n_parameters(profile)
+    low, high, each = len(weight), ZERO, n_parameters(shape)
     for component in range(len(values)):
-        start, stop = support(profile, values[component, 1], values[component, 2], ZERO, len(weight))
+        start, stop = support(shape, values[component, 1], values[component, 2], ZERO, len(weight))
         low, high = min(low, start), max(high, stop)
     start, stop = (ZERO, len(weight)) if len(modes) else (low, high)
     for component in range(len(values)):
-        derivatives(profile, values[component], weight, start, stop, jacobian[each * component :])
+        derivatives(shape, values[component], weight, start, stop, jacobian[each * component :])
     for mode in range(len(modes)):
         for channel in range(len(weight)):
             jacobian[each * len(values) + mode, channel] = modes[mode, channel] * mode_weight[channel]
@@ -138,7 +140,7 @@ def _fill_matrices(
 
 @kernel
 def _errors(
-    profile: Profile,
+    shape: Shape,
     data: np.ndarray,
     weights: np.ndarray,
     rows: np.ndarray,
@@ -159,23 +161,23 @@ def _errors(
     residual, normal, covariance = jacobian[-1], matrices[0], matrices[1]
     vector, stiffness, left_open = vectors[0], vectors[1], vectors[2]
     wanted_vector = vectors[3]
-    scatter, slow_variance, each = -1.0, -1.0, n_parameters(profile)
+    scatter, slow_variance, each = -1.0, -1.0, n_parameters(shape)
     for value in correlation:
         scatter, slow_variance = scatter + 2 * value * value, slow_variance + 2 * value
     for fit in range(len(rows)):
         weight, count, end = weights[rows[fit]], count_present(components[fit]), ZERO
         if count:
-            fill_residual(profile, residual, data[rows[fit]], weight, components[fit], end, len(weight))
+            fill_residual(shape, residual, data[rows[fit]], weight, components[fit], end, len(weight))
             for channel in range(noise.shape[1]):
                 residual[channel] /= noise[mode_rows[fit], channel]
         while end < count:
             first, end = (
                 end,
-                min(group_end(profile, components[fit], end, count, GROUP_REACH), end + MAX_GROUP),
+                min(group_end(components[fit, :count], end, GROUP_REACH, length(shape)), end + MAX_GROUP),
             )
             values, n_line = components[fit, first:end], each * (end - first)
             size = n_line + len(modes)
-            low, high = _fill_jacobian(profile, values, weight, modes, mode_weights[mode_rows[fit]], jacobian)
+            low, high = _fill_jacobian(shape, values, weight, modes, mode_weights[mode_rows[fit]], jacobian)
             start, stop = (ZERO, len(weight)) if len(modes) else (low, high)
             _fill_matrices(
                 jacobian, size, start, stop, correlation, noise[mode_rows[fit]], jacobian[-2], matrices

@@ -11,6 +11,7 @@ from ..profiles.joint import Joint
 from .batch import Baselines, Bounds, Fits, Spectra
 from .covariance import Errors
 from .noise_model import NoiseModel
+from .observations import Observations, Pixel
 from .problem import Problem
 
 
@@ -41,6 +42,28 @@ class JointProblem(Problem):
         return self.parts
 
     @property
+    def bands(self) -> tuple[Problem, ...]:
+        """Velocity rises in each, so that the search does the same whichever way a cube's axis runs."""
+        pairs = zip(self.parts, self.joint.bands, strict=True)
+        return tuple(_mirrored(part) if band.falls else part for part, band in pairs)
+
+    def observed(self, negative_share: float) -> tuple[Observations, Pixel]:
+        joint = self.joint
+        parts = self.bands
+        each = [Observations.of(part.spectra, part.bounds.amplitude_factor) for part in parts]
+        observations = Observations.joined(each, self.weights)
+        observations.gain[...] = self.depths * joint.gains
+        pixel = Pixel.empty([part.spectra for part in parts], observations)
+        bands = pixel.bands
+        bands["opacity_column"] = [max(joint.opacity_columns(band), default=0) for band in range(len(parts))]
+        bands["ratio_column"] = joint.first_ratio + np.arange(len(parts))
+        bands["negative_cost"] = negative_share * math.sqrt(math.pi) * bands["power"]
+        bands["power"] *= self.weights * self.stretches
+        bands["min_mean"] = bands["low"] + [part.bounds.min_mean for part in parts]
+        bands["max_mean"] = bands["low"] + [part.bounds.max_mean for part in parts]
+        return observations, pixel._replace(to_channel=joint.channels + bands["low"][:, None])
+
+    @property
     def stretches(self) -> np.ndarray:
         return self.joint.stretches
 
@@ -66,6 +89,16 @@ class JointProblem(Problem):
         from .joint_errors import joint_errors
 
         return joint_errors(self, self, fits, None).shared
+
+
+def _mirrored(cube: Problem) -> Problem:
+    spectra = cube.spectra
+    arrays = {name: getattr(spectra, name)[:, ::-1] for name in ("data", "weight", "spikes", "continuum")}
+    baselines = spectra.baselines._replace(modes=spectra.baselines.modes[:, ::-1])
+    spectra = replace(spectra, profile=spectra.profile.mirrored(), baselines=baselines, **arrays)
+    last = cube.n_channels - 1
+    bounds = cube.bounds._replace(min_mean=last - cube.bounds.max_mean, max_mean=last - cube.bounds.min_mean)
+    return replace(cube, spectra=spectra, bounds=bounds)
 
 
 def common_noise(joint: Joint, models: Sequence[NoiseModel]) -> NoiseModel:

@@ -6,13 +6,14 @@ import numpy as np
 
 from ..jit import helper
 from ..numerics import span
-from ..profiles.base import REACH, Profile, add, extent
+from ..profiles.base import REACH, Shape
+from ..profiles.evaluation import add, extent
 
 
 @helper
-def support(profile: Profile, mean: float, sigma: float, low: int, high: int) -> tuple[int, int]:
+def support(shape: Shape, mean: float, sigma: float, low: int, high: int) -> tuple[int, int]:
     """The channels of [low, high) within `REACH` of a component, filled up to whole vectors of eight."""
-    before, after = extent(profile)
+    before, after = extent(shape)
     start = int(min(max(np.ceil(mean + before - REACH * sigma), low), high))
     stop = int(min(max(np.floor(mean + after + REACH * sigma) + 1, start), high))
     return start, min(start + (stop - start + 7) // 8 * 8, high)
@@ -20,19 +21,19 @@ def support(profile: Profile, mean: float, sigma: float, low: int, high: int) ->
 
 @helper
 def add_model(
-    profile: Profile, total: np.ndarray, components: np.ndarray, sign: float, low: int, high: int
+    shape: Shape, total: np.ndarray, components: np.ndarray, sign: float, low: int, high: int
 ) -> None:
     """Add `sign` times the components' sum to `total`, within [low, high)."""
     for component in range(len(components)):
         line = components[component]
         if not math.isnan(line[0]):
-            start, stop = support(profile, line[1], line[2], low, high)
-            add(profile, total, line, sign, start, stop)
+            start, stop = support(shape, line[1], line[2], low, high)
+            add(shape, total, line, sign, start, stop)
 
 
 @helper
 def fill_residual(
-    profile: Profile,
+    shape: Shape,
     residual: np.ndarray,
     data: np.ndarray,
     weight: np.ndarray,
@@ -43,7 +44,7 @@ def fill_residual(
     """Set `residual` to the weighted difference of data and model, within [low, high)."""
     for channel in span(low, high):
         residual[channel] = data[channel]
-    add_model(profile, residual, components, -1.0, low, high)
+    add_model(shape, residual, components, -1.0, low, high)
     for channel in span(low, high):
         residual[channel] *= weight[channel]
 
@@ -58,12 +59,12 @@ def count_present(components: np.ndarray) -> int:
 
 
 @helper
-def group_end(profile: Profile, components: np.ndarray, first: int, count: int, reach: float) -> int:
-    """Where the group that starts at `first` ends: no later component comes within `reach` sigmas."""
-    end, (before, after) = first + 1, extent(profile)
+def group_end(components: np.ndarray, first: int, reach: float, length: float) -> int:
+    """Where the group from `first` on ends: no later pattern of this length comes within `reach` sigmas."""
+    end = first + 1
     edge = components[first, 1] + reach * components[first, 2]
-    for component in range(first + 1, count):
-        if components[component, 1] - reach * components[component, 2] < edge + (after - before):
+    for component in range(first + 1, len(components)):
+        if components[component, 1] - reach * components[component, 2] < edge + length:
             for member in range(end, component + 1):
                 edge = max(edge, components[member, 1] + reach * components[member, 2])
             end = component + 1

@@ -15,7 +15,8 @@ from ..exceptions import caught_warnings
 from ..profiles.base import Profile
 from .augmented import Terms, model_of_terms
 from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Solver, Spectra, tidy
-from .compiled import MAX_SWEEPS, TOLERANCE, CompiledSolver
+from .compiled import MAX_SWEEPS, CompiledSolver
+from .levenberg_marquardt import TOLERANCE
 
 log = logging.getLogger(__name__)
 

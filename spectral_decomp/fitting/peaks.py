@@ -8,7 +8,7 @@ from ..constants import SIGNIFICANCE_SCALE
 from ..jit import kernel
 from ..limits import MAX_COMPONENTS
 from ..numerics import span
-from ..profiles.base import Profile, started
+from ..profiles.base import Shape, started
 from .batch import Fits, trimmed
 from .model import fill_residual
 from .problem import Problem
@@ -32,13 +32,15 @@ def _runs(problem: Problem, fits: Fits, sign: float, snr: float, significance: f
     capacity = min(spectra.n_channels // 4 + 1, MAX_COMPONENTS)
     found, counts = np.empty((len(fits), capacity, 3)), np.zeros(len(fits), np.int64)
     arrays = spectra.data, spectra.weight, fits.rows, fits.windows, fits.components
-    _find_runs(spectra.profile, *arrays, sign, snr, significance, np.empty(spectra.n_channels), found, counts)
+    _find_runs(
+        spectra.profile.shape, *arrays, sign, snr, significance, np.empty(spectra.n_channels), found, counts
+    )
     return started(spectra.profile, trimmed(found, counts))
 
 
 @kernel
 def _find_runs(
-    profile: Profile,
+    shape: Shape,
     data: np.ndarray,
     weight: np.ndarray,
     rows: np.ndarray,
@@ -53,7 +55,7 @@ def _find_runs(
 ) -> None:
     for fit in range(len(rows)):
         row, low, high = rows[fit], windows[fit, 0], windows[fit, 1]
-        fill_residual(profile, residual, data[row], weight[row], components[fit], low, high)
+        fill_residual(shape, residual, data[row], weight[row], components[fit], low, high)
         stop, count = low, 0
         for channel in span(low, high):
             if sign * residual[channel] <= snr or np.int64(channel) < stop:

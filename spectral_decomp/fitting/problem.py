@@ -10,6 +10,7 @@ from .baselines import plain
 from .batch import Bounds, Fits, Solver, Spectra
 from .covariance import Errors, parameter_errors
 from .noise_model import NoiseModel
+from .observations import Observations, Pixel
 from .vetting import Rules, failing
 
 
@@ -33,6 +34,16 @@ class Problem:
     def cubes(self) -> tuple["Problem", ...]:
         """The problem of each cube that is fitted. See `JointProblem` for several."""
         return (self,)
+
+    @property
+    def bands(self) -> tuple["Problem", ...]:
+        """The same, as kernels take them."""
+        return self.cubes
+
+    def observed(self, negative_share: float) -> tuple[Observations, Pixel]:
+        """For kernels. A negative line, which only joint fits have, costs this share of its chi-square."""
+        observations = Observations.of(self.spectra, self.bounds.amplitude_factor)
+        return observations, Pixel.empty([self.spectra], observations)
 
     @property
     def stretches(self) -> np.ndarray:

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from ..jit import kernel
 from ..numerics import ZERO
-from ..profiles.base import Profile, derivatives
-from ..profiles.base import size as n_parameters
+from ..profiles.base import Shape
+from ..profiles.evaluation import derivatives, n_parameters
 from .baselines import plain
 from .batch import Fits, Spectra
 from .covariance import Smoothing
@@ -65,7 +65,7 @@ def slopes_of(spectra: Spectra, fits: Fits) -> np.ndarray:
     """The (fit, parameter, channel) derivatives of the model, by the lines and then by the baseline."""
     n_line = fits.components[0].size
     rows = np.empty((len(fits), n_line + spectra.n_modes, spectra.n_channels))
-    _fill_slopes(spectra.profile, fits.components, np.ones(spectra.n_channels), rows)
+    _fill_slopes(spectra.profile.shape, fits.components, np.ones(spectra.n_channels), rows)
     if spectra.absorbs:
         rows[:, :n_line] *= (plain(spectra, fits)[0].weight / np.maximum(spectra.weight, 1e-300))[:, None]
     rows[:, n_line:] = spectra.baselines.modes
@@ -113,14 +113,14 @@ def linearise(
 
 
 @kernel
-def _fill_slopes(profile: Profile, components: np.ndarray, weight: np.ndarray, rows: np.ndarray) -> None:
+def _fill_slopes(shape: Shape, components: np.ndarray, weight: np.ndarray, rows: np.ndarray) -> None:
     for fit in range(len(components)):
         for slot in range(components.shape[1]):
             derivatives(
-                profile,
+                shape,
                 components[fit, slot],
                 weight,
                 ZERO,
                 len(weight),
-                rows[fit, n_parameters(profile) * slot :],
+                rows[fit, n_parameters(shape) * slot :],
             )

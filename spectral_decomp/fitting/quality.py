@@ -7,7 +7,7 @@ from scipy import special
 
 from ..jit import helper, kernel
 from ..numerics import ZERO, span
-from ..profiles.base import Profile
+from ..profiles.base import Shape
 from .batch import QUALITY, Fits, Spectra
 from .model import fill_residual
 from .peaks import residual_dips
@@ -28,7 +28,7 @@ def chi2_and_aicc(
     """Reduced chi-square and AICc, in noise units, on the signal channels. `n_free` counts parameters."""
     chi2 = np.empty(len(fits))
     _sum_squares(
-        spectra.profile,
+        spectra.profile.shape,
         spectra.data,
         spectra.weight,
         spectra.signal,
@@ -60,7 +60,7 @@ def normality(spectra: Spectra, fits: Fits, correlation: np.ndarray) -> np.ndarr
     masks = spectra.signal, spectra.spikes
     scratch = np.empty((5, spectra.n_channels + 1))
     _describe(
-        spectra.profile,
+        spectra.profile.shape,
         spectra.data,
         spectra.weight,
         *masks,
@@ -114,7 +114,7 @@ def _kurtosis_score(kurtosis: np.ndarray, n: np.ndarray) -> np.ndarray:
 
 @kernel
 def _sum_squares(
-    profile: Profile,
+    shape: Shape,
     data: np.ndarray,
     weight: np.ndarray,
     signals: np.ndarray,
@@ -125,7 +125,7 @@ def _sum_squares(
 ) -> None:
     for fit in range(len(rows)):
         row, signal = rows[fit], signals[rows[fit]]
-        fill_residual(profile, residual, data[row], weight[row], components[fit], ZERO, len(signal))
+        fill_residual(shape, residual, data[row], weight[row], components[fit], ZERO, len(signal))
         total = 0.0
         for channel in range(len(signal)):
             total += residual[channel] * residual[channel] * signal[channel]
@@ -175,7 +175,7 @@ def _kolmogorov_distance(values: np.ndarray, count: int, cdf: np.ndarray, bins: 
 
 @kernel
 def _describe(
-    profile: Profile,
+    shape: Shape,
     data: np.ndarray,
     weights: np.ndarray,
     signal: np.ndarray,
@@ -191,7 +191,7 @@ def _describe(
     for fit in range(len(rows)):
         row, count = rows[fit], ZERO
         weight, spike, judged = weights[row], spikes[row], signal[row]
-        fill_residual(profile, residual, data[row], weight, components[fit], ZERO, size)
+        fill_residual(shape, residual, data[row], weight, components[fit], ZERO, size)
         for channel in range(size):
             used[channel] = (weight[channel] > 0) & (not spike[channel])
         _moments(residual, used, size, moments[fit, 1])

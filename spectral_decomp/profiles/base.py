@@ -1,15 +1,12 @@
-"""What a line shape provides, and how kernels call it.
+"""What a line shape provides.
 
-A profile is a NamedTuple, so numba compiles a kernel anew for each kind, and only when it is used.
-A *line* is one component's parameters: amplitude, mean and sigma, then the profile's `extras`. The
-profile must be proportional to the amplitude.
+A *line* is one component's parameters in one band: amplitude, mean and sigma, then the profile's `extras`.
+The profile must be proportional to the amplitude.
 """
 
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-
-from ..jit import dispatched
 
 REACH = 5.0  # Sigmas past which a Gaussian counts as zero: it is under 4e-6 of its peak there.
 
@@ -25,8 +22,19 @@ class Extra(NamedTuple):
     is_opacity: bool = True  # Neighbours are compared in those.
 
 
+class Shape(NamedTuple):
+    """A profile as kernels take it. Every profile gives this one type, so they are compiled once."""
+
+    offsets: np.ndarray  # Of the transitions, as `Hyperfine` has them. A Gaussian has none.
+    strengths: np.ndarray
+    main: float
+
+
 class Profile(Protocol):
-    """Methods under "compiled" must be written in numba's subset of Python."""
+    """A line shape. `evaluation` has its compiled twin."""
+
+    @property
+    def shape(self) -> Shape: ...
 
     @property
     def extras(self) -> tuple[Extra, ...]: ...
@@ -61,24 +69,11 @@ class Profile(Protocol):
     def share_within(self, lines: np.ndarray, low: float, high: float) -> np.ndarray:
         """The share of each line's area that lies between two fractional channels."""
 
-    # Compiled.
-
     def size(self) -> int:
         """The number of parameters."""
 
     def extent(self) -> tuple[float, float]:
         """The channels from the mean to the first and the last peak of the line."""
-
-    def add(self, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
-        """Add `sign` times a line to the channels [start, stop) of `total`."""
-
-    def derivatives(
-        self, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
-    ) -> None:
-        """Set those channels of `rows` to the weighted derivatives by each parameter."""
-
-
-size, extent, add, derivatives = map(dispatched, ("size", "extent", "add", "derivatives"))
 
 
 def started(profile: Profile, gaussians: np.ndarray) -> np.ndarray:

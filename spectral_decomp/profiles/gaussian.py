@@ -8,7 +8,7 @@ from scipy import special
 
 from ..jit import helper
 from ..numerics import span
-from .base import Extra
+from .base import Extra, Shape
 
 
 @helper
@@ -40,6 +40,10 @@ def gaussian(offset: float) -> float:
 
 class Gaussian(NamedTuple):
     """See `Profile`."""
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(np.zeros(0), np.zeros(0), 1.0)
 
     @property
     def extras(self) -> tuple[Extra, ...]:
@@ -81,23 +85,33 @@ class Gaussian(NamedTuple):
     def extent(self) -> tuple[float, float]:
         return 0.0, 0.0
 
-    def add(self, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
-        height, mean, inverse = sign * line[0], line[1], 1 / line[2]
-        for channel in span(start, stop):  # Only 32-bit integers become floats in one vector instruction.
-            total[channel] += height * gaussian((np.int32(channel) - mean) * inverse)
 
-    def derivatives(
-        self, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
-    ) -> None:
-        shape, shift, stretch = rows[0], rows[1], rows[2]
-        mean, inverse = line[1], 1 / line[2]
-        slope = line[0] * inverse
-        # Two short chains of operations overlap better in the processor than one long one.
-        for channel in span(start, stop):
-            shift[channel] = offset = (np.int32(channel) - mean) * inverse
-            shape[channel] = _root_of_decay(0.5 * offset * offset)
-        for channel in span(start, stop):
-            offset, value = shift[channel], weight[channel] * _from_root(shape[channel])
-            shape[channel] = value
-            shift[channel] = slope * value * offset
-            stretch[channel] = slope * value * offset * offset
+@helper
+def add_gaussian(total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
+    height = sign * line[0]
+    mean = line[1]
+    inverse = 1 / line[2]
+    for channel in span(start, stop):  # Only 32-bit integers become floats in one vector instruction.
+        total[channel] += height * gaussian((np.int32(channel) - mean) * inverse)
+
+
+@helper
+def gaussian_derivatives(
+    line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+) -> None:
+    by_amplitude = rows[0]
+    by_mean = rows[1]
+    by_sigma = rows[2]
+    mean = line[1]
+    inverse = 1 / line[2]
+    slope = line[0] * inverse
+    # Two short chains of operations overlap better in the processor than one long one.
+    for channel in span(start, stop):
+        by_mean[channel] = offset = (np.int32(channel) - mean) * inverse
+        by_amplitude[channel] = _root_of_decay(0.5 * offset * offset)
+    for channel in span(start, stop):
+        offset = by_mean[channel]
+        value = weight[channel] * _from_root(by_amplitude[channel])
+        by_amplitude[channel] = value
+        by_mean[channel] = slope * value * offset
+        by_sigma[channel] = slope * value * offset * offset

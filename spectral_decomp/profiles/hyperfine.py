@@ -15,8 +15,8 @@ from astropy.modeling import Fittable1DModel, Parameter
 
 from ..flags import Flag, bit
 from ..jit import helper, kernel
-from ..numerics import span
-from .base import REACH, Extra
+from ..numerics import ZERO, span
+from .base import REACH, Extra, Shape
 from .gaussian import decay, gaussian
 from .places import Places
 
@@ -119,6 +119,10 @@ class Hyperfine(NamedTuple):
     main: float  # The strongest tooth's.
 
     @property
+    def shape(self) -> Shape:
+        return Shape(np.array(self.offsets, float), np.array(self.strengths, float), float(self.main))
+
+    @property
     def extras(self) -> tuple[Extra, ...]:
         return (Extra("tau", "Total opacity of all the transitions", _START / self.main, THINNEST, THICKEST),)
 
@@ -179,41 +183,51 @@ class Hyperfine(NamedTuple):
     def extent(self) -> tuple[float, float]:
         return self.offsets[0], self.offsets[-1]
 
-    def add(self, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
-        scale, first = sign * line[0] / (1 - math.exp(-line[3] * self.main)), 0
-        for channel in span(start, stop):
-            first, phi, _, _ = _opacity_at(self.offsets, self.strengths, first, channel - line[1], line[2])
-            if phi > 0:
-                total[channel] += scale * (1 - decay(line[3] * phi))
 
-    def derivatives(
-        self, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
-    ) -> None:
-        amplitude, sigma, tau, inverse = line[0], line[2], line[3], 1 / line[2]
-        shape, shift, stretch, phi = rows[0], rows[1], rows[2], rows[3]
-        for channel in span(start, stop):
-            phi[channel] = shift[channel] = stretch[channel] = 0.0
-        for transition in range(len(self.offsets)):
-            mean, strength = line[1] + self.offsets[transition], self.strengths[transition]
-            for channel in span(
-                max(int(mean - REACH * sigma), start), min(int(mean + REACH * sigma) + 2, stop)
-            ):
-                offset = (np.int32(channel) - mean) * inverse
-                value = strength * gaussian(offset)
-                phi[channel] += value
-                shift[channel] += value * offset
-                stretch[channel] += value * offset * offset
-        scale = 1 / (1 - math.exp(-tau * self.main))
-        by_scale = amplitude * self.main * (scale - 1)
-        for channel in span(start, stop):
-            light = decay(tau * phi[channel])
-            shape[channel], slope = (
-                weight[channel] * scale * (1 - light),
-                weight[channel] * scale * light * amplitude,
-            )
-            shift[channel] *= slope * tau * inverse
-            stretch[channel] *= slope * tau * inverse
-            phi[channel] = slope * phi[channel] - by_scale * shape[channel]
+@helper
+def add_hyperfine(
+    shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int
+) -> None:
+    scale = sign * line[0] / (1 - math.exp(-line[3] * shape.main))
+    first = ZERO
+    for channel in span(start, stop):
+        first, phi, _, _ = _opacity_at(shape.offsets, shape.strengths, first, channel - line[1], line[2])
+        if phi > 0:
+            total[channel] += scale * (1 - decay(line[3] * phi))
+
+
+@helper
+def hyperfine_derivatives(
+    shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+) -> None:
+    amplitude = line[0]
+    sigma = line[2]
+    tau = line[3]
+    inverse = 1 / sigma
+    by_amplitude = rows[0]
+    by_mean = rows[1]
+    by_sigma = rows[2]
+    phi = rows[3]  # It ends as the derivative by tau.
+    for channel in span(start, stop):
+        phi[channel] = by_mean[channel] = by_sigma[channel] = 0.0
+    for transition in range(len(shape.offsets)):
+        mean = line[1] + shape.offsets[transition]
+        strength = shape.strengths[transition]
+        for channel in span(max(int(mean - REACH * sigma), start), min(int(mean + REACH * sigma) + 2, stop)):
+            offset = (np.int32(channel) - mean) * inverse
+            value = strength * gaussian(offset)
+            phi[channel] += value
+            by_mean[channel] += value * offset
+            by_sigma[channel] += value * offset * offset
+    scale = 1 / (1 - math.exp(-tau * shape.main))
+    by_scale = amplitude * shape.main * (scale - 1)
+    for channel in span(start, stop):
+        light = decay(tau * phi[channel])
+        slope = weight[channel] * scale * light * amplitude
+        by_amplitude[channel] = weight[channel] * scale * (1 - light)
+        by_mean[channel] *= slope * tau * inverse
+        by_sigma[channel] *= slope * tau * inverse
+        phi[channel] = slope * phi[channel] - by_scale * by_amplitude[channel]
 
 
 @kernel

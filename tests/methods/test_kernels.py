@@ -9,6 +9,7 @@ from helpers import DATA, FWHM, TRUE, fits_of, gaussians, noise, problem_of
 from scipy import ndimage, stats
 
 from spectral_decomp.fitting import batch, peaks, quality, shapes
+from spectral_decomp.fitting.linearise import Residual
 from spectral_decomp.methods.extended.search import filters, matching, modeling, state, sweeps
 from spectral_decomp.methods.gausspyplus import guesses, training
 from spectral_decomp.profiles.gaussian import Gaussian
@@ -55,7 +56,7 @@ def test_guesses_match_numpy(alpha):
 def test_median_filter_matches_scipy(window):
     result = np.empty((1, 200))
     guesses._filter_residual(
-        Gaussian(),
+        Gaussian().shape,
         DATA[None],
         np.ones((1, 200)),
         TRUE[None],
@@ -85,22 +86,21 @@ def test_the_pyramid_sees_most_of_a_lines_power_and_no_more(sigma):
     problem = problem_of(10 * line / np.linalg.norm(line), method="extended")
     search = sweeps.search_for(problem)
     empty = residual_state(problem.spectra.data[0])
-    own = filters.filters_for(problem)
-    buffers = filters.PeakBuffers.empty(own, 400)
-    found = buffers.found
-    count = find_peaks(own, search.costs, empty.residual, empty.slope, empty, 1.0, buffers)
+    bank = filters.FilterBank.of(problem)
+    found = bank.found
+    count = find_peaks(filters.Filters.of(problem, 1.0), search.costs, empty, bank.pyramid, found)
     assert count == 1
     assert abs(found[0, 1] - 201) <= max(sigma, 1)
     assert 80 < found[0, 3] < 106
 
 
 @numba.njit
-def find_peaks(own, costs, data, weight, best, share, buffers):
-    return filters.find_peaks(own, costs, data, weight, best, share, buffers)
+def find_peaks(own, costs, residual, pyramid, found):
+    return filters.find_peaks(own, costs, residual.values, residual.slope, residual, 1.0, pyramid, found)
 
 
 def residual_state(residual):
-    return state.State.empty(1, 3, len(residual))._replace(residual=residual, slope=np.ones(len(residual)))
+    return Residual(residual, np.ones(len(residual)), np.zeros(0))
 
 
 def test_the_distance_between_lines_is_the_same_compiled_and_in_numpy():
@@ -118,10 +118,8 @@ def test_distortion_is_the_projection_on_hermite_functions():
     residual = DATA - gaussians(200, *TRUE)
     templates = [np.polynomial.Hermite.basis(order)(offset) * np.exp(-0.5 * offset**2) for order in (3, 4)]
     expected = [template @ residual / np.linalg.norm(template) for template in templates]
-    distortion = numba.njit(lambda own, best, line: filters.distortion(own, best, line))
-    found = distortion(
-        filters.filters_for(problem_of(DATA)), residual_state(residual), np.array(TRUE[2], float)
-    )
+    distortion = numba.njit(lambda *given: filters.distortion(*given))
+    found = distortion(filters.Filters.of(problem_of(DATA), 1.0), residual_state(residual), 140.0, 3.0)
     np.testing.assert_allclose(found, expected, atol=0.01)
 
 

@@ -7,8 +7,8 @@ from scipy import optimize, stats
 
 import spectral_decomp as sd
 from spectral_decomp.fitting.joint import JointProblem
+from spectral_decomp.fitting.levenberg_marquardt import Stopping
 from spectral_decomp.methods.extended.search import moves, sweeps
-from spectral_decomp.methods.extended.search.visit import BEFORE
 from spectral_decomp.profiles.gaussian import Gaussian
 from spectral_decomp.profiles.joint import Band, Joint
 
@@ -58,7 +58,7 @@ def visited(lines, **changes):
     joint = Joint(tuple(Band(Gaussian(), AXES[cube], 1 / kappa(cube, 3), 1.0) for cube in range(2)))
     problem = JointProblem.of(parts, joint, DEPTHS[None])
     search = sweeps.search_for(problem)._replace(**changes)
-    return sweeps.visit(problem, search, sweeps.batch_of(problem, lines[None].copy()))
+    return sweeps.search_batch(problem, search, sweeps.batch_of(problem, lines[None].copy()))
 
 
 def test_the_kernel_gives_the_manuals_objective():
@@ -71,13 +71,13 @@ def test_the_kernel_gives_the_manuals_objective():
     blended = stats.chi2.isf(1e-3, 3) - 2
     penalties = alone - 2 * np.log(4 / 3), blended + max(2 * (10 / 7) ** 2 - 4, 0)
     factors = [max(1, kappa(1, sigma / 2) / kappa(1, 3)) for sigma in TRUE[:, 2]]
-    found = visited(TRUE, moves=moves.moves_up_to(moves.STAY)).outcomes[0, BEFORE]
+    found = visited(TRUE, moves=moves.moves_up_to(moves.STAY)).outcomes["before"][0]
     assert found == pytest.approx(misfit(TRUE) + np.dot(penalties, factors), rel=1e-5)
 
 
 def test_the_solver_finds_scipys_minimum():
     best = optimize.minimize(lambda flat: misfit(flat.reshape(2, 5)), TRUE.ravel(), method="SLSQP", tol=1e-8)
     start = TRUE * [1, 1.02, 1, 1, 1] + [0, 0, 0, -0.6, 0.5]  # The other cube is the stronger in one line.
-    found = visited(start, moves=moves.moves_up_to(moves.REFIT), tolerance=1e-7).components[0, :2]
+    found = visited(start, moves=moves.moves_up_to(moves.REFIT), stopping=Stopping(1e-7)).components[0, :2]
     assert misfit(found) == pytest.approx(best.fun, abs=0.01)
     assert found[:, 3:].max(axis=1).tolist() == [1, 1]

@@ -8,7 +8,7 @@ import numpy as np
 from ...fitting import intervals
 from ...fitting.baselines import best_baselines, combined, models_of, with_baselines
 from ...fitting.batch import AMPLITUDE, Fits, no_components, tidy
-from ...fitting.compiled import ROUGH_TOLERANCE, CompiledSolver
+from ...fitting.compiled import CompiledSolver
 from ...fitting.noise_model import NoiseModel, whitened_modes
 from ...fitting.problem import Problem
 from ...profiles.gaussian import Gaussian
@@ -17,8 +17,7 @@ from .baseline.first_estimate import first_estimate
 from .constants import CLIP
 from .search.floors import extended_limits
 from .search.objective import with_error_floor
-from .search.sweeps import batch_of, search_for, visit
-from .search.visit import AFTER
+from .search.sweeps import batch_of, search_batch, search_for
 
 _DEFAULTS = Settings()
 
@@ -43,12 +42,11 @@ def trial_fit(standard: np.ndarray, model: NoiseModel) -> TrialFit:
     spectra = with_baselines(replace(plain, weight=weight), modes, start)
     bounds, rules = extended_limits(_DEFAULTS, plain.n_channels)
     rules = rules._replace(max_count=min(rules.max_count, plain.n_channels // 4))
-    problem = Problem(spectra, _DEFAULTS, model, CompiledSolver(), bounds, rules)
-    search = search_for(problem)._replace(tolerance=ROUGH_TOLERANCE)
-    batch = visit(problem, search, batch_of(problem, no_components(len(standard), 3)))
+    problem = Problem(spectra, _DEFAULTS, model, CompiledSolver().rough(), bounds, rules)
+    batch = search_batch(problem, search_for(problem), batch_of(problem, no_components(len(standard), 3)))
     fits = Fits.whole(spectra, tidy(batch.components))
     residual = spectra.data - models_of(spectra, fits) - combined(best_baselines(spectra, fits)[0], modes)
-    objective = batch.outcomes[:, AFTER] + (start**2).sum(axis=1) + CLIP**2 * plain.spikes.sum(axis=1)
+    objective = batch.outcomes["after"] + (start**2).sum(axis=1) + CLIP**2 * plain.spikes.sum(axis=1)
     bright = models_of(
         spectra, fits.holding(tidy(fits.without(fits.components[..., AMPLITUDE] < CLIP).components))
     )

@@ -14,6 +14,7 @@ from ...fitting.model import add_model
 from ...jit import helper, kernel
 from ...limits import MAX_COMPONENTS
 from ...numerics import ZERO, middle_value, span
+from ...profiles.base import Shape
 from ...profiles.gaussian import Gaussian
 from ...settings import Settings
 from .total_variation import curvature_and_minima
@@ -56,7 +57,13 @@ def first_phase(
     window = int(2 * 10 ** ((math.log10(alpha) + _MEDIAN_OFFSET) / _MEDIAN_SLOPE)) | 1  # Odd: no side wins.
     rest = curvature  # Its memory is free again.
     _filter_residual(
-        Gaussian(), spectra.data, spectra.weight, narrow, np.empty((window, 128), np.float32), weight[0], rest
+        Gaussian().shape,
+        spectra.data,
+        spectra.weight,
+        narrow,
+        np.empty((window, 128), np.float32),
+        weight[0],
+        rest,
     )
     return guesses, rest
 
@@ -252,7 +259,7 @@ def _mix_targets(
 
 @kernel
 def _filter_residual(
-    profile: Gaussian,
+    shape: Shape,
     data: np.ndarray,
     weights: np.ndarray,
     components: np.ndarray,
@@ -265,7 +272,7 @@ def _filter_residual(
     for row in range(len(data)):
         for channel in range(size):
             residual[channel] = data[row, channel]
-        add_model(profile, residual, components[row], -1.0, ZERO, size)
+        add_model(shape, residual, components[row], -1.0, ZERO, size)
         for channel in range(size):
             residual[channel] = residual[channel] if weights[row, channel] > 0 else 0.0
         for start in range(0, size, block):

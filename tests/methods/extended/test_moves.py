@@ -39,7 +39,7 @@ def finds_the_truth(case, without=None):
     batch = sweeps.batch_of(problem, padded(case.start, case.truth))._replace(
         neighbours=np.full((1, 8), 1 if case.has_neighbours else -1), earlier=padded(case.earlier)
     )
-    found = sweeps.visit(problem, search, batch).components[0]
+    found = sweeps.search_batch(problem, search, batch).components[0]
     found = found[np.isfinite(found[:, 0])]
     return len(found) == len(case.truth) and np.allclose(found, case.truth, rtol=0, atol=0.1)
 
@@ -67,3 +67,16 @@ def test_the_search_finds_the_truth(move):
 @pytest.mark.parametrize("move", NEEDS)
 def test_it_does_not_without_the_move(move):
     assert not finds_the_truth(NEEDS[move], without=getattr(moves, move))
+
+
+@pytest.mark.parametrize(("max_iterations", "is_flagged"), [(1, True), (100, False)])
+def test_a_search_whose_fits_run_out_of_iterations_says_so(max_iterations, is_flagged):
+    problem = problem_of(gaussians(N_CHANNELS, (30, 45, 4), (20, 54, 5)), method="extended")
+    search = sweeps.search_for(problem)
+    search = search._replace(
+        stopping=search.stopping._replace(max_iterations=max_iterations),
+        screens=search.screens._replace(most_passes=3),
+        moves=moves.moves_up_to(moves.REFIT),
+    )
+    batch = sweeps.search_batch(problem, search, sweeps.batch_of(problem, padded([(9, 40, 2), (9, 60, 2)])))
+    assert batch.outcomes["stalled"][0] == is_flagged

@@ -15,12 +15,12 @@ from spectral_decomp.fitting.baselines import absorbing, with_baselines
 from spectral_decomp.fitting.batch import tidy
 from spectral_decomp.fitting.compiled import CompiledSolver
 from spectral_decomp.fitting.intervals import prepare
+from spectral_decomp.fitting.levenberg_marquardt import Stopping
 from spectral_decomp.fitting.modeling import ModelingSolver
 from spectral_decomp.fitting.patch import RING
 from spectral_decomp.fitting.problem import Problem
 from spectral_decomp.methods.extended.search import moves, sweeps
 from spectral_decomp.methods.extended.search.floors import extended_limits
-from spectral_decomp.methods.extended.search.visit import BEFORE
 from spectral_decomp.methods.likeness import Likeness
 from spectral_decomp.profiles.gaussian import Gaussian
 from spectral_decomp.profiles.hyperfine import Hyperfine
@@ -201,8 +201,8 @@ class Sky:
         rows = np.array([pixel])
         batch = sweeps.batch_of(self.problem, tidy(components), self.units)
         batch = batch._replace(rows=rows, pixels=rows, neighbours=np.array([neighbours]), is_start=is_start)
-        batch = sweeps.visit(problem or self.problem, self.search._replace(**changes), batch)
-        return [lines[np.isfinite(lines[:, 0])] for lines in batch.components], batch.outcomes[0, BEFORE]
+        batch = sweeps.search_batch(problem or self.problem, self.search._replace(**changes), batch)
+        return [lines[np.isfinite(lines[:, 0])] for lines in batch.components], batch.outcomes["before"][0]
 
 
 def neighbours_of(pixel):
@@ -251,9 +251,9 @@ def test_the_solver_finds_scipys_minimum_beside_neighbours(kind, baseline, solve
 
     best = optimize.minimize(cost, state[middle].ravel(), method="SLSQP", tol=1e-6)
     problem = replace(sky.problem, solver=solver)
-    found = sky.visit(state, middle, True, problem, moves=moves.moves_up_to(moves.REFIT), tolerance=1e-7)[0][
-        middle
-    ]
+    found = sky.visit(
+        state, middle, True, problem, moves=moves.moves_up_to(moves.REFIT), stopping=Stopping(1e-7)
+    )[0][middle]
     assert cost(state[middle].ravel()) > best.fun + 1
     assert cost(found.ravel()) == pytest.approx(best.fun, abs=0.03)
 
@@ -273,14 +273,14 @@ def test_a_given_fitter_makes_every_fit_of_both_stages(monkeypatch):
     solve = sweeps.WithFitter.solve
     fitted = set()
 
-    def noting(self, profile, search, pixel, *others):
+    def noting(self, search, near, trial, task, buffers):
         before = len(seen)
-        outcome = solve(self, profile, search, pixel, *others)
-        fitted.update([pixel.data.sum()] * (len(seen) > before and search.costs.beams == 1))
+        outcome = solve(self, search, near, trial, task, buffers)
+        fitted.update([buffers.pixel.data.sum()] * (len(seen) > before and search.costs.beams == 1))
         return outcome
 
     monkeypatch.setattr(sweeps.WithFitter, "solve", noting)
-    monkeypatch.setattr(sweeps, "compiled_visits", None)
+    monkeypatch.setattr(sweeps, "compiled_search", None)
     options = {"fitter": Noting(), "two_phase_decomposition": False, "alpha1": ALPHAS["alpha1"]}
     monkeypatch.setattr(CompiledSolver, "solve", None)
     first = cube.gpp.decompose(**options)

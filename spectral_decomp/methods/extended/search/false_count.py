@@ -12,7 +12,7 @@ from ....fitting.batch import Fits, count_components, widened
 from ....fitting.patch import Patch
 from ....fitting.problem import Problem
 from ...likeness import Likeness
-from .sweeps import batch_of, search_for, visit, weighted
+from .sweeps import batch_of, search_batch, search_for, weighted
 
 
 def _negated(problem: Problem, fits: Fits) -> Problem:
@@ -40,5 +40,5 @@ def count_false(
         around = patch.around(pixels)
         batch = batch_of(problem, both, np.append(patch.units[pixels], patch.units))
         batch = batch._replace(neighbours=np.where(patch.counts[around] >= 0, len(fits) + around, -1))
-    found = visit(problem, search_for(problem, likeness), batch).components[: len(fits)]
+    found = search_batch(problem, search_for(problem, likeness), batch).components[: len(fits)]
     return np.maximum(count_components(found) - fits.counts, 0)

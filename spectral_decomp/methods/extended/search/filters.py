@@ -6,44 +6,72 @@ from typing import NamedTuple
 import numpy as np
 
 from ....fitting.batch import GROUP_REACH
+from ....fitting.linearise import Residual
 from ....fitting.problem import Problem
 from ....jit import helper
 from ....numerics import ZERO, span
 from ....profiles.base import REACH
 from ....profiles.gaussian import gaussian
+from ....ragged import padded
 from ..constants import REFERENCE_SIGMA
-from .state import Costs, State
+from .state import Costs
 
 _MARGIN = 2  # Zeros on each side of a level of the pyramid.
 _SINGLE_CHANNEL_SIGMA = 0.5  # About a FWHM of one channel.
 
 
 class Filters(NamedTuple):
+    """Of one band."""
+
     places: np.ndarray  # The profile's `pattern`.
     heights: np.ndarray
-    power: float  # The sum of the squared heights.
     scales: np.ndarray  # For each filter: its sigma, the noise's variance factor, and its overlaps.
 
+    @classmethod
+    def of(cls, band: Problem, weight: float) -> "Filters":
+        levels = np.arange(max(int(math.log2(band.spectra.n_channels / 3)), 1))
+        sigmas = np.append(_SINGLE_CHANNEL_SIGMA, np.sqrt((4.0 ** (levels + 1) - 1) / 3))
+        sigmas = sigmas[: max(np.searchsorted(sigmas, 2 * band.bounds.max_sigma), 1)]
+        places, heights = band.spectra.profile.pattern()
+        overlaps = (
+            np.exp(-(((places[:, None] - places) / (2 * sigmas[:, None, None])) ** 2)) @ heights @ heights
+        )
+        variances = weight * band.noise.variance_factor(sigmas)
+        scales = np.column_stack([sigmas, variances, overlaps / (heights @ heights)])
+        return cls(np.array(places), np.array(heights), scales)
 
-class PeakBuffers(NamedTuple):
+
+class FilterBank(NamedTuple):
+    """The `Filters` of every band, padded to one size; and the buffers of `find_peaks`."""
+
+    places: np.ndarray
+    heights: np.ndarray
+    scales: np.ndarray
+    sizes: np.ndarray  # (band, 2): of the places, and of the scales.
     pyramid: np.ndarray
     found: np.ndarray  # Rows of amplitude, mean, sigma and power.
 
     @classmethod
-    def empty(cls, filters: Filters, n_channels: int) -> "PeakBuffers":
-        pyramid = np.zeros((6, n_channels + 3 * _MARGIN + math.ceil(np.ptp(filters.places))))
-        return cls(pyramid, np.empty((n_channels, 4)))
+    def of(cls, problem: Problem) -> "FilterBank":
+        bands = list(map(Filters.of, problem.bands, problem.weights))
+        n_channels = max(band.n_channels for band in problem.bands)
+        pattern_length = max(math.ceil(np.ptp(band.places)) for band in bands)
+        return cls(
+            places=padded([band.places for band in bands]),
+            heights=padded([band.heights for band in bands]),
+            scales=padded([band.scales for band in bands]),
+            sizes=np.array([(len(band.places), len(band.scales)) for band in bands]),
+            pyramid=np.zeros((6, n_channels + 3 * _MARGIN + pattern_length)),
+            found=np.empty((n_channels, 4)),
+        )
 
 
-def filters_for(problem: Problem) -> Filters:
-    levels = np.arange(max(int(math.log2(problem.spectra.n_channels / 3)), 1))
-    sigmas = np.append(_SINGLE_CHANNEL_SIGMA, np.sqrt((4.0 ** (levels + 1) - 1) / 3))
-    sigmas = sigmas[: max(np.searchsorted(sigmas, 2 * problem.bounds.max_sigma), 1)]
-    places, heights = problem.spectra.profile.pattern()
-    overlaps = np.exp(-(((places[:, None] - places) / (2 * sigmas[:, None, None])) ** 2)) @ heights @ heights
-    power = float(heights @ heights)
-    scales = np.column_stack([sigmas, problem.noise.variance_factor(sigmas), overlaps / power])
-    return Filters(np.array(places), np.array(heights), power, scales)
+@helper
+def filters_in(bank: FilterBank, band: int) -> Filters:
+    n_places = bank.sizes[band, 0]
+    return Filters(
+        bank.places[band, :n_places], bank.heights[band, :n_places], bank.scales[band, : bank.sizes[band, 1]]
+    )
 
 
 @helper
@@ -75,12 +103,15 @@ def record_peak(
             kept += 1
     if kept == len(found):
         return kept
-    found[kept, 0], found[kept, 1], found[kept, 2], found[kept, 3] = amplitude, mean, sigma, power
+    found[kept, 0] = amplitude
+    found[kept, 1] = mean
+    found[kept, 2] = sigma
+    found[kept, 3] = power
     return kept + 1
 
 
 @helper
-def _comb(
+def _sum_over_pattern(
     source: np.ndarray,
     size: int,
     places: np.ndarray,
@@ -107,16 +138,16 @@ def find_peaks(
     costs: Costs,
     data: np.ndarray,
     weight: np.ndarray,
-    state: State,
+    residual: Residual,
     share: float,
-    buffers: PeakBuffers,
+    buffer: np.ndarray,
+    found: np.ndarray,
 ) -> int:
     """List the peaks that promise a share of a penalty, and count them. `data` are weighted.
 
     The residual is smoothed and halved again and again, which gives all widths for twice the cost of one.
     """
     places = filters.places
-    buffer, found = buffers
     sums = buffer[0]
     norms = buffer[1]
     inner_sums = buffer[2, _MARGIN:]
@@ -125,8 +156,8 @@ def find_peaks(
     step = 1
     count = ZERO
     for channel in span(0, size):
-        norms[channel] = state.slope[channel] * state.slope[channel]
-        sums[channel] = state.slope[channel] * state.residual[channel]
+        norms[channel] = residual.slope[channel] * residual.slope[channel]
+        sums[channel] = residual.slope[channel] * residual.values[channel]
     for level in range(len(filters.scales)):
         sigma = filters.scales[level, 0]
         if level:
@@ -142,11 +173,12 @@ def find_peaks(
                 _smooth(buffer[2 + side], buffer[side], size)
         first = row = ZERO
         n_places = size
-        for side in range(2 if len(places) > 1 else 0):
-            first, n_places = _comb(
-                buffer[side], size, places, filters.heights, step, 1 + side, buffer[4 + side]
-            )
+        if len(places) > 1:
             row = 4
+            for side in range(2):
+                first, n_places = _sum_over_pattern(
+                    buffer[side], size, places, filters.heights, step, 1 + side, buffer[row + side]
+                )
         responses = buffer[row]
         variances = buffer[row + 1]
         gain = (2 * math.sqrt(math.pi) * sigma if level else 1.0) / filters.scales[level, 2]
@@ -160,7 +192,7 @@ def find_peaks(
                 power = gain * value * value / variance
                 mean = (first + index) * step
                 nearest = min(max(mean, 0), len(data) - 1)
-                if power > lone or data[nearest] - state.residual[nearest] > weight[nearest] / 2:
+                if power > lone or data[nearest] - residual.values[nearest] > weight[nearest] / 2:
                     amplitude = (
                         (math.sqrt(2) if level else 1.0) * value / (variance * filters.scales[level, 2])
                     )
@@ -172,39 +204,39 @@ def find_peaks(
 
 
 @helper
-def projection(filters: Filters, state: State, line: np.ndarray) -> tuple[float, float]:
+def projection(filters: Filters, residual: Residual, centre: float, sigma: float) -> tuple[float, float]:
     """The residual's product with a faint line of unit height, and that line's with itself."""
     product = 0.0
     norm = 1e-30
     for peak in range(len(filters.places)):
-        mean = line[1] + filters.places[peak]
-        stop = min(int(mean + GROUP_REACH * line[2]) + 2, len(state.slope))
-        for channel in span(int(mean - GROUP_REACH * line[2]), stop):
+        mean = centre + filters.places[peak]
+        stop = min(int(mean + GROUP_REACH * sigma) + 2, len(residual.slope))
+        for channel in span(int(mean - GROUP_REACH * sigma), stop):
             shape = (
-                filters.heights[peak] * state.slope[channel] * gaussian((np.int32(channel) - mean) / line[2])
+                filters.heights[peak] * residual.slope[channel] * gaussian((np.int32(channel) - mean) / sigma)
             )
-            product += shape * state.residual[channel]
+            product += shape * residual.values[channel]
             norm += shape * shape
     return product, norm
 
 
 @helper
-def distortion(filters: Filters, state: State, line: np.ndarray) -> tuple[float, float]:
+def distortion(filters: Filters, residual: Residual, centre: float, sigma: float) -> tuple[float, float]:
     """How significant the residual makes a right tail and a sharper peak: Hermite's third and fourth."""
-    inverse = 1 / line[2]
+    inverse = 1 / sigma
     third = fourth = 0.0
     third_norm = fourth_norm = 1e-30
     for peak in range(len(filters.places)):
-        mean = line[1] + filters.places[peak]
-        stop = min(int(mean + REACH * line[2]) + 2, len(state.slope))
-        for channel in span(int(mean - REACH * line[2]), stop):
+        mean = centre + filters.places[peak]
+        stop = min(int(mean + REACH * sigma) + 2, len(residual.slope))
+        for channel in span(int(mean - REACH * sigma), stop):
             offset = (np.int32(channel) - mean) * inverse
             square = offset * offset
-            shape = filters.heights[peak] * gaussian(offset) * state.slope[channel]
+            shape = filters.heights[peak] * gaussian(offset) * residual.slope[channel]
             skew = shape * offset * (2 * square - 3)
             flat = shape * (4 * square * (square - 3) + 3)
-            third += skew * state.residual[channel]
+            third += skew * residual.values[channel]
             third_norm += skew * skew
-            fourth += flat * state.residual[channel]
+            fourth += flat * residual.values[channel]
             fourth_norm += flat * flat
     return third / math.sqrt(third_norm), fourth / math.sqrt(fourth_norm)

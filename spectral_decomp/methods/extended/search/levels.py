@@ -19,8 +19,7 @@ from ...recipe import TURNS_IN_A_SWEEP, Loader, Rounds, Turns
 from .. import constants
 from .learning import learn
 from .objective import beam_area
-from .sweeps import batch_of, search_alone, search_for, visit, weighted
-from .visit import AFTER, BEFORE, MOVED, STALLED
+from .sweeps import batch_of, search_alone, search_batch, search_for, weighted
 
 # The turn of a pixel, by the parities of y and x. In this order a change spreads a pixel in two turns.
 _TURN = np.array([[0, 1], [3, 2]])
@@ -109,9 +108,9 @@ class Level:
                 is_start=is_first,
             )
             search = searches[sweep.share]
-            batch = visit(problem, search, batch)
-            fall = batch.outcomes[:, BEFORE] - batch.outcomes[:, AFTER]
-            changed = (batch.outcomes[:, MOVED] > 0) | (fall > constants.NOTABLE_FALL / search.costs.beams)
+            batch = search_batch(problem, search, batch)
+            fall = batch.outcomes["before"] - batch.outcomes["after"]
+            changed = batch.outcomes["moved"] | (fall > constants.NOTABLE_FALL / search.costs.beams)
             turns.changed_in[batch.pixels[changed]] = number
-            stalled[rows] |= batch.outcomes[:, STALLED] > 0
+            stalled[rows] |= batch.outcomes["stalled"]
         return Fits.whole(problem.spectra, tidy(batch.components[turns.pixels])).stalling(stalled)

@@ -1,4 +1,4 @@
-"""The solver with which a visit runs as plain Python: an astropy fitter, on the compound model."""
+"""The solver with which the search runs as plain Python: an astropy fitter, on the compound model."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ....fitting.augmented import Terms
-from ....fitting.linearise import Work
+from ....fitting.levenberg_marquardt import CANNOT_WIN, CONVERGED
 from ....fitting.modeling import WORK_OF_A_FIT, fit_groups, promised_fall
 from ....profiles.base import Profile
-from .pixel import Pixel
-from .solver import Task
-from .state import COUNT, N_NEIGHBOURS, WALD, Metric, Neighbours, Search, State
+from .solver import Buffers, Task
+from .state import N_NEIGHBOURS, Components, Metric, Neighbours, Search
 
 
 @dataclass(frozen=True)
@@ -20,51 +19,43 @@ class WithFitter:
     """See `Compiled`."""
 
     fitter: Any
+    profile: Profile
 
-    def solve(
-        self,
-        profile: Profile,
-        search: Search,
-        pixel: Pixel,
-        near: Neighbours,
-        trial: State,
-        task: Task,
-        work: Work,
-    ) -> bool:
-        size = profile.size()
-        lines = trial.lines[: int(trial.totals[COUNT]), :size]
+    def solve(self, search: Search, near: Neighbours, trial: Components, task: Task, buffers: Buffers) -> int:
+        pixel, parameters, work, _ = buffers
+        (band,) = pixel.bands
+        components = trial.values[: trial.totals.n_components]
         free = np.arange(task.first, task.end)
-        lower = work.lower[: len(free)]
-        upper = work.upper[: len(free)]
-        upper[:, 0] = pixel.ceiling
-        values = np.clip(lines[free], lower, upper)
-        others = np.delete(lines, free, axis=0)
+        lower = parameters.lower[: len(free)]
+        upper = parameters.upper[: len(free)]
+        upper[:, 0] = band.ceiling
+        values = np.clip(components[free], lower, upper)
         data = np.divide(pixel.data, pixel.weight, out=np.zeros(len(pixel.data)), where=pixel.weight > 0)
-        rest = pixel.pull - pixel.modes @ pixel.data
-        whole = Terms(profile, 0, data, pixel.weight, pixel.continuum, pixel.level, pixel.modes, rest).less(
-            others
-        )
+        rest = pixel.projection - pixel.modes @ pixel.data
+        whole = Terms(self.profile, 0, data, pixel.weight, pixel.continuum, band.level, pixel.modes, rest)
+        whole = whole.less(np.delete(components, free, axis=0))
         misfit = (whole.data - whole.model(values)) * whole.weight
         chi2 = misfit @ misfit - np.sum((whole.pull + whole.modes @ misfit) ** 2)
         slots = trial.partners[:, free]
-        if search.pulls and (slots >= 0).any():
-            partners = near.lines[np.arange(N_NEIGHBOURS)[:, None], slots, :size]
+        if search.uses_neighbour_prior and (slots >= 0).any():
+            partners = near.values[np.arange(N_NEIGHBOURS)[:, None], slots]
             partners[slots < 0] = np.nan
             whole = replace(
                 whole, prior=functools.partial(_pair_terms, search.metric, near.offsets, partners)
             )
-        near_lines = whole.around(values, np.arange(len(values)))
-        if chi2 - search.screens.patience * promised_fall(near_lines, values, lower, upper) > task.rival:
-            return False
-        work.left[0] -= WORK_OF_A_FIT * len(free) ** 2
-        if not fit_groups(self.fitter, whole, values, lower, upper, always=task.rival == np.inf):
-            work.left[0] = min(work.left[0], -1.0) if task.rival == np.inf else work.left[0]
+        predicted_decrease = promised_fall(whole.around(values, np.arange(len(values))), values, lower, upper)
+        if chi2 - search.stopping.patience * predicted_decrease > task.cost_to_beat:
+            return CANNOT_WIN
+        work.budget.left -= WORK_OF_A_FIT * len(free) ** 2
+        is_start = task.cost_to_beat == np.inf
+        if not fit_groups(self.fitter, whole, values, lower, upper, always=is_start) and is_start:
+            work.budget.left = min(work.budget.left, -1.0)  # The pixel is then flagged.
         jacobian = replace(whole, prior=None).around(values, free).linearised(values)[1]
         normal = jacobian @ jacobian.T
         variances = np.linalg.inv(normal + np.diag(1e-9 * normal.diagonal() + 1e-12)).diagonal()
-        lines[free] = values
-        trial.lines[free, WALD] = values[:, 0] ** 2 / variances[::size]
-        return True
+        components[free] = values
+        trial.notes["wald"][free] = values[:, 0] ** 2 / variances[:: values.shape[1]]
+        return CONVERGED
 
 
 def differences(

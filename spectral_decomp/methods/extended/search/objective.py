@@ -5,7 +5,7 @@
 - a penalty for each line;
 - for each two pixels that touch, a cost for the distance between partners, and one for each line left over.
 
-A pixel's visit sees the terms that its own lines are in. The manual gives the equations.
+The search of a pixel sees the terms that its own lines are in. The manual gives the equations.
 """
 
 import math
@@ -23,18 +23,7 @@ from ...likeness import Likeness
 from .. import constants
 from .matching import add_pair, match, pair_costs, per_step
 from .penalties import penalise, thresholds
-from .state import (
-    COUNT,
-    N_NEIGHBOURS,
-    PENALTIES,
-    PRIOR,
-    UNMATCHED,
-    Costs,
-    Metric,
-    Neighbours,
-    Search,
-    State,
-)
+from .state import N_NEIGHBOURS, Components, Costs, Metric, Neighbours, neighbours_components, present
 
 
 def with_error_floor(spectra: Spectra, floor: float, noise: NoiseModel) -> Spectra:
@@ -139,26 +128,33 @@ def coefficients(
 
 
 @helper
-def update_prior(search: Search, near: Neighbours, state: State, pairs: np.ndarray) -> None:
-    """Fill in the partners, and every total but chi-square."""
-    lines = state.lines[: int(state.totals[COUNT])]
+def update_prior(
+    costs: Costs, metric: Metric, near: Neighbours, components: Components, pairs: np.ndarray
+) -> None:
+    """Fill in the partners, and every total but chi-square. The components' strengths must be noted."""
+    values = present(components)
+    notes = components.notes
     n_near = 0
     for neighbour in range(N_NEIGHBOURS):
         n_near += near.counts[neighbour] >= 0
-    penalties = penalise(search.costs, lines, n_near / N_NEIGHBOURS)
+    penalties = penalise(costs, values, notes, n_near / N_NEIGHBOURS)
     total = left_over = 0.0
     product = 1.0
     for neighbour in range(N_NEIGHBOURS):
-        theirs = near.lines[neighbour, : max(near.counts[neighbour], 0)]
+        theirs = neighbours_components(near, neighbour)
         n_pairs = match(
-            search.metric, near.offsets[neighbour], lines, theirs, pairs, state.partners[neighbour]
+            metric, near.offsets[neighbour], values, theirs, pairs, components.partners[neighbour]
         )
-        for slot in range(len(lines) if near.counts[neighbour] >= 0 else 0):
-            left_over += lines[slot, UNMATCHED]
+        if near.counts[neighbour] < 0:
+            continue
+        for slot in range(len(values)):
+            left_over += notes[slot].unmatched
         for slot in range(len(theirs)):
-            left_over += theirs[slot, UNMATCHED]
+            left_over += near.unmatched[neighbour, slot]
         for index in range(n_pairs):
-            total, product = add_pair(search.metric, pairs[index, 0], total, product)
-            left_over -= lines[int(pairs[index, 1]), UNMATCHED] + theirs[int(pairs[index, 2]), UNMATCHED]
-    state.totals[PENALTIES] = penalties
-    state.totals[PRIOR] = penalties + pair_costs(search.metric, total, product) + left_over
+            total, product = add_pair(metric, pairs[index, 0], total, product)
+            left_over -= (
+                notes[int(pairs[index, 1])].unmatched + near.unmatched[neighbour, int(pairs[index, 2])]
+            )
+    components.totals.penalties = penalties
+    components.totals.prior = penalties + pair_costs(metric, total, product) + left_over

@@ -12,7 +12,7 @@ from ....settings import Settings
 from .. import constants
 from ..constants import REFERENCE_SIGMA
 from .floors import PAPER
-from .state import PENALTY, POWER, STRENGTH, UNMATCHED, Costs
+from .state import Costs
 
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -86,28 +86,26 @@ def _under_tails(costs: Costs, penalty: float, sigma: float) -> float:
 
 
 @helper
-def describe(costs: Costs, line: np.ndarray) -> None:
-    """Fill in the columns that follow from the line and its power."""
-    factor = variance_factor(costs, line[2])
-    line[STRENGTH] = _ROOT_PI * line[POWER] * line[0] * line[0] * line[2] / factor
-    factor = max(factor, costs.variance)
-    line[UNMATCHED] = costs.unmatched * factor * _under_tails(costs, costs.alone, line[2]) / costs.alone
+def unmatched_cost(costs: Costs, sigma: float) -> float:
+    """What a component costs beside a neighbour in which it has no partner."""
+    factor = max(variance_factor(costs, sigma), costs.variance)
+    return costs.unmatched * factor * _under_tails(costs, costs.alone, sigma) / costs.alone
 
 
 @helper
-def _lone_penalty(costs: Costs, lines: np.ndarray, line: np.ndarray) -> float:
-    """Stronger lines make a line more likely, and on one of them there are fewer places to look."""
-    sigma = line[2]
+def _lone_penalty(costs: Costs, values: np.ndarray, notes: np.ndarray, slot: int) -> float:
+    """Stronger components make one more likely, and on one of them there are fewer places to look."""
+    sigma = values[slot, 2]
     on_host = np.inf
     sure = barely = 0
-    for host in range(len(lines)):
-        if lines[host, STRENGTH] > line[STRENGTH]:
-            margin = lines[host, STRENGTH] * costs.beams / costs.alone
+    for host in range(len(values)):
+        if notes[host].strength > notes[slot].strength:
+            margin = notes[host].strength * costs.beams / costs.alone
             sure += margin > constants.SURE
             barely += constants.SURE < margin < constants.BARELY_SURE
-            offset = max(2 * ((line[1] - lines[host, 1]) / (sigma + lines[host, 2])) ** 2 - 4, 0.0)
+            offset = max(2 * ((values[slot, 1] - values[host, 1]) / (sigma + values[host, 2])) ** 2 - 4, 0.0)
             if offset < costs.alone:
-                narrower = max(math.log(lines[host, 2] / sigma) - constants.SAME_WIDTH, 0.0)
+                narrower = max(math.log(values[host, 2] / sigma) - constants.SAME_WIDTH, 0.0)
                 on_host = min(on_host, costs.blended + constants.PER_HOST_WIDTH * narrower + offset)
     relief = constants.SURE_RELIEF * math.log(1 + sure) + constants.BARELY_SURE_RELIEF * math.log(1 + barely)
     penalty = min(max(costs.alone - relief - 2 * math.log(sigma / REFERENCE_SIGMA), costs.blended), on_host)
@@ -116,17 +114,19 @@ def _lone_penalty(costs: Costs, lines: np.ndarray, line: np.ndarray) -> float:
 
 
 @helper
-def penalise(costs: Costs, lines: np.ndarray, surrounded: float) -> float:
-    """Fill in each line's penalty, and return their sum. `surrounded` is 1 with all neighbours."""
-    for slot in range(len(lines)):
-        describe(costs, lines[slot])
+def penalise(costs: Costs, values: np.ndarray, notes: np.ndarray, surrounded: float) -> float:
+    """Note each component's costs, given its strength, and return the sum of the penalties.
+
+    `surrounded` is 1 with all neighbours.
+    """
     shared = costs.shared * costs.variance
     total = 0.0
-    for slot in range(len(lines)):
-        line = lines[slot]
-        vanishing = costs.vanishing_share * max(1 - line[STRENGTH] / costs.vanishing, 0.0)
-        line[PENALTY] = surrounded * (shared + vanishing * line[UNMATCHED])
+    for slot in range(len(values)):
+        own = notes[slot]
+        own.unmatched = unmatched_cost(costs, values[slot, 2])
+        vanishing = costs.vanishing_share * max(1 - own.strength / costs.vanishing, 0.0)
+        own.penalty = surrounded * (shared + vanishing * own.unmatched)
         if surrounded < 1:
-            line[PENALTY] += (1 - surrounded) * _lone_penalty(costs, lines, line)
-        total += line[PENALTY]
+            own.penalty += (1 - surrounded) * _lone_penalty(costs, values, notes, slot)
+        total += own.penalty
     return total

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ....fitting.batch import AMPLITUDE, Fits, Spectra
-from ....fitting.compiled import ROUGH_TOLERANCE
 from ....fitting.covariance import Smoothing
 from ....fitting.measure import Measured, measure
 from ....fitting.noise_model import NoiseModel
@@ -138,9 +137,7 @@ def _needs_neighbours(problem: Problem, lines: np.ndarray, likeness: Likeness) -
     is_clear = _is_strong(problem.noise, threshold, lines) & ~blended(lines, _APART)
     rows = np.flatnonzero((np.isfinite(lines[..., AMPLITUDE]) & ~is_clear).any(axis=1))
     lines = lines[rows]
-    kept = search_alone(
-        problem.subset(rows), lines, moves=moves_up_to(DROP), tolerance=ROUGH_TOLERANCE
-    ).components
+    kept = search_alone(problem.subset(rows).rough(), lines, moves_up_to(DROP)).components
     squares = partners_of(same_line(likeness.step)._replace(gate=1e9), lines, kept)[1]
     mask[rows] = np.isfinite(lines[..., AMPLITUDE]) & np.isnan(squares)
     return mask

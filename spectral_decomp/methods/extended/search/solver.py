@@ -1,160 +1,127 @@
-"""Lower chi-square and the distances to the partners, by the parameters of some of a trial's lines."""
+"""Lower chi-square and the distances to the partners, by the parameters of some of a trial's components."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ....fitting.compiled import FIRST_DAMPING, LEAST_DAMPING, MAX_ITERATIONS, MOST_DAMPING, propose_step
-from ....fitting.linearise import Work
+from ....fitting.levenberg_marquardt import CANNOT_WIN, Steps, Stopping, levenberg_marquardt, prior_cost
+from ....fitting.linearise import Equations, Workspace, subtract_model
+from ....fitting.observations import Pixel
+from ....fitting.parameters import Parameters, clip_to_bounds, to_amplitudes, to_ratios
 from ....jit import helper
-from ....numerics import ZERO, cholesky, dot
-from ....profiles.base import Profile
-from ....profiles.base import size as n_parameters
+from ....numerics import cholesky, dot
 from .matching import add_pair, differences, opacity_difference, pair_costs, squared_distance
-from .observation import evaluate, fill_target, normal_equations
-from .pixel import Pixel
-from .state import COUNT, N_NEIGHBOURS, WALD, Neighbours, Search, State
+from .state import N_NEIGHBOURS, Components, Metric, Neighbours, Search, present
 
 
 class Task(NamedTuple):
-    """Which of a trial's lines are free, and the cost that they must come under."""
+    """Which of a trial's components are free, and the chi-square that they must come under."""
 
     first: int
     end: int
-    rival: float
+    cost_to_beat: float
 
 
-@helper
-def _distances(
-    search: Search, near: Neighbours, partners: np.ndarray, values: np.ndarray, first: int
-) -> float:
-    total = 0.0
-    product = 1.0
-    for neighbour in range(N_NEIGHBOURS if search.pulls else 0):
+class Buffers(NamedTuple):
+    """What a fit works on."""
+
+    pixel: Pixel
+    parameters: Parameters
+    work: Workspace
+    steps: Steps
+
+
+class NeighbourPrior(NamedTuple):
+    """The cost of the distances from the free components to their partners. See `NoPrior`."""
+
+    metric: Metric
+    near: Neighbours
+    n_neighbours: int  # None, if they do not act on the parameters.
+    partners: np.ndarray  # Of the whole trial, as are the notes.
+    notes: np.ndarray
+    first: int
+
+    def cost(self, values: np.ndarray) -> float:
+        total = 0.0
+        product = 1.0
+        for neighbour in range(self.n_neighbours):
+            for slot in range(len(values)):
+                partner = self.partners[neighbour, self.first + slot]
+                if partner >= 0:
+                    other = self.near.values[neighbour, partner]
+                    square = squared_distance(self.metric, self.near.offsets[neighbour], values[slot], other)
+                    total, product = add_pair(self.metric, square, total, product)
+        return pair_costs(self.metric, total, product)
+
+    def add_terms(self, values: np.ndarray, equations: Equations) -> None:
+        """It also notes the partners' part in each component's Wald statistic."""
+        metric = self.metric
         for slot in range(len(values)):
-            if partners[neighbour, first + slot] >= 0:
-                other = near.lines[neighbour, partners[neighbour, first + slot]]
-                square = squared_distance(search.metric, near.offsets[neighbour], values[slot], other)
-                total, product = add_pair(search.metric, square, total, product)
-    return pair_costs(search.metric, total, product)
+            own = values[slot]
+            row = values.shape[1] * slot
+            wald = 0.0
+            for neighbour in range(self.n_neighbours):
+                partner = self.partners[neighbour, self.first + slot]
+                if partner < 0:
+                    continue
+                other = self.near.values[neighbour, partner]
+                apart, slopes = differences(metric, self.near.offsets[neighbour], own, other)
+                square = squared_distance(metric, self.near.offsets[neighbour], own, other)
+                weight = metric.stiffness * metric.softness / (metric.softness + square)
+                for column in range(3):
+                    _add_term(weight, apart[column], slopes[column], row + column, equations)
+                for column in range(3, 3 + metric.n_opacities):
+                    difference, slope = opacity_difference(metric, own[column], other[column])
+                    _add_term(weight, difference, slope, row + column, equations)
+                by_width = -apart[1] / (own[2] + other[2])  # The means' difference is in units of the widths.
+                _add_term(weight, apart[1], by_width, row + 2, equations)
+                equations.normal[row + 2, row + 1] += weight * by_width * slopes[1]
+                wald += weight * slopes[0] * own[0] * (2 * apart[0] - slopes[0] * own[0])
+            self.notes[self.first + slot].wald = wald
 
 
 @helper
-def _add_pull(weight: float, difference: float, slope: float, row: int, work: Work) -> None:
-    work.gradient[row] -= weight * slope * difference
-    work.normal[row, row] += weight * slope * slope
+def _add_term(weight: float, difference: float, slope: float, row: int, equations: Equations) -> None:
+    equations.gradient[row] -= weight * slope * difference
+    equations.normal[row, row] += weight * slope * slope
 
 
 @helper
-def _add_pulls(
-    search: Search,
-    near: Neighbours,
-    partners: np.ndarray,
-    values: np.ndarray,
-    first: int,
-    each: int,
-    work: Work,
-) -> None:
-    """Add the partners' terms to the normal equations, and note their part in each line's Wald statistic."""
-    metric = search.metric
-    for slot in range(len(values)):
-        line = values[slot]
-        row = each * slot
-        line[WALD] = 0.0
-        for neighbour in range(N_NEIGHBOURS if search.pulls else 0):
-            if partners[neighbour, first + slot] < 0:
-                continue
-            other = near.lines[neighbour, partners[neighbour, first + slot]]
-            apart, slopes = differences(metric, near.offsets[neighbour], line, other)
-            square = squared_distance(metric, near.offsets[neighbour], line, other)
-            weight = metric.stiffness * metric.softness / (metric.softness + square)
-            for parameter in range(3):
-                _add_pull(weight, apart[parameter], slopes[parameter], row + parameter, work)
-            for parameter in range(3, 3 + metric.n_opacities):
-                difference, slope = opacity_difference(metric, line[parameter], other[parameter])
-                _add_pull(weight, difference, slope, row + parameter, work)
-            by_width = -apart[1] / (line[2] + other[2])  # The means' difference is in units of the widths.
-            work.gradient[row + 2] -= weight * by_width * apart[1]
-            work.normal[row + 2, row + 1] += weight * by_width * slopes[1]
-            work.normal[row + 2, row + 2] += weight * by_width * by_width
-            line[WALD] += weight * slopes[0] * line[0] * (2 * apart[0] - slopes[0] * line[0])
-
-
-@helper
-def _fill_wald(values: np.ndarray, each: int, work: Work) -> None:
-    """Add each amplitude's square over its variance."""
-    size = each * len(values)
-    for row in range(size):
+def _add_wald(values: np.ndarray, notes: np.ndarray, normal: np.ndarray, steps: Steps) -> None:
+    """Add each height's square over its variance."""
+    factor, response, _ = steps
+    for row in range(values.size):
         for column in range(row):
-            work.factor[row, column] = work.normal[row, column]
-        work.factor[row, row] = work.normal[row, row] * (1 + 1e-9) + 1e-12
-    is_regular = cholesky(work.factor, size)
+            factor[row, column] = normal[row, column]
+        factor[row, row] = normal[row, row] * (1 + 1e-9) + 1e-12
+    if not cholesky(factor, values.size):
+        return
     for slot in range(len(values)):
-        variance = 0.0 if is_regular else np.inf
-        for row in range(each * slot, size if is_regular else 0):
-            value = (row == each * slot) - dot(work.factor[row], work.step, each * slot, row)
-            work.step[row] = value * work.factor[row, row]
-            variance += work.step[row] ** 2
-        values[slot, WALD] += values[slot, 0] ** 2 / variance
+        first = values.shape[1] * slot
+        variance = 0.0
+        for row in range(first, values.size):
+            response[row] = ((row == first) - dot(factor[row], response, first, row)) * factor[row, row]
+            variance += response[row] ** 2
+        notes[slot].wald += values[slot, 0] ** 2 / variance
 
 
 class Compiled(NamedTuple):
-    """The solver with which a visit runs compiled."""
+    """The solver with which the search runs compiled."""
 
-    def solve(
-        self,
-        profile: Profile,
-        search: Search,
-        pixel: Pixel,
-        near: Neighbours,
-        trial: State,
-        task: Task,
-        work: Work,
-    ) -> bool:
-        """Fit in place, by Levenberg-Marquardt steps. False if it cannot beat the task's rival."""
-        each = n_parameters(profile)
-        values = trial.lines[task.first : task.end]
-        bare = fill_target(pixel, trial.lines[: int(trial.totals[COUNT])], task.first, task.end, work)
-        for slot in range(len(values)):
-            work.upper[slot, 0] = pixel.ceiling
-            for parameter in range(each):
-                value = values[slot, parameter]
-                values[slot, parameter] = min(
-                    max(value, work.lower[slot, parameter]), work.upper[slot, parameter]
-                )
-        stepped = work.trial[: len(values)]
-        damping = FIRST_DAMPING
-        cost = promised = np.inf
-        enough = rival = 0.0
-        for iteration in range(MAX_ITERATIONS + 1):  # The first evaluates the start.
-            current = stepped if iteration else values
-            chi2, new_cost = evaluate(pixel, current, work) if promised > 0 else (0.0, np.inf)
-            distances = _distances(search, near, trial.partners, current, task.first)
-            new_cost += distances
-            if not iteration:
-                rival = task.rival + distances - bare
-            if new_cost < cost:
-                fall = cost - new_cost
-                for slot in range(len(values) if iteration else 0):
-                    for parameter in range(each):
-                        values[slot, parameter] = stepped[slot, parameter]
-                cost = new_cost
-                if fall < enough and promised < 30 * enough:
-                    break
-                if iteration:
-                    damping = max(damping * (0.2 if fall > 0.25 * promised else 2.0), LEAST_DAMPING)
-                enough = search.tolerance * chi2 + 1e-10
-                normal_equations(pixel, values, work)
-                _add_pulls(search, near, trial.partners, values, task.first, each, work)
-            elif not iteration:
-                return False
-            else:
-                damping = max(8 * damping, 10 * FIRST_DAMPING)
-            promised = propose_step(profile, values, ZERO, damping, work)
-            work.counts[1] += 1
-            if promised >= 0 and cost - search.screens.patience * promised > rival:
-                return False
-            if 0 <= promised < enough or damping > MOST_DAMPING or work.left[0] < 0:
-                break
-        _fill_wald(values, each, work)
-        return True
+    def solve(self, search: Search, near: Neighbours, trial: Components, task: Task, buffers: Buffers) -> int:
+        """Fit in place, and say how that ended, as `levenberg_marquardt` does."""
+        pixel, parameters, work, steps = buffers
+        target_cost = subtract_model(pixel, present(trial), task.first, task.end, work.lines, work.target)
+        values = trial.values[task.first : task.end]
+        to_amplitudes(pixel, values, parameters)
+        clip_to_bounds(values, parameters)
+        n_neighbours = N_NEIGHBOURS if search.uses_neighbour_prior else 0
+        prior = NeighbourPrior(search.metric, near, n_neighbours, trial.partners, trial.notes, task.first)
+        tolerance, max_iterations, _, patience = search.stopping
+        cost_to_beat = task.cost_to_beat + prior_cost(prior, values) - target_cost
+        stopping = Stopping(tolerance, max_iterations, cost_to_beat, patience)
+        status = levenberg_marquardt(pixel, values, parameters, prior, stopping, work, steps)
+        if status != CANNOT_WIN:
+            _add_wald(values, trial.notes[task.first :], work.equations.normal, steps)
+        to_ratios(pixel, values, parameters)
+        return status

@@ -1,28 +1,35 @@
-"""What a visit to one pixel works on. Kernels allocate nothing, so all is made once for a batch."""
+"""What the search of one pixel works on. Kernels allocate nothing, so all is made once for a batch."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....fitting.batch import Bounds
+from ....fitting.levenberg_marquardt import Stopping
+from ....fitting.linearise import Residual
+from ....fitting.observations import Pixel
 from ....fitting.vetting import Rules
-from ....jit import helper
-from ....numerics import span
+from ....jit import helper, view_helper
+from ....numerics import copy_rows, copy_values, records, span
 
 N_NEIGHBOURS = 8
-# A line is a row of its parameters, and then of these notes.
-N_NOTES = 6
-WALD = -6  # About how far chi-square would rise without it.
-PENALTY = -5
-UNMATCHED = -4  # What it costs beside each neighbour in which it has no partner.
-PASS = -3  # The last pass in which a move changed it.
-STRENGTH = -2  # Its own chi-square.
-POWER = -1  # See `Pixel.power`.
-# A state's totals.
-COUNT = 0
-CHI2 = 1  # With the baseline's prior.
-PENALTIES = 2
-PRIOR = 3  # All but chi-square.
+# What is known of each component.
+NOTES = np.dtype(
+    [
+        ("wald", "f8"),  # About how far chi-square would rise without it.
+        ("changed_in", "i8"),  # The last pass in which a move changed it.
+        ("strength", "f8"),  # Its own chi-square.
+        ("penalty", "f8"),
+        ("unmatched", "f8"),  # What it costs beside each neighbour in which it has no partner.
+    ]
+)
+TOTALS = np.dtype(
+    [
+        ("n_components", "i8"),
+        ("chi2", "f8"),  # With the baseline's prior.
+        ("penalties", "f8"),
+        ("prior", "f8"),  # All but chi-square.
+    ]
+)
 
 
 class Metric(NamedTuple):
@@ -61,7 +68,6 @@ class Screens(NamedTuple):
     split_share: float
     drop_margin: float
     other_cut_share: float
-    patience: float
     least_fall: float
     most_passes: int
 
@@ -71,70 +77,124 @@ class Search(NamedTuple):
 
     costs: Costs
     metric: Metric
-    bounds: Bounds
     rules: Rules
-    reach: float  # The sigmas within which lines are fitted together.
-    new_line: np.ndarray  # It has the start of any further parameters.
+    reach: float  # The sigmas within which components are fitted together.
+    pattern_length: float  # The channels from a component's first peak to its last.
+    new_component: np.ndarray  # It has the start of any further parameters.
     screens: Screens
-    tolerance: float
-    pulls: bool  # Whether neighbours act on the parameters.
+    stopping: Stopping
+    uses_neighbour_prior: bool  # Whether neighbours act on the parameters.
     moves: int  # A bit for each move that may be tried.
 
 
 class Neighbours(NamedTuple):
-    """Their lines in the pixel's own units. After them comes the pixel's fit from an earlier stage."""
+    """Their components in the pixel's own units. After them comes the pixel's fit from an earlier stage."""
 
-    lines: np.ndarray  # (neighbour, slot, column)
+    values: np.ndarray  # (neighbour, slot, column)
+    unmatched: np.ndarray  # (neighbour, slot): see `NOTES`.
     counts: np.ndarray  # -1 where there is none.
     offsets: np.ndarray  # The metric's, for amplitudes.
 
+    @classmethod
+    def empty(cls, slots: int, n_columns: int) -> "Neighbours":
+        size = N_NEIGHBOURS + 1
+        values = np.empty((size, slots, n_columns))
+        return cls(values, np.empty((size, slots)), np.empty(size, np.int64), np.empty(size))
+
+
+class Components(NamedTuple):
+    """A pixel's components, by rising mean. The last slot is spare."""
+
+    values: np.ndarray  # (slot, column)
+    notes: np.ndarray
+    totals: Any  # A record of `TOTALS`.
+    partners: np.ndarray  # (neighbour, slot): a slot of the neighbour, or -1.
+
 
 class State(NamedTuple):
-    """A pixel's lines, by rising mean, and what the objective makes of them."""
+    """Components, and what they leave of the data, net of the best baseline."""
 
-    lines: np.ndarray
-    totals: np.ndarray
-    partners: np.ndarray  # (neighbour, slot): a slot of the neighbour, or -1.
-    residual: np.ndarray  # Weighted, and net of the best baseline.
-    slope: np.ndarray  # Its derivative by the sum of the lines.
+    components: Components
+    residual: Residual
 
     @classmethod
-    def empty(cls, slots: int, n_columns: int, n_channels: int) -> "State":
-        partners = np.empty((N_NEIGHBOURS, slots), np.int64)
-        return cls(np.empty((slots, n_columns)), np.zeros(4), partners, *np.empty((2, n_channels)))
+    def empty(cls, pixel: Pixel, slots: int, n_columns: int) -> "State":
+        components = Components(
+            values=np.empty((slots + 1, n_columns)),
+            notes=records(slots + 1, NOTES),
+            totals=records(1, TOTALS)[0],
+            partners=np.empty((N_NEIGHBOURS, slots), np.int64),
+        )
+        return cls(components, Residual.empty(pixel))
+
+
+@view_helper
+def present(components: Components) -> np.ndarray:
+    return components.values[: components.totals.n_components]
+
+
+@view_helper
+def neighbours_components(near: Neighbours, neighbour: int) -> np.ndarray:
+    return near.values[neighbour, : max(near.counts[neighbour], 0)]
 
 
 @helper
-def copy_line(source: np.ndarray, target: np.ndarray) -> None:
-    for column in span(0, len(source)):
-        target[column] = source[column]
+def objective(components: Components) -> float:
+    """Those of its terms that hold this pixel."""
+    return components.totals.chi2 + components.totals.prior
+
+
+@view_helper
+def append(components: Components, values: np.ndarray) -> np.ndarray:
+    """Add a component of which nothing is known yet, and return its values."""
+    slot = components.totals.n_components
+    components.totals.n_components += 1
+    copy_values(values, components.values[slot])
+    components.notes[slot].wald = 0.0
+    components.notes[slot].changed_in = 0
+    return components.values[slot]
 
 
 @helper
-def copy_state(source: State, target: State) -> None:
-    for slot in range(int(source.totals[COUNT])):
-        copy_line(source.lines[slot], target.lines[slot])
+def copy_components(source: Components, target: Components) -> None:
+    """Without what the objective makes of them."""
+    target.totals.n_components = source.totals.n_components
+    copy_rows(present(source), target.values)
+    copy_values(source.notes[: source.totals.n_components], target.notes)
+
+
+@helper
+def copy_state(source: State, target: State, absorbs: bool) -> None:
+    """Slopes differ between states only if a band `absorbs`."""
+    ours = source.components
+    theirs = target.components
+    copy_components(ours, theirs)
+    theirs.totals.chi2 = ours.totals.chi2
+    theirs.totals.penalties = ours.totals.penalties
+    theirs.totals.prior = ours.totals.prior
+    for slot in range(ours.totals.n_components):
         for neighbour in range(N_NEIGHBOURS):
-            target.partners[neighbour, slot] = source.partners[neighbour, slot]
-    for index in range(len(source.totals)):
-        target.totals[index] = source.totals[index]
-    for channel in span(0, len(source.residual)):
-        target.residual[channel] = source.residual[channel]
-        target.slope[channel] = source.slope[channel]
+            theirs.partners[neighbour, slot] = ours.partners[neighbour, slot]
+    copy_values(source.residual.values, target.residual.values)
+    if absorbs:
+        copy_values(source.residual.slope, target.residual.slope)
 
 
 @helper
-def sort_lines(lines: np.ndarray, count: int) -> int:
-    """Sort by mean, and leave out those whose mean is infinite. Returns how many remain."""
-    for slot in range(1, count):
+def sort_components(components: Components) -> None:
+    """Sort by mean, and leave out those whose mean is infinite."""
+    values, notes, totals, _ = components
+    for slot in range(1, totals.n_components):
         place = slot
-        while place > 0 and lines[place - 1, 1] > lines[place, 1]:
-            for column in span(0, lines.shape[1]):
-                lines[place, column], lines[place - 1, column] = (
-                    lines[place - 1, column],
-                    lines[place, column],
+        while place > 0 and values[place - 1, 1] > values[place, 1]:
+            for column in span(0, values.shape[1]):
+                values[place, column], values[place - 1, column] = (
+                    values[place - 1, column],
+                    values[place, column],
                 )
+            notes[-1] = notes[place]
+            notes[place] = notes[place - 1]
+            notes[place - 1] = notes[-1]
             place -= 1
-    while count and lines[count - 1, 1] == np.inf:
-        count -= 1
-    return count
+    while totals.n_components and values[totals.n_components - 1, 1] == np.inf:
+        totals.n_components -= 1

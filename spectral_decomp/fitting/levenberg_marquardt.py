@@ -1,0 +1,148 @@
+"""Minimise the cost of `linearise`, and that of a prior, by bounded Levenberg-Marquardt steps."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..jit import dispatched, helper
+from ..numerics import cholesky, copy_rows, substitute
+from .linearise import Equations, Workspace, evaluate, normal_equations
+from .observations import Pixel
+from .parameters import Parameters
+
+MAX_ITERATIONS = 100  # As astropy's fitters allow.
+TOLERANCE = 5e-5  # Stop when a step is predicted to take less than this share off the group's chi-square.
+ROUGH_TOLERANCE = 8e-4  # About 0.1 in chi-square, which is enough to compare with a penalty.
+_FIRST_DAMPING = 1e-3  # Marquardt's.
+_LEAST_DAMPING = 1e-7
+_MOST_DAMPING = 1e8
+# How a fit ends: at the minimum from the start; at it after some steps; out of iterations or of work; or with
+# no prospect of beating a given cost.
+UNMOVED, CONVERGED, STALLED, CANNOT_WIN = range(4)
+
+prior_cost = dispatched("cost")
+add_prior_terms = dispatched("add_terms")
+
+
+class NoPrior(NamedTuple):
+    """A prior is a NamedTuple with these two compiled methods."""
+
+    def cost(self, values: np.ndarray) -> float:
+        return 0.0
+
+    def add_terms(self, values: np.ndarray, equations: Equations) -> None:
+        """Add half of its curvature, and minus half of its gradient."""
+
+
+class Stopping(NamedTuple):
+    """When a fit ends."""
+
+    tolerance: float
+    max_iterations: int = MAX_ITERATIONS
+    cost_to_beat: float = math.inf
+    patience: float = 0.0  # It is given up unless so many times the predicted decrease would beat that.
+
+
+class Steps(NamedTuple):
+    """Buffers, allocated once for a batch."""
+
+    factor: np.ndarray
+    step: np.ndarray
+    trial: np.ndarray
+
+    @classmethod
+    def empty(cls, work: Workspace, slots: int, n_columns: int) -> "Steps":
+        return cls(*Equations.empty(len(work.equations.gradient)), np.empty((slots, n_columns)))
+
+
+@helper
+def _propose_step(
+    values: np.ndarray, parameters: Parameters, damping: float, equations: Equations, steps: Steps
+) -> float:
+    """Fill `steps.trial`, and return the predicted decrease of the cost: negative if there is no step."""
+    normal, gradient = equations
+    factor, step, trial = steps
+    count, n_columns = values.shape
+    for slot in range(count):
+        for column in range(n_columns):
+            row = n_columns * slot + column
+            bound = parameters.upper[slot, column] if gradient[row] > 0 else parameters.lower[slot, column]
+            for other in range(row):
+                factor[row, other] = normal[row, other]
+            # A parameter that presses on its bound, or that moves nothing, is held by a huge stiffness.
+            is_held = values[slot, column] == bound or normal[row, row] < 1e-20
+            factor[row, row] = 1e100 if is_held else normal[row, row] * (1 + damping)
+            step[row] = 0.0 if is_held else gradient[row]
+    if not cholesky(factor, values.size):
+        return -1.0
+    substitute(factor, step, values.size)
+    excess = 1.0
+    for slot in range(count):
+        # The linear model holds only while a component moves or widens by less than its own width.
+        sigma = values[slot, 2]
+        widening = step[n_columns * slot + 2]
+        excess = max(
+            excess, abs(step[n_columns * slot + 1]) / (2 * sigma), widening / sigma, -1.6 * widening / sigma
+        )
+    predicted_decrease = 0.0
+    for slot in range(count):
+        for column in range(n_columns):
+            row = n_columns * slot + column
+            predicted_decrease += step[row] * gradient[row]
+            value = values[slot, column] + step[row] / excess
+            trial[slot, column] = min(
+                max(value, parameters.lower[slot, column]), parameters.upper[slot, column]
+            )
+    return predicted_decrease if math.isfinite(predicted_decrease) else -1.0
+
+
+@helper
+def levenberg_marquardt(
+    pixel: Pixel,
+    values: np.ndarray,
+    parameters: Parameters,
+    prior: Any,
+    stopping: Stopping,
+    work: Workspace,
+    steps: Steps,
+) -> int:
+    """Fit components to `work.target`, in place, and say how that ended. They start within their bounds."""
+    trial = steps.trial[: len(values)]
+    copy_rows(values, trial)
+    status = UNMOVED
+    damping = _FIRST_DAMPING
+    cost = predicted_decrease = np.inf
+    chi2 = negligible = 0.0
+    for iteration in range(stopping.max_iterations + 1):  # The first trial is the start itself.
+        trial_cost = np.inf
+        if predicted_decrease > 0:
+            chi2, trial_cost = evaluate(pixel, trial, parameters.columns, work)
+            trial_cost += prior_cost(prior, trial)
+        if trial_cost < cost:
+            if iteration:
+                copy_rows(trial, values)
+                status = CONVERGED
+                decrease = cost - trial_cost
+                if decrease < negligible and predicted_decrease < 30 * negligible:
+                    return status
+                damping = max(
+                    damping * (0.2 if decrease > 0.25 * predicted_decrease else 2.0), _LEAST_DAMPING
+                )
+            cost = trial_cost
+            negligible = stopping.tolerance * chi2 + 1e-10
+            normal_equations(pixel, values, parameters.columns, work)
+            add_prior_terms(prior, values, work.equations)
+        elif iteration:
+            damping = max(8 * damping, 10 * _FIRST_DAMPING)
+        else:
+            return CANNOT_WIN  # The cost is not finite.
+        predicted_decrease = _propose_step(values, parameters, damping, work.equations, steps)
+        work.budget.n_steps += 1
+        if predicted_decrease >= 0 and cost - stopping.patience * predicted_decrease > stopping.cost_to_beat:
+            return CANNOT_WIN
+        if 0 <= predicted_decrease < negligible or damping > _MOST_DAMPING:
+            return status
+        if work.budget.left < 0:
+            break
+    return STALLED

@@ -1,0 +1,155 @@
+"""How each band's line follows from a component's parameters.
+
+With one band, a component is its line. With several it has a height, a mean and a sigma on the common axis;
+the opacities of the bands that have one; and a ratio for each band, of which the greatest is 1. A move can so
+scale all of its amplitudes at once. While it is fitted, the ratios are replaced by the amplitudes themselves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import helper
+from ..profiles.base import Profile
+from ..profiles.evaluation import MOST_PARAMETERS, extent
+from ..profiles.joint import LEAST_RATIO, WING
+from .batch import Bounds
+from .observations import Pixel, shape_in
+
+
+class Parameters(NamedTuple):
+    """What is free in some components, and within which bounds."""
+
+    columns: np.ndarray  # (slot, band, parameter of the line): the component's column that gives it.
+    lower: np.ndarray  # (slot, column)
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, profile: Profile, pixel: Pixel, bounds: Bounds, slots: int) -> "Parameters":
+        """The amplitudes' columns and ceilings are set for each fit."""
+        columns = np.tile(np.arange(MOST_PARAMETERS), (slots, len(pixel.bands), 1))
+        columns[..., -1] = pixel.bands["opacity_column"]
+        lower = [0.0, bounds.min_mean, bounds.min_sigma, *(extra.lower for extra in profile.extras)]
+        upper = [0.0, bounds.max_mean, bounds.max_sigma, *(extra.upper for extra in profile.extras)]
+        return cls(columns, np.array([lower] * slots, float), np.array([upper] * slots, float))
+
+
+@helper
+def is_joint(pixel: Pixel) -> bool:
+    return len(pixel.bands) > 1
+
+
+@helper
+def ratio_in(pixel: Pixel, band: int, component: np.ndarray) -> float:
+    return component[pixel.bands[band].ratio_column] if is_joint(pixel) else 1.0
+
+
+@helper
+def channel_in(pixel: Pixel, band: int, mean: float) -> tuple[float, float]:
+    """The channel at which a band has a common mean, and its derivative."""
+    if not is_joint(pixel):
+        return mean, 1.0
+    table = pixel.to_channel[band]
+    below = int(min(max(mean, 0.0), len(table) - 2.0))
+    stretch = table[below + 1] - table[below]
+    return table[below] + (mean - below) * stretch, stretch
+
+
+@helper
+def common_mean(pixel: Pixel, band: int, channel: float) -> tuple[float, float]:
+    """The inverse of `channel_in`, by Newton's method: the table is nearly straight."""
+    mean = 0.0
+    stretch = 1.0
+    for _ in range(4):
+        reached, stretch = channel_in(pixel, band, mean)
+        mean += (channel - reached) / stretch
+    return mean, 1 / stretch
+
+
+@helper
+def holds(pixel: Pixel, band: int, mean: float) -> bool:
+    """Whether a band alone would allow a component with this mean."""
+    if not is_joint(pixel):
+        return True
+    own = pixel.bands[band]
+    return own.min_mean - 1e-6 <= channel_in(pixel, band, mean)[0] <= own.max_mean + 1e-6
+
+
+@helper
+def fill_line(pixel: Pixel, band: int, component: np.ndarray, line: np.ndarray) -> tuple[float, float]:
+    """Fill in all of a band's line but its amplitude.
+
+    Returns the band's gain, which is 0 if the line is too far outside it; and its channels in a common one.
+    """
+    own = pixel.bands[band]
+    mean, stretch = channel_in(pixel, band, component[1])
+    line[1] = mean
+    line[2] = component[2] * stretch
+    line[3] = component[own.opacity_column]
+    if not is_joint(pixel):
+        return own.gain, stretch
+    before, after = extent(shape_in(pixel, band))
+    outside = max(own.low - (mean + after), mean + before - (own.high - 1))
+    return (own.gain if outside < WING * line[2] else 0.0), stretch
+
+
+@helper
+def _strongest_band(pixel: Pixel, component: np.ndarray) -> int:
+    """That of the greatest ratio, among those that hold the component if any does. A wing says too little."""
+    found = 0
+    greatest = -np.inf
+    for band in range(len(pixel.bands)):
+        ratio = ratio_in(pixel, band, component)
+        merit = ratio if holds(pixel, band, component[1]) else min(ratio, 1.0) - 1e6
+        if merit > greatest:
+            greatest = merit
+            found = band
+    return found
+
+
+@helper
+def to_amplitudes(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> None:
+    """Get components ready to be fitted. The first column is the strongest band's amplitude."""
+    for slot in range(len(values)):
+        component = values[slot]
+        height = component[0]
+        strongest = _strongest_band(pixel, component)
+        for band in range(len(pixel.bands)):
+            own = pixel.bands[band]
+            column = 0 if band == strongest else own.ratio_column
+            component[column] = height * ratio_in(pixel, band, component)
+            parameters.columns[slot, band, 0] = column
+            parameters.lower[slot, column] = -np.inf if column else 0.0
+            parameters.upper[slot, column] = own.ceiling / own.gain if own.gain else np.inf
+
+
+@helper
+def to_ratios(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> None:
+    """The inverse of `to_amplitudes`."""
+    if not is_joint(pixel):
+        return
+    for slot in range(len(values)):
+        component = values[slot]
+        for band in range(len(pixel.bands)):
+            component[pixel.bands[band].ratio_column] = component[parameters.columns[slot, band, 0]]
+        normalise(pixel, component, 0.0)
+
+
+@helper
+def normalise(pixel: Pixel, component: np.ndarray, least_height: float) -> None:
+    """Give a component its height and its ratios, from amplitudes in the ratios' columns."""
+    strongest = _strongest_band(pixel, component)
+    component[0] = max(ratio_in(pixel, strongest, component), least_height)
+    for band in range(len(pixel.bands)):
+        column = pixel.bands[band].ratio_column
+        is_unit = band == strongest or component[0] == 0
+        component[column] = 1.0 if is_unit else max(component[column] / component[0], LEAST_RATIO)
+
+
+@helper
+def clip_to_bounds(values: np.ndarray, parameters: Parameters) -> None:
+    for slot in range(len(values)):
+        for column in range(values.shape[1]):
+            value = values[slot, column]
+            lowest = parameters.lower[slot, column]
+            values[slot, column] = min(value if value > lowest else lowest, parameters.upper[slot, column])
