@@ -273,6 +273,7 @@ class CubeAccessor(FigureMethods):
         self,
         *others: Any,
         spatial: bool = True,
+        guesses: Any = None,
         method: Method = NOT_GIVEN,
         preset: Preset = NOT_GIVEN,
         settings: SomeSettings = NOT_GIVEN,
@@ -296,6 +297,8 @@ class CubeAccessor(FigureMethods):
             On the same sky grid and in the same velocity frame, each with its own spectral axis.
         spatial : bool
             Also refit with the neighbours, as `refit_spatial` does.
+        guesses : Table, Decomposition or list of Decomposition, optional
+            Components to start from, as `decompose` takes them for this cube.
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
             See :ref:`options`. Only the default method and its own solver fit cubes together.
         **keywords
@@ -315,10 +318,10 @@ class CubeAccessor(FigureMethods):
         >>> np.median(faint.table["integral"] / bright.table["integral"]).round(2)
         <Quantity 0.25>
         """
-        options = given(locals(), "others", "spatial")
+        options = given(locals(), "others", "spatial", "guesses")
         from ..pipeline.together.decompose import decompose_together
 
-        return decompose_together([self._cube, *others], spatial, options)
+        return decompose_together([self._cube, *others], spatial, guesses, options)
 
     def refit_spatial(
         self,

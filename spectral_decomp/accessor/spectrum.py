@@ -116,6 +116,7 @@ class SpectrumAccessor:
         self,
         *others: Any,
         spatial: bool = True,
+        guesses: Any = None,
         method: Method = NOT_GIVEN,
         preset: Preset = NOT_GIVEN,
         settings: SomeSettings = NOT_GIVEN,
@@ -136,6 +137,8 @@ class SpectrumAccessor:
             In the same velocity frame, each with its own spectral axis.
         spatial : bool
             It has no effect: a lone spectrum has no neighbours.
+        guesses : Table or Decomposition, optional
+            Components to start from, as `decompose` takes them for this spectrum.
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
             See :ref:`options`.
         **keywords
@@ -152,10 +155,10 @@ class SpectrumAccessor:
         >>> len(one.table) == len(other.table)
         True
         """
-        options = given(locals(), "others", "spatial")
+        options = given(locals(), "others", "spatial", "guesses")
         from ..pipeline.together.decompose import decompose_together
 
-        return decompose_together([self._spectrum, *others], spatial, options)
+        return decompose_together([self._spectrum, *others], spatial, guesses, options)
 
     def plot_spectra(self, fit: Decomposition, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the spectrum with its components and residual.

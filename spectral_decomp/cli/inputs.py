@@ -9,11 +9,14 @@ import astropy.units as u
 from astropy.wcs import WCS
 from radio_beam import Beam
 
+from ..cubes.frame import Frame
 from ..cubes.private import header_as_read
 from ..cubes.reading import check_overrides, read_beside, read_data
 from ..cubes.repaired import mended
 from ..cubes.text_spectrum import is_table, read_spectrum
 from ..exceptions import caught_warnings, warn
+from ..pipeline.spectrum import as_cube
+from ..results.moments import fwhm_in_channels
 from ..results.structures import check_linking
 from ..settings import Settings
 from .parser import keywords_of
@@ -86,8 +89,19 @@ def products_of(arguments: argparse.Namespace, data: Any, options: dict[str, Any
         warn(
             f"These options have no effect on a lone spectrum: --{', --'.join(of_a_cube).replace('_', '-')}."
         )
+    limit_fwhm = None if arguments.upper_limit is None else _width(arguments.upper_limit, data)
     is_hi = options["settings"].preset == "hi"
-    return Products(linking, arguments.table_format, arguments.cubes, arguments.completeness, is_hi)
+    return Products(
+        linking, arguments.table_format, arguments.cubes, arguments.completeness, is_hi, limit_fwhm
+    )
+
+
+def _width(text: str, data: Any) -> Any:
+    """Of ``--upper-limit``: channels, or a Quantity that suits the axis."""
+    width = _quantity(text, "--upper-limit")
+    width = width.value if width.unit == u.one else width
+    fwhm_in_channels((as_cube(data, None)[0] if data.ndim == 1 else Frame.of(data)).axis, width)
+    return width
 
 
 def values_of(text: str | None, name: str, data: Any) -> Any:

@@ -155,6 +155,11 @@ def _add_products(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--completeness", action="store_true", help="add sources, and write the share that is found"
     )
+    group.add_argument(
+        "--upper-limit",
+        metavar="FWHM",
+        help='such as "2 km/s": write the limit on a line of that width in the middle of the band',
+    )
     group = parser.add_argument_group("structures")
     group.add_argument("--distance", help='such as "250 pc": adds physical sizes and luminosities')
     group.add_argument(

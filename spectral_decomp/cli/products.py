@@ -38,6 +38,7 @@ class Products:
     cubes: bool = False
     completeness: bool = False
     phases: bool = False
+    limit_fwhm: Any = None  # Of the line whose upper limit is wanted.
 
     def tables(self, stem: str) -> list[str]:
         # structures.fits is taken, and its first extension is that table already.
@@ -58,6 +59,7 @@ class Products:
         ]
         names += [f"{name}.fits" for name in (*MAPS, *_FLUX_MAPS, *_MODEL_MAPS)]
         names += [f"{name}.fits" for name in PHASES] if self.phases else []
+        names += ["upper_limit.fits"] if self.limit_fwhm is not None else []
         names += ["model.fits", "residual.fits"] if self.cubes else []
         return names + (["completeness.ecsv", "completeness.png"] if self.completeness else [])
 
@@ -109,9 +111,13 @@ def write_products(job: Job, products: Products) -> None:
         write_catalogue(catalogue, folder / name, None, overwrite)
     if data.ndim == 1:
         job.write_figure("summary", data.gpp.plot_spectra(fit))
+        if products.limit_fwhm is not None:
+            _say("Upper limit", f"{fit.upper_limit(products.limit_fwhm).quantity[0, 0]:.4g}")
     else:
         _write_maps(job)
         _write_flux(job)
+        if products.limit_fwhm is not None:
+            job.write_map("upper_limit", fit.upper_limit(products.limit_fwhm))
         if products.phases:
             _write_phases(job)
         if clouds is not None:

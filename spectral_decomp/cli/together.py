@@ -11,9 +11,8 @@ from .products import Job, later_options, write_products
 
 
 def run_together(arguments: argparse.Namespace) -> None:
-    for name in ("guesses", "completeness"):
-        if getattr(arguments, name):
-            raise ValueError(f"--{name} is for one cube. Leave it out, or leave out --with.")
+    if arguments.completeness:
+        raise ValueError("--completeness is for one cube. Leave it out, or leave out --with.")
     paths = [arguments.cube, *arguments.others]
     each = [_arguments_of(arguments, paths, number) for number in range(len(paths))]
     data = [inputs.data_of(own) for own in each]
@@ -26,14 +25,16 @@ def run_together(arguments: argparse.Namespace) -> None:
     written = of_ammonia.copy()
     for folder, item, own_products in zip(folders, data, products, strict=True):
         written += [folder / name for name in own_products.names(item)]
-    given = [getattr(own, name) for own in each for name in ("cube", "noise", "continuum")]
+    given = [getattr(own, name) for own in each for name in ("cube", "noise", "continuum", "guesses")]
     outputs.check_writable(written, arguments.overwrite, given)
     lists = {
         name: [own.get(name) for own in options]
         for name in CUBE_BY_CUBE
         if any(name in own for own in options)
     }
-    fits = data[0].gpp.decompose_with(*data[1:], spatial=not arguments.no_spatial, **(options[0] | lists))
+    fits = data[0].gpp.decompose_with(
+        *data[1:], spatial=not arguments.no_spatial, guesses=arguments.guesses, **(options[0] | lists)
+    )
     jobs = [
         Job(item, fit, _later_options(own, fit, folder.name), folder, arguments.overwrite)
         for item, fit, own, folder in zip(data, fits, options, folders, strict=True)

@@ -19,6 +19,7 @@ from .model import count_present, fill_residual, group_end, support
 
 CLEAR_MISFIT = 4.0  # Standard deviations of chi-square, which noise passes in one group of 30,000.
 ABSURD = 1e4  # Times the amplitude and the band: an error past this says only that a parameter is free.
+_SEEN_WITHIN = 2.0  # Sigmas: a peak shows in data that are this near to it.
 
 
 class Errors(NamedTuple):
@@ -62,6 +63,19 @@ def parameter_errors(
         spectra.profile.shape, *arrays, gradients, noise, smoothing, np.array(correlation), *buffers, *found
     )
     return found
+
+
+def has_data_under(spectra: Spectra, lines: np.ndarray) -> np.ndarray:
+    """Whether each (spectrum, slot, peak) of some lines lies in the band, by channels that have weight."""
+    n_channels = spectra.n_channels
+    centres = lines[..., 1, None] + spectra.profile.pattern()[0]
+    reach = np.maximum(_SEEN_WITHIN * lines[..., 2, None], 0.5)
+    n_used = np.pad(np.cumsum(spectra.weight > 0, axis=1), ((0, 0), (1, 0)))
+    rows = np.arange(len(lines))[:, None, None]
+    first = np.ceil(centres - reach).clip(0, n_channels).astype(int)
+    stop = (np.floor(centres + reach) + 1).clip(0, n_channels).astype(int)
+    is_inside = abs(centres - (n_channels - 1) / 2) <= n_channels / 2 + 1e-6
+    return is_inside & (n_used[rows, stop] > n_used[rows, first])
 
 
 @helper

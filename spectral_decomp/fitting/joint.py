@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..profiles.base import started
 from ..profiles.joint import Joint
-from .batch import Baselines, Bounds, Fits, Spectra
+from .batch import Baselines, Bounds, Fits, Spectra, tidy
 from .covariance import Errors
 from .noise_model import NoiseModel
 from .observations import Observations, Pixel
 from .problem import Problem
+from .starts import scaled_to_data
+from .vetting import FAINTEST
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,21 @@ class JointProblem(Problem):
             for band, part in enumerate(self.parts)
         ]
 
+    def started(self, given: np.ndarray | None) -> np.ndarray:
+        """The guesses are on the common axis. Each cube's data give their amplitudes there."""
+        if given is None:
+            return super().started(None)
+        components = started(self.spectra.profile, tidy(given))
+        amplitudes = components[..., self.joint.first_ratio :]
+        for band, part in enumerate(self.parts):
+            lines, slopes = self.joint.lines_in(band, components, self.depths)
+            lines[..., 0] = components[..., 0]
+            gains = np.where(slopes[..., 0] > 0, slopes[..., 0], np.inf)
+            amplitudes[..., band] = scaled_to_data(part.spectra, lines[..., :3])[..., 0] / gains
+        components[..., 0] = np.maximum(amplitudes.max(axis=2), FAINTEST)
+        amplitudes /= components[..., :1]
+        return components
+
     def subset(self, rows: np.ndarray) -> "JointProblem":
         parts = tuple(part.subset(rows) for part in self.parts)
         return replace(self, spectra=self.spectra[rows], parts=parts, depths=self.depths[rows])
@@ -118,7 +136,7 @@ def common_noise(joint: Joint, models: Sequence[NoiseModel]) -> NoiseModel:
 
 
 def _common_bounds(joint: Joint, bounds: Sequence[Bounds]) -> Bounds:
-    """What any of the cubes allows."""
+    """The means and the least width that any of the cubes allows."""
     means = [
         joint.common_mean(band, np.array([own.min_mean, own.max_mean])) for band, own in enumerate(bounds)
     ]

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..flags import Flag
 from .baselines import models_of, plain
 from .batch import Fits
-from .covariance import ABSURD, CLEAR_MISFIT, Errors, Smoothing
+from .covariance import ABSURD, CLEAR_MISFIT, Errors, Smoothing, has_data_under
 from .joint import JointProblem
 from .problem import Problem
 from .propagation import Linearised, correlated, regular_inverse, slopes_of
 
 _VALUES_AT_ONCE = 1_000_000  # Of derivatives.
-_SEEN_WITHIN = 2.0  # Sigmas: a cube shows a line if it has data this near to a peak.
 _UNDER_LINES = 1e-5  # Of a line's peak, about as `support` has it.
 
 
@@ -199,7 +199,7 @@ def _errors(
         gradients = np.zeros((*by_own.shape[:3], each))
         gradients[..., linearised.places[band][: profile.size()]] = by_own * by_linear[:, :, None]
         in_cubes.append(errors_of(gradients))
-        is_seen[..., band] = _is_seen(cube, own_lines) & (by_linear[..., 0] > 0)
+        is_seen[..., band] = _is_seen(cube, own_lines, in_cubes[-1]) & (by_linear[..., 0] > 0)
     identity = np.broadcast_to(np.eye(each), (n_fits * count, each, each))
     linear = errors_of(identity)
     errors = np.full((n_fits, count, size + 1), np.nan)
@@ -222,17 +222,12 @@ def _mapped(linearised: Linearised, function: Callable[[np.ndarray], np.ndarray]
     return linearised._replace(**{name: function(getattr(linearised, name)) for name in names})
 
 
-def _is_seen(cube: Problem, lines: np.ndarray) -> np.ndarray:
-    """Whether a peak of each line lies in the band, by channels that have weight."""
-    places = cube.spectra.profile.pattern()[0]
-    centres = lines[..., 1, None] + places
-    reach = _SEEN_WITHIN * lines[..., 2, None]
-    used = np.pad(np.cumsum(cube.spectra.weight > 0, axis=1), ((0, 0), (1, 0)))
-    rows = np.arange(len(lines))[:, None, None]
-    first = np.ceil(centres - reach).clip(0, cube.n_channels).astype(int)
-    stop = (np.floor(centres + reach) + 1).clip(0, cube.n_channels).astype(int)
-    is_inside = abs(centres - (cube.n_channels - 1) / 2) <= cube.n_channels / 2 + 1e-6
-    return (is_inside & (used[rows, stop] > used[rows, first])).any(axis=2)
+def _is_seen(cube: Problem, lines: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Whether a cube measures each line's amplitude. Its weaker peaks do so only if they give its opacity."""
+    profile = cube.spectra.profile
+    has_data = has_data_under(cube.spectra, lines)
+    knows_opacity = ~Flag.UNDETERMINED_TAU.is_set(profile.flags(lines, errors))
+    return has_data[..., profile.pattern()[1].argmax()] | (has_data.any(axis=2) & knows_opacity)
 
 
 def _area_gradient(lines: np.ndarray, is_seen: np.ndarray) -> np.ndarray:

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..settings import Settings
 from .baselines import plain
-from .batch import Bounds, Fits, Solver, Spectra
+from .batch import Bounds, Fits, Solver, Spectra, no_components
 from .covariance import Errors, parameter_errors
 from .noise_model import NoiseModel
 from .observations import Observations, Pixel
+from .starts import with_given
 from .vetting import Rules, failing
 
 
@@ -61,6 +62,10 @@ class Problem:
     def in_cubes(self, fits: Fits) -> list[Fits]:
         """One fit to each spectrum, as each cube sees it."""
         return [fits]
+
+    def started(self, given: np.ndarray | None) -> np.ndarray:
+        """Components from a user's Gaussian guesses, if there are any."""
+        return with_given(self.spectra, no_components(len(self.spectra.data), 3), given)[0].components
 
     def subset(self, rows: np.ndarray) -> "Problem":
         return replace(self, spectra=self.spectra[rows])

@@ -11,12 +11,12 @@ def with_given(spectra: Spectra, guesses: np.ndarray, given: np.ndarray | None) 
     fits = Fits.whole(spectra, started(spectra.profile, guesses))
     if given is None:
         return fits, np.zeros(len(fits), bool)
-    start = Fits.whole(spectra, started(spectra.profile, _scaled_to_data(spectra, tidy(given))))
+    start = Fits.whole(spectra, started(spectra.profile, scaled_to_data(spectra, tidy(given))))
     has_own = start.counts > 0
     return fits.updated(np.flatnonzero(has_own), start[has_own]), has_own
 
 
-def _scaled_to_data(spectra: Spectra, guesses: np.ndarray) -> np.ndarray:
+def scaled_to_data(spectra: Spectra, guesses: np.ndarray) -> np.ndarray:
     """Keep only the guesses' relative heights: they may come from a tracer of any brightness."""
     channels = np.nan_to_num(guesses[..., MEAN]).round().clip(0, spectra.n_channels - 1).astype(int)
     model = np.zeros(channels.shape)

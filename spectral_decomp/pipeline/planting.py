@@ -53,7 +53,7 @@ def plan_of(contents: Contents, fwhm: Any, size: Any, snr: Any) -> Plan:
     if isinstance(ratios, u.Quantity):
         raise ValueError(f"snr={snr!r:.60} is not allowed: give the peak over the rms, with no unit.")
     given = _usual_widths(contents) if fwhm is None else _rising("fwhm", fwhm, "10 * u.km / u.s")
-    widths = np.array([fwhm_in_channels(contents, width) for width in given])
+    widths = np.array([fwhm_in_channels(contents.frame.axis, width) for width in given])
     if widths[-1] > len(contents.frame.axis) / 2:
         raise ValueError(f"fwhm={fwhm!r:.60} is wider than half of the band. Give a narrower one.")
     return Plan(widths, given if isinstance(given, u.Quantity) else None, ratios, _ellipse(contents, size))

@@ -1,6 +1,6 @@
 """Read some pixels' spectra, and bring them to noise units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,6 +78,11 @@ def problem_of(call: Call, model: NoiseModel, spectra: Spectra) -> Problem:
     bounds = bounds._replace(
         min_mean=bounds.min_mean - float(after), max_mean=bounds.max_mean - float(before)
     )
+    heights = np.sort(spectra.profile.pattern()[1])
+    if len(heights) > 1:  # Blank channels may hide its strongest group, which then exceeds all of the data.
+        used = (spectra.weight > 0) | spectra.spikes
+        has_gap = np.count_nonzero(np.diff(used, prepend=False, append=False), axis=1) > 2
+        spectra = replace(spectra, peak=np.where(has_gap, spectra.peak / heights[-2], spectra.peak))
     return Problem(spectra, call.settings, model, call.solver, bounds, rules)
 
 

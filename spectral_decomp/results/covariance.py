@@ -112,12 +112,12 @@ def _model_problem(
 ) -> Problem:
     settings = in_channels(contents.settings, contents.frame.axis)
     model = contents.noise_model
-    spectra = _model_spectra(contents, y, x, lines, model.channel_noise if relative is None else relative)
+    spectra = model_spectra(contents, y, x, lines, model.channel_noise if relative is None else relative)
     limits = recipe_for(settings).limits(settings, spectra.n_channels)
     return Problem(spectra, settings, model, CompiledSolver(), *limits)
 
 
-def _model_spectra(
+def model_spectra(
     contents: Contents, y: np.ndarray, x: np.ndarray, lines: np.ndarray, relative: np.ndarray
 ) -> Spectra:
     """The spectra that these fits would match exactly."""

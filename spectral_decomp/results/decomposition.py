@@ -145,25 +145,31 @@ class Decomposition:
         moments.check_order(order)
         return moments.moment_errors(self._contents, extrapolate)[int(order)]
 
-    def upper_limit(self, fwhm: float | Quantity) -> Projection:
-        """Map three times the error of the integral of a Gaussian line whose centre and width are known.
+    def upper_limit(self, fwhm: float | Quantity, *, mean: Any = None) -> Projection:
+        """Map three times the error of the integral of a thin line whose centre and width are known.
+
+        The line has the fit's own profile. The error allows for the baseline and for each channel's noise.
 
         Parameters
         ----------
         fwhm : float or Quantity
             Its width, in channels unless it has a unit.
+        mean : float, Quantity or map, optional
+            Its centre, in channels unless it has a unit. By default, the middle of the band.
 
         Returns
         -------
         Projection
-            In every fitted pixel, and in the unit of the column ``integral``.
+            In the unit of the column ``integral``. NaN where the line would have no data.
 
         Examples
         --------
         >>> fit.upper_limit(fwhm=2 * u.km / u.s).unit
         Unit("K km / s")
         """
-        return moments.upper_limit(self._contents, fwhm)
+        from .upper_limits import upper_limit
+
+        return upper_limit(self._contents, fwhm, mean)
 
     def gas_phases(
         self, boundaries: Quantity = phases.BOUNDARIES, softness: float = phases.SOFTNESS

@@ -77,6 +77,7 @@ def astropy_model(contents: Contents, x: int, y: int) -> Model:
         names = [name for name in model.param_names if not model.fixed[name]]
         model.cov_matrix = Covariance(matrix, names)
         model.stds = StandardDeviations(matrix, names)
+        model.stds.stds = np.sqrt(matrix.diagonal().clip(0)).tolist()  # astropy's None cannot be printed.
     return model
 
 

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from spectral_cube import Projection
 
-from ..constants import FWHM_PER_SIGMA
+from ..cubes.axis import SpectralAxis
 from ..execution.grid import Grid, tile_side
 from ..flags import Flag
 from .contents import Contents
@@ -19,7 +19,6 @@ from .rendering import lines_of
 from .table import column_units
 
 _STEP = 1e-5  # Of each parameter's own scale, for derivatives.
-_LIMIT_SIGMAS = 3.0
 
 
 def _terms(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.ndarray:
@@ -37,10 +36,19 @@ def _terms(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.ndarr
 
 def _integral_units(contents: Contents) -> np.ndarray:
     """A map of what the lines' amplitudes are in units of, in the column ``integral``."""
-    return contents.units if contents.continuum else contents.frame.calibrated(contents.units)
+    if contents.continuum:  # Without a continuum, nothing is known of the opacity.
+        return np.where(contents.units < 1, contents.units, np.nan)
+    return contents.frame.calibrated(contents.units)
 
 
-def _moment_map(contents: Contents, order: int, values: np.ndarray) -> Projection:
+def _unknown(contents: Contents, records: np.ndarray) -> np.ndarray:
+    """NaN for the components that lie in the band with no data under them, and 0 for the rest."""
+    centre = records["mean"]
+    in_band = (centre >= -0.5) & (centre <= len(contents.frame.axis) - 0.5)
+    return np.where(in_band & Flag.UNSEEN.is_set(records["flags"]), np.nan, 0.0)
+
+
+def moment_map_of(contents: Contents, order: int, values: np.ndarray) -> Projection:
     units = column_units(contents)
     if order:
         return pixel_map(contents, values, units["mean"] ** order)
@@ -61,7 +69,7 @@ def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Pro
         weight, mean, variance = _terms(contents, lines_of(contents.profile, records), extrapolate)
         if extrapolate:  # A wing in the band says nothing of the rest.
             weight[Flag.UNSEEN.is_set(records["flags"])] = 0
-        total = np.bincount(owners, weight, len(counts))
+        total = np.bincount(owners, weight + _unknown(contents, records), len(counts))
         if order == 0:
             return total
         centre = np.bincount(owners, weight * mean, len(counts)) / total
@@ -69,17 +77,19 @@ def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Pro
             return centre
         return np.bincount(owners, weight * (variance + (mean - centre[owners]) ** 2), len(counts)) / total
 
-    return _moment_map(contents, order, reduced(contents, moment))
+    return moment_map_of(contents, order, reduced(contents, moment))
 
 
 def integral_map(contents: Contents, share_of: Callable[[np.ndarray], np.ndarray]) -> Projection:
     """Moment 0 of a share of each line, which is a function of (line, parameter) lines."""
 
     def total(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        lines = lines_of(contents.profile, contents.components[rows])
-        return np.bincount(owners, share_of(lines) * _terms(contents, lines, False)[0], len(counts))
+        records = contents.components[rows]
+        lines = lines_of(contents.profile, records)
+        weight = share_of(lines) * _terms(contents, lines, False)[0]
+        return np.bincount(owners, weight + _unknown(contents, records), len(counts))
 
-    return _moment_map(contents, 0, reduced(contents, total))
+    return moment_map_of(contents, 0, reduced(contents, total))
 
 
 def moment_errors(contents: Contents, extrapolate: bool = False) -> list[Projection]:
@@ -91,7 +101,9 @@ def moment_errors(contents: Contents, extrapolate: bool = False) -> list[Project
         for _, pixels in linearised_pixels(contents, *window.pixels()):
             gradients = _gradients(contents, pixels.lines, extrapolate)
             errors[pixels.y, pixels.x] = np.sqrt(np.maximum(variance_of(contents, pixels, gradients), 0))
-    return [_moment_map(contents, order, errors[..., order]) for order in range(3)]
+    if contents.together is not None:
+        errors[np.isnan(moment_map(contents, 0).value)] = np.nan
+    return [moment_map_of(contents, order, errors[..., order]) for order in range(3)]
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -116,25 +128,9 @@ def _gradients(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.n
     return np.stack([by_weight, first, second], axis=1)
 
 
-def fwhm_in_channels(contents: Contents, fwhm: Any) -> float:
+def fwhm_in_channels(axis: SpectralAxis, fwhm: Any) -> float:
     """From channels or a Quantity."""
     value = getattr(fwhm, "value", fwhm)
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"fwhm={fwhm!r:.60} is not allowed: give a positive width, such as 10 * u.km / u.s.")
-    return (
-        contents.frame.axis.width_in_channels(fwhm, "fwhm") if isinstance(fwhm, u.Quantity) else float(value)
-    )
-
-
-def upper_limit(contents: Contents, fwhm: Any) -> Projection:
-    """For a line in the middle of the band."""
-    from ..fitting.propagation import correlated
-
-    axis = contents.frame.axis
-    sigma = fwhm_in_channels(contents, fwhm) / FWHM_PER_SIGMA
-    shape = np.exp(-0.5 * ((np.arange(len(axis)) - len(axis) // 2) / sigma) ** 2)
-    amplitude_error = math.sqrt(shape @ correlated(shape, contents.noise_model.channel_correlation)) / (
-        shape @ shape
-    )
-    area = math.sqrt(2 * math.pi) * sigma * axis.channel_width(np.array((len(axis) - 1) / 2))
-    return _moment_map(contents, 0, np.full(contents.frame.shape, _LIMIT_SIGMAS * amplitude_error * area))
+    return axis.width_in_channels(fwhm, "fwhm") if isinstance(fwhm, u.Quantity) else float(value)

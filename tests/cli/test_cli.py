@@ -140,6 +140,7 @@ def test_the_demo_can_be_run_again(command):
 def test_run_gives_all_that_a_paper_needs(capsys):
     uniform_cube([(1, 40, 8)], (12, 12), 100).write("big.fits")
     products = ["--completeness", "--cubes", "--table-format", "mrt", "--distance", "250 pc"]
+    products += ["--upper-limit", "2 km/s"]
     assert (
         main(["run", "big.fits", "-o", "out", *QUICK, *products, "--min-pixels", "9", "--tolerance", "2"])
         == 0
@@ -151,6 +152,7 @@ def test_run_gives_all_that_a_paper_needs(capsys):
         "moment1_model": fit.moment(1).value,
         "moment1_model_err": fit.moment_error(1).value,
         "dispersion_model": dispersion,
+        "upper_limit": fit.upper_limit(2 * u.km / u.s).value,
         "dispersion_model_err": fit.moment_error(2).value / (2 * dispersion),
         "model": data_of(fit.model_cube()),
         "residual": fits.getdata("big.fits") - data_of(fit.model_cube()),

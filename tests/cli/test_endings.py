@@ -59,6 +59,12 @@ def test_ctrl_c_names_the_command_that_continues(place, advice, monkeypatch, cap
     assert advice in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("cube")
+def test_a_bad_width_for_a_limit_is_refused_before_the_fit():
+    assert main([*RUN, "--upper-limit", "2 K"]) == 1
+    assert not Path("out").exists()
+
+
 def test_a_cube_is_written_by_rows_with_its_header_and_checksums(cube, monkeypatch):
     monkeypatch.setattr(fits_units, "_VOXELS_AT_ONCE", 600)
     residual = cube.gpp.residual(cube.gpp.decompose(**ALPHAS))

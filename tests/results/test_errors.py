@@ -93,6 +93,57 @@ def test_the_upper_limit_follows_its_formula(hanning, factor):
     assert u.allclose(limit.quantity, expected, rtol=0.04)
 
 
+def three_errors(profile, rms, *baseline):
+    """Of the integral of a line of this profile, by least squares beside a free baseline."""
+    design = np.column_stack([profile, *baseline]) / np.reshape(rms, (-1, 1))
+    return 3 * profile.sum() * np.linalg.inv(design.T @ design)[0, 0] ** 0.5
+
+
+@pytest.mark.parametrize("step", [1e3, -1e3])
+def test_upper_limits_allow_for_the_baseline_and_the_channels_noise_at_each_mean(step):
+    rms = np.where(np.arange(120) < 40, 3.0, 1.0)
+    cube = cube_from(rms[:, None, None] * noise(120, 2, 2), CDELT3=step)
+    fit = cube.gpp.decompose(noise=rms * u.K, baseline=2, **ALPHAS)
+    channels = np.array([[25, 60], [90, np.nan]])
+    polynomials = np.vander(np.linspace(-1, 1, 120), 3).T
+    expected = [
+        three_errors(gaussians(120, (1, mean, 20 / FWHM)), rms, *polynomials) for mean in (25, 60, 90)
+    ]
+    limits = fit.upper_limit(20, mean=channels * step * u.m / u.s).to_value(u.K * KMS)
+    np.testing.assert_allclose(limits.ravel(), [*expected, np.nan], rtol=0.03)
+
+
+def test_the_upper_limit_of_a_hyperfine_line_is_that_of_its_whole_pattern():
+    line = sd.HyperfineLine(offsets=[-20, 0, 25] * KMS, strengths=[1, 2, 1])
+    fit = cube_from(noise(120, 1, 1)).gpp.decompose(line=line, noise=1, baseline=None)
+    pattern = gaussians(120, (1, 40, 2), (2, 60, 2), (1, 85, 2))
+    assert fit.upper_limit(2 * FWHM).to_value(u.K * KMS)[0, 0] == pytest.approx(
+        three_errors(pattern, 1), 0.02
+    )
+
+
+def test_the_upper_limit_of_an_opacity_falls_with_the_continuum():
+    continuum = np.array([[50.0, 100.0, 0.0]])
+    fit = cube_from(continuum + noise(120, 1, 3)).gpp.decompose(
+        absorption=True, continuum=continuum, noise=1, baseline=None
+    )
+    expected = three_errors(gaussians(120, (1, 60, 3)), 1) / np.array([50, 100, np.nan])
+    np.testing.assert_allclose(fit.upper_limit(3 * FWHM).to_value(KMS)[0], expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("mean", [60, -30])
+def test_there_is_no_limit_where_there_are_no_data(mean):
+    fit = cube_from(noise(120, 2, 2)).gpp.decompose(mask_out_ranges=[(50, 70)], **ALPHAS)
+    assert np.isnan(fit.upper_limit(5, mean=mean)).all()
+
+
+def test_blank_channels_that_a_limit_cannot_know_are_named():
+    data = noise(120, 2, 2)
+    data[55:65, 0, 0] = np.nan
+    with pytest.warns(sd.SpectralDecompWarning, match="1 spectra have blank channels"):
+        cube_from(data).gpp.decompose(**ALPHAS).upper_limit(5)
+
+
 @pytest.mark.parametrize("fwhm", [0, -1 * KMS, [1, 2], "wide", 1 * u.K])
 def test_a_bad_width_for_a_limit_is_refused(fit, fwhm):
     with pytest.raises(ValueError, match="fwhm="):

@@ -7,10 +7,9 @@ import numpy as np
 
 from ...fitting import intervals
 from ...fitting.baselines import combined, with_baselines
-from ...fitting.batch import Fits, Spectra, no_components
+from ...fitting.batch import Fits, Spectra
 from ...fitting.noise_model import NoiseModel, whitened_modes
 from ...fitting.problem import Problem
-from ...fitting.starts import with_given
 from ...profiles.base import Profile
 from ...settings import Settings
 from ...settings.keywords import are_gaussians
@@ -58,8 +57,7 @@ def _prepare(
 
 def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
     if len(problem.cubes) > 1 or not are_gaussians(problem.settings):  # The matched filters find them all.
-        fits = with_given(problem.spectra, no_components(len(problem.spectra.data), 3), given)[0]
-        return search_alone(problem, fits.components)
+        return search_alone(problem, problem.started(given))
     guesses, from_user = first_guesses(problem, given)
     # The paper's checks would discard the faint components that a user has supplied.
     rules = paper_limits(problem.settings, problem.spectra.n_channels)[1]._replace(min_mean=-np.inf)

@@ -1,13 +1,23 @@
-"""Refuse cubes that do not show one sky in one frame, and say how to mend them."""
+"""Check that cubes make sense together, and say how to mend those that do not."""
 
+import itertools
 from collections.abc import Sequence
 
+import astropy.units as u
 import numpy as np
 
 from ...cubes.frame import Frame
 from ...exceptions import warn
+from ...results.contents import Contents
+from ...results.table import bare_columns, row_batches
+from ...settings.lines import LIGHT
 
 _BEAMS_AGREE = 0.1  # In either axis.
+_SAME_LINE = 1e-4  # Rest frequencies that differ by a smaller share, 30 km/s, are taken for one line's.
+_SAME_SCALE = 0.01  # Of two bands' frequencies.
+_DETECTED = 5.0  # Errors of an amplitude.
+_HINTED = 2.0  # Noise passes it in 2% of the components.
+_LEAST_SHARED = 0.3  # Far above that chance. Of one gas, the brighter cube shows nearly all of the other's.
 _SPECTRAL = ("NAXIS3", "CTYPE3", "CUNIT3", "CRVAL3", "CDELT3", "CRPIX3", "RESTFRQ", "SPECSYS")
 _SAME_FRAME = {"LSR": "LSRK", "HELIOCEN": "BARYCENT"}  # The second pair differ by 13 m/s.
 
@@ -22,6 +32,7 @@ def check_together(frames: Sequence[Frame]) -> None:
                 "if key in other.header}); other = other.reproject(header)."
             )
     _check_velocity_frames([frame.axis.velocity_frame for frame in frames])
+    _check_integrals(frames)
     _check_beams([frame for frame in frames if frame.beam_degrees])
 
 
@@ -67,4 +78,56 @@ def check_overlap(velocities: Sequence[np.ndarray], margins: Sequence[float]) ->
         raise ValueError(
             f"Cube {alone[-1] + 1} shares no velocity with the others: the bands are {bands} km/s. Give each "
             'its own line\'s frequency, with cube.with_spectral_unit(u.km / u.s, "radio", rest_value=...).'
+        )
+
+
+def _check_integrals(frames: Sequence[Frame]) -> None:
+    """A line's width in frequency or wavelength grows with that."""
+    middles = [
+        np.median(frame.axis.converted(u.Hz).values)
+        for frame in frames
+        if frame.axis.unit.is_equivalent(u.Hz, u.spectral())
+    ]
+    if middles and max(middles) > (1 + _SAME_SCALE) * min(middles):
+        warn(
+            "The axes are not in velocity, so a ratio of integrals is not that of the brightnesses: it also "
+            f"holds a factor of {max(middles) / min(middles):.3g}. Convert each result with "
+            "with_spectral_unit(u.km / u.s) first."
+        )
+
+
+def check_distinct(frequencies: Sequence[float], velocities: Sequence[np.ndarray]) -> None:
+    """No cube may hold another's line, as gas at another velocity. A frequency is 0 if it is unknown."""
+    for one, other in itertools.permutations(range(len(frequencies)), 2):
+        if not frequencies[one] or not frequencies[other]:
+            continue
+        ratio = frequencies[other] / frequencies[one]
+        # The other's line, of gas that both bands hold, at the velocity that this cube would give it.
+        both = [
+            max(velocities[one].min(), velocities[other].min()),
+            min(velocities[one].max(), velocities[other].max()),
+        ]
+        low, high = LIGHT * (1 - ratio * (1 - np.array(both) / LIGHT))
+        if abs(ratio - 1) > _SAME_LINE and low < velocities[one].max() and high > velocities[one].min():
+            warn(
+                f"The band of cube {one + 1} is wide enough for both lines, its own and that of cube "
+                f"{other + 1}. It would take the other line for gas {LIGHT * abs(ratio - 1) / 1e3:.0f} km/s "
+                "away. Cut each cube to its own line, with spectral_slab."
+            )
+            return
+
+
+def check_shared(results: Sequence[Contents]) -> None:
+    """Warn of two cubes that each show components, of which the other shows hardly any."""
+    n_shared = np.zeros((len(results), len(results)))
+    for batch in row_batches(results[0]):
+        tables = [bare_columns(result, np.arange(batch.start, batch.stop)) for result in results]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            snr = np.array([table["amplitude"] / table["amplitude_err"] for table in tables])
+        n_shared += (snr > _DETECTED).astype(float) @ (snr > _HINTED).T
+    lacks = n_shared < _LEAST_SHARED * n_shared.diagonal()[:, None]
+    for one, other in np.argwhere(np.triu(lacks & lacks.T)):
+        warn(
+            f"Cubes {one + 1} and {other + 1} both show lines, but share few of them. Check that each has "
+            "its own line's rest frequency (rest_value=), and that their velocities are in one frame."
         )

@@ -17,26 +17,28 @@ from ...exceptions import collected_warnings, warn
 from ...execution.grid import Grid, tile_side
 from ...execution.run import Made, Run
 from ...execution.tiles import COMPONENTS, Tiles, tile_from
-from ...fitting.batch import QUALITY
+from ...fitting.batch import MEAN, QUALITY, SIGMA
 from ...fitting.modeling import ModelingSolver
 from ...flags import Flag, bit
 from ...results.decomposition import Decomposition
+from ...results.patches import in_slots
 from ...settings.keywords import CUBE_BY_CUBE
 from ..call import Call, call_for, opened
 from ..checks import check_continuum
+from ..guesses import starting_tiles
 from ..noise import measure_noise
 from ..reader import CubeReader, records_of
 from ..resume import identity_of
 from ..rounds import TiledRounds
 from ..spectrum import as_cube, check_even
 from ..working import BLANK
-from .checks import check_overlap, check_together
+from .checks import check_distinct, check_overlap, check_shared, check_together
 from .reader import JointReader, joint_reader
 from .results import results_of
 
 
 def decompose_together(
-    data: Sequence[Any], spatial: Any, options: dict[str, Any]
+    data: Sequence[Any], spatial: Any, guesses: Any, options: dict[str, Any]
 ) -> tuple[Decomposition, ...]:
     if not isinstance(spatial, bool | np.bool_):
         raise ValueError(f"spatial={spatial!r:.60} is not allowed: give True or False.")
@@ -51,6 +53,9 @@ def decompose_together(
             calls.append(call_for("spectra together" if is_lone else "decompose_with", cube, own))
             velocities.append(gas_velocities(calls[-1].frame.axis, calls[-1].placement))
     _check(calls, velocities)
+    calls = _with_one_greatest_width(calls, velocities)
+    if guesses is not None:
+        guesses = starting_tiles(guesses, calls[0].frame, calls[0].placement, calls[0].settings.vel_unit)
     shape = calls[0].frame.shape
     n_channels = sum(len(call.frame.axis) for call in calls)
     fit_grid = Grid.of(shape, tile_side(n_channels))
@@ -59,14 +64,17 @@ def decompose_together(
             with naming(number):
                 falls = bool(velocities[number][-1] < velocities[number][0])
                 calls[number] = opened(run, replace(calls[number], fit_grid=fit_grid, is_mirrored=falls), own)
-        _open_checkpoint(run, calls, spatial)
+        _open_checkpoint(run, calls, spatial, guesses)
         cubes = [_measured(run, call, number) for number, call in enumerate(calls)]
         reader, bands = joint_reader(run, cubes, velocities)
         empty = Tiles(
             fit_grid, BLANK | {COMPONENTS: records_of(reader.profile, np.zeros((0, reader.profile.size())))}
         )
         first = run.step(
-            "decompose", functools.partial(_decompose_tile, reader, spatial), empty, reader.noise.work
+            "decompose",
+            functools.partial(_decompose_tile, reader, spatial, guesses, bands[0]),
+            empty,
+            reader.noise.work,
         )
         rounds = TiledRounds(run, reader, first.tiles, reader.noise.work)
         stages = ["decompose_with"]
@@ -76,6 +84,7 @@ def decompose_together(
     for number, result in enumerate(results if is_lone else ()):
         with naming(number):
             check_even(result.frame.axis, result.components)
+    check_shared(results)
     return tuple(map(Decomposition, results))
 
 
@@ -139,13 +148,29 @@ def _check(calls: list[Call], velocities: list[np.ndarray]) -> None:
         for call, own in zip(calls, velocities, strict=True)
     ]
     check_overlap(velocities, margins)
+    check_distinct([call.placement.frequency or call.frame.axis.rest_frequency for call in calls], velocities)
 
 
-def _open_checkpoint(run: Run, calls: list[Call], spatial: bool) -> None:
+def _with_one_greatest_width(calls: list[Call], velocities: list[np.ndarray]) -> list[Call]:
+    """A `max_fwhm` in channels is in those of the first cube."""
+    width = calls[0].given.max_fwhm
+    if width is None or hasattr(width, "unit"):
+        return calls
+    steps = [float(np.median(abs(np.diff(own)))) for own in velocities]
+    changed = calls[:1]
+    for call, step in zip(calls[1:], steps[1:], strict=True):
+        own = width * steps[0] / step
+        least = {"min_fwhm": own / 2} if call.settings.min_fwhm >= own else {}
+        changed.append(call.changed(max_fwhm=own, **least))
+    return changed
+
+
+def _open_checkpoint(run: Run, calls: list[Call], spatial: bool, guesses: Tiles | None) -> None:
     if run.checkpoint is not None:
         identity = {"the number of cubes": str(len(calls)), "spatial": str(spatial)}
         for number, call in enumerate(calls, 1):
-            identity |= {f"in cube {number}, {name}": text for name, text in identity_of(run, call).items()}
+            own = identity_of(run, call, guesses=guesses if number == 1 else None)
+            identity |= {f"in cube {number}, {name}": text for name, text in own.items()}
         run.resume(identity)
 
 
@@ -163,10 +188,18 @@ def _check_continuum(cube: CubeReader) -> dict[str, Any]:
     return {"checked": True}
 
 
-def _decompose_tile(reader: JointReader, is_start: bool, window: Window) -> Made:
+def _decompose_tile(
+    reader: JointReader, is_start: bool, guesses: Tiles | None, band: int, window: Window
+) -> Made:
+    """The guesses are in the channels of one `band`."""
     y, x, units = reader.noise.usable(window)
     problem = reader.pixels(y, x)
-    fits = reader.call.recipe.decompose(problem.rough() if is_start else problem, None)
+    given = None
+    if guesses is not None:
+        given = in_slots(guesses.at(y, x))
+        given[..., MEAN] = reader.profile.common_mean(band, given[..., MEAN])
+        given[..., SIGMA] /= reader.profile.stretches[band]
+    fits = reader.call.recipe.decompose(problem.rough() if is_start else problem, given)
     quality = np.zeros(len(y), QUALITY)
     quality["flags"] = bit(Flag.WORK_LIMIT, fits.stalled)
     found = BLANK | {

@@ -120,9 +120,13 @@ def _review_tile(reader: JointReader, fits: Tiles, likeness: Likeness | None, wi
     _fill(records, lines, errors.shared.values[present], flags, weight)
     records["covariance"] = errors.covariance[present]
     for band, own in enumerate(problem.in_cubes(final)):
-        own_flags = flags | bit(Flag.UNSEEN, ~errors.is_seen[present][:, band])
-        own_errors = errors.in_cubes[band][present]
-        _fill(_of_band(records, band), own.components[present], own_errors, own_flags, weight)
+        own_lines = own.components[present]
+        is_unseen = ~errors.is_seen[present][:, band]
+        # Over blank channels, the far wings have given any amplitude. Past the band, they are all that shows.
+        n_channels = problem.cubes[band].n_channels
+        own_lines[is_unseen & (abs(own_lines[:, 1] - (n_channels - 1) / 2) <= n_channels / 2), 0] = 0.0
+        own_flags = flags | bit(Flag.UNSEEN, is_unseen)
+        _fill(_of_band(records, band), own_lines, errors.in_cubes[band][present], own_flags, weight)
     summary = np.full(len(y), BLANK, PIXEL)
     summary["count"] = final.counts
     summary["rms"] = units

@@ -1,0 +1,87 @@
+"""What a line could hold without being seen: three times the error of its integral."""
+
+import math
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from spectral_cube import Projection
+
+from ..constants import FWHM_PER_SIGMA
+from ..exceptions import warn
+from ..execution.grid import Grid, tile_side
+from ..fitting.batch import Fits
+from ..fitting.covariance import Smoothing, has_data_under, parameter_errors
+from .contents import Contents
+from .covariance import model_spectra
+from .moments import fwhm_in_channels, moment_map_of
+
+_N_ERRORS = 3.0
+
+
+def upper_limit(contents: Contents, fwhm: Any, mean: Any) -> Projection:
+    sigma = fwhm_in_channels(contents.frame.axis, fwhm) / FWHM_PER_SIGMA
+    means = _means_in_channels(contents, mean)
+    _warn_of_unknown_channels(contents)
+    limits = np.full(contents.frame.shape, np.nan)
+    for window in Grid.of(contents.frame.shape, tile_side(len(contents.frame.axis))):
+        y, x = window.pixels(np.isfinite(contents.units[window] + means[window]))
+        # In noise units, pixels differ only by their mean, or by their continuum.
+        kinds = np.arange(len(y)) if contents.continuum else means[y, x]
+        _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
+        if len(y):
+            errors = _integral_errors(contents, y[first], x[first], means[y[first], x[first]], sigma)
+            limits[y, x] = _N_ERRORS * errors[kind]
+    return moment_map_of(contents, 0, limits)
+
+
+def _integral_errors(
+    contents: Contents, y: np.ndarray, x: np.ndarray, means: np.ndarray, sigma: float
+) -> np.ndarray:
+    """Of a thin line in each pixel, whose amplitude is free beside the baseline."""
+    profile = contents.profile
+    model = contents.noise_model
+    lines = np.tile([0.0, 0.0, sigma, *(extra.lower for extra in profile.extras)], (len(y), 1, 1))
+    lines[:, 0, 1] = means
+    spectra = model_spectra(contents, y, x, lines, model.channel_noise)
+    # A line of no amplitude depends on nothing else, so any stiffness holds the other parameters.
+    stiffness = np.ones(lines.shape)
+    stiffness[..., 0] = 0
+    held = Smoothing(stiffness, np.zeros(lines.shape), np.ones(1))
+    errors = parameter_errors(
+        spectra, Fits.whole(spectra, lines), model.channel_correlation, None, held
+    ).values
+    area_errors = (
+        math.sqrt(2 * math.pi) * errors[:, 0, profile.size()] * contents.frame.axis.channel_width(means)
+    )
+    return np.where(has_data_under(spectra, lines)[:, 0].any(axis=1), area_errors, np.nan)
+
+
+def _means_in_channels(contents: Contents, mean: Any) -> np.ndarray:
+    """A map of fitted means, from a value or a map: in channels, or with a unit."""
+    axis = contents.frame.axis
+    if mean is None:
+        return np.broadcast_to((len(axis) - 1) / 2, contents.frame.shape)
+    try:
+        given = u.Quantity(getattr(mean, "quantity", mean), dtype=float)
+    except (TypeError, ValueError):
+        given = np.zeros(0)
+    if given.shape not in ((), contents.frame.shape):
+        raise ValueError(
+            f"mean={mean!r:.60} is not allowed: give one velocity, such as 5 * u.km / u.s, or a map of them."
+        )
+    channels = given.value if given.unit == u.one else axis.channel_of(given)
+    return np.broadcast_to(contents.placement.fitted(channels), contents.frame.shape)
+
+
+def _warn_of_unknown_channels(contents: Contents) -> None:
+    """A result holds the noise of each channel and of each pixel, but not of each voxel."""
+    weights = contents.pixels["weight"][contents.fitted]
+    n_partly_blank = np.count_nonzero((weights > 0) & (weights < weights.max(initial=0)))
+    if contents.given_noise == "cube":
+        warn("The limits take each spectrum's rms for all of its channels: a result holds no noise cube.")
+    elif n_partly_blank:
+        warn(
+            f"{n_partly_blank:,} spectra have blank channels of their own, which a result does not hold. "
+            "Their limits are too low if those lie under the line."
+        )
