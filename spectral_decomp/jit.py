@@ -144,6 +144,14 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
 
 
+def subroutine(function: Function) -> Function:
+    """A large helper that stays a function of its own, since the time to compile grows faster than size.
+
+    Only one kernel may call it. Two would each have a copy, and either might run, with its own rounding.
+    """
+    return cast(Function, numba.njit(**_HELPER_OPTIONS | {"forceinline": False})(function))
+
+
 def view_helper(function: Function) -> Function:
     """A helper that returns part of an array. numba allows that only once it is part of its caller."""
     return cast(Function, numba.njit(inline="always", **_HELPER_OPTIONS)(function))

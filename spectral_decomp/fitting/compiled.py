@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper, kernel
+from ..jit import helper, kernel, subroutine
 from ..numerics import ZERO, dot, span
 from ..profiles.evaluation import derivatives, length
 from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
@@ -85,7 +85,7 @@ class CompiledSolver:
         return Fits(guesses.rows, tidy(batch.components), guesses.windows, batch.stalled, guesses.outside)
 
 
-@helper
+@subroutine
 def _shift_target(pixel: Pixel, group: np.ndarray, sign: float, work: Workspace) -> None:
     """Put a group's model into the target, or with a negative sign take it out."""
     shape = shape_in(pixel, ZERO)

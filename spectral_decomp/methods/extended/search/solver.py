@@ -8,7 +8,7 @@ from ....fitting.levenberg_marquardt import CANNOT_WIN, Steps, Stopping, levenbe
 from ....fitting.linearise import Equations, Workspace, subtract_model
 from ....fitting.observations import Pixel
 from ....fitting.parameters import Parameters, clip_to_bounds, to_amplitudes, to_ratios
-from ....jit import helper
+from ....jit import helper, subroutine
 from ....numerics import cholesky, dot
 from .matching import add_pair, differences, opacity_difference, pair_costs, squared_distance
 from .state import N_NEIGHBOURS, Components, Metric, Neighbours, Search, present
@@ -105,23 +105,28 @@ def _add_wald(values: np.ndarray, notes: np.ndarray, normal: np.ndarray, steps: 
         notes[slot].wald += values[slot, 0] ** 2 / variance
 
 
+@subroutine
+def _solve(search: Search, near: Neighbours, trial: Components, task: Task, buffers: Buffers) -> int:
+    pixel, parameters, work, steps = buffers
+    target_cost = subtract_model(pixel, present(trial), task.first, task.end, work.lines, work.target)
+    values = trial.values[task.first : task.end]
+    to_amplitudes(pixel, values, parameters)
+    clip_to_bounds(values, parameters)
+    n_neighbours = N_NEIGHBOURS if search.uses_neighbour_prior else 0
+    prior = NeighbourPrior(search.metric, near, n_neighbours, trial.partners, trial.notes, task.first)
+    tolerance, max_iterations, _, patience = search.stopping
+    cost_to_beat = task.cost_to_beat + prior_cost(prior, values) - target_cost
+    stopping = Stopping(tolerance, max_iterations, cost_to_beat, patience)
+    status = levenberg_marquardt(pixel, values, parameters, prior, stopping, work, steps)
+    if status != CANNOT_WIN:
+        _add_wald(values, trial.notes[task.first :], work.equations.normal, steps)
+    to_ratios(pixel, values, parameters)
+    return status
+
+
 class Compiled(NamedTuple):
     """The solver with which the search runs compiled."""
 
     def solve(self, search: Search, near: Neighbours, trial: Components, task: Task, buffers: Buffers) -> int:
         """Fit in place, and say how that ended, as `levenberg_marquardt` does."""
-        pixel, parameters, work, steps = buffers
-        target_cost = subtract_model(pixel, present(trial), task.first, task.end, work.lines, work.target)
-        values = trial.values[task.first : task.end]
-        to_amplitudes(pixel, values, parameters)
-        clip_to_bounds(values, parameters)
-        n_neighbours = N_NEIGHBOURS if search.uses_neighbour_prior else 0
-        prior = NeighbourPrior(search.metric, near, n_neighbours, trial.partners, trial.notes, task.first)
-        tolerance, max_iterations, _, patience = search.stopping
-        cost_to_beat = task.cost_to_beat + prior_cost(prior, values) - target_cost
-        stopping = Stopping(tolerance, max_iterations, cost_to_beat, patience)
-        status = levenberg_marquardt(pixel, values, parameters, prior, stopping, work, steps)
-        if status != CANNOT_WIN:
-            _add_wald(values, trial.notes[task.first :], work.equations.normal, steps)
-        to_ratios(pixel, values, parameters)
-        return status
+        return _solve(search, near, trial, task, buffers)
