@@ -49,6 +49,22 @@ def test_solvers_keep_to_bounds_and_limits(solver):
     assert held.components[0, 0, 1] == pytest.approx(46, abs=1e-6)
 
 
+def test_a_blend_reaches_scipys_minimum_though_a_width_is_on_its_bound():
+    problem = problem_of(DATA)
+    found = problem.solver.solve(
+        problem.spectra, fits_of(problem, START), problem.bounds._replace(max_sigma=4.5)
+    )
+    best = optimize.least_squares(
+        lambda flat: gaussians(200, *flat.reshape(-1, 3)) - DATA,
+        found.components.ravel() * 0.999,
+        bounds=(0, [np.inf, np.inf, 4.5] * 3),
+    )
+    assert found.components[..., 2].max() == 4.5
+    assert np.sum((gaussians(200, *found.components[0]) - DATA) ** 2) == pytest.approx(
+        2 * best.cost, abs=0.02
+    )
+
+
 def test_a_fitter_that_raises_stalls_one_fit_only():
     def broken(*_, **__):
         raise RuntimeError

@@ -10,7 +10,7 @@ from scipy import ndimage, stats
 
 from spectral_decomp.fitting import batch, peaks, quality, shapes
 from spectral_decomp.fitting.linearise import Residual
-from spectral_decomp.methods.extended.search import filters, matching, modeling, state, sweeps
+from spectral_decomp.methods.extended.search import filters, matching, modeling, moves, state, sweeps
 from spectral_decomp.methods.gausspyplus import guesses, training
 from spectral_decomp.profiles.gaussian import Gaussian
 
@@ -111,6 +111,17 @@ def test_the_distance_between_lines_is_the_same_compiled_and_in_numpy():
     square, by_first = compiled(metric, 0.7, one, other)
     assert square == pytest.approx(apart @ apart)
     assert by_first == pytest.approx(slopes[:3])
+
+
+def test_a_merge_keeps_the_area_centre_and_spread():
+    def moments(*components):
+        values = gaussians(200, *components)
+        return [values @ np.arange(200.0) ** order for order in range(3)]
+
+    one, host = np.array([(3.0, 90, 4), (5, 99, 6)])
+    expected = moments(one, host)
+    numba.njit(lambda *given: moves._merge(*given))(one, host)
+    np.testing.assert_allclose(moments(host), expected, rtol=1e-9)
 
 
 def test_distortion_is_the_projection_on_hermite_functions():

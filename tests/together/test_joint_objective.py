@@ -1,11 +1,14 @@
 """The kernel's objective for several cubes is the manual's, and the search ends at its minimum."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import problem_of
 from scipy import optimize, stats
 
 import spectral_decomp as sd
+from spectral_decomp.fitting.baselines import with_baselines
 from spectral_decomp.fitting.joint import JointProblem
 from spectral_decomp.fitting.levenberg_marquardt import Stopping
 from spectral_decomp.methods.extended.search import moves, sweeps
@@ -39,29 +42,40 @@ def model(cube, lines):
 DATA = [model(cube, TRUE) + np.random.default_rng(cube).normal(size=len(AXES[cube])) for cube in range(2)]
 
 
-def misfit(lines):
+def misfit(lines, has_baselines=False):
     total = 0.0
     for cube in range(2):
         amplitudes, sigmas = own_lines(cube, lines)
         negative = 0.01 * np.sqrt(np.pi) * amplitudes.clip(max=0) ** 2 @ sigmas
-        total += (np.sum((DATA[cube] - model(cube, lines)) ** 2) + negative) / kappa(cube, 3)
+        residual = DATA[cube] - model(cube, lines)
+        # The best level under a prior of unit variance.
+        of_baseline = has_baselines * residual.sum() ** 2 / (len(residual) + 1)
+        total += (residual @ residual - of_baseline + negative) / kappa(cube, 3)
     return total
 
 
-def visited(lines, **changes):
+def visited(lines, has_baselines=False, **changes):
     parts = [
         problem_of(data, None, sd.NoiseModel(np.ones(len(data)), rho), method="extended", snr_noise_spike=99)
         for data, rho in zip(DATA, CORRELATIONS, strict=True)
     ]
     for part, data in zip(parts, DATA, strict=True):  # No dip is masked.
         part.spectra.data[:], part.spectra.weight[:], part.spectra.spikes[:] = data, 1, False
+    if has_baselines:
+        parts = [
+            replace(
+                part, spectra=with_baselines(part.spectra, np.ones((1, part.n_channels)), np.zeros((1, 1)))
+            )
+            for part in parts
+        ]
     joint = Joint(tuple(Band(Gaussian(), AXES[cube], 1 / kappa(cube, 3), 1.0) for cube in range(2)))
     problem = JointProblem.of(parts, joint, DEPTHS[None])
     search = sweeps.search_for(problem)._replace(**changes)
     return sweeps.search_batch(problem, search, sweeps.batch_of(problem, lines[None].copy()))
 
 
-def test_the_kernel_gives_the_manuals_objective():
+@pytest.mark.parametrize("has_baselines", [False, True])
+def test_the_kernel_gives_the_manuals_objective(has_baselines):
     def peaks(level):
         return (
             (np.log(60) + 1) * 20 * 1.5 * np.sqrt(np.pi / 2) * level * np.exp(-level / 2) / (2 * np.pi) ** 1.5
@@ -71,8 +85,8 @@ def test_the_kernel_gives_the_manuals_objective():
     blended = stats.chi2.isf(1e-3, 3) - 2
     penalties = alone - 2 * np.log(4 / 3), blended + max(2 * (10 / 7) ** 2 - 4, 0)
     factors = [max(1, kappa(1, sigma / 2) / kappa(1, 3)) for sigma in TRUE[:, 2]]
-    found = visited(TRUE, moves=moves.moves_up_to(moves.STAY)).outcomes["before"][0]
-    assert found == pytest.approx(misfit(TRUE) + np.dot(penalties, factors), rel=1e-5)
+    found = visited(TRUE, has_baselines, moves=moves.moves_up_to(moves.STAY)).outcomes["before"][0]
+    assert found == pytest.approx(misfit(TRUE, has_baselines) + np.dot(penalties, factors), rel=1e-5)
 
 
 def test_the_solver_finds_scipys_minimum():
