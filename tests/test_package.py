@@ -212,7 +212,10 @@ def test_fresh_and_cached_kernels_give_the_same_bits(tmp_path):
         "import sys, spectral_decomp as sd; "
         "sd.simulate.clouds().cube.gpp.refit_spatial(alpha1=2, alpha2=5).write(sys.argv[1])"
     )
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    shared = os.environ.get("NUMBA_CACHE_DIR")
+    # An empty one is worth filling for other tests, unless other workers are filling it too.
+    is_free = shared and "PYTEST_XDIST_WORKER" not in os.environ and not any(Path(shared).rglob("*.nbi"))
+    environment = {**os.environ, "NUMBA_CACHE_DIR": shared if is_free else str(tmp_path / "cache")}
     for name in ("fresh.fits", "cached.fits"):
         subprocess.run([sys.executable, "-c", code, name], env=environment, capture_output=True, check=True)
     assert_identical(sd.Decomposition.read("fresh.fits"), sd.Decomposition.read("cached.fits"))
