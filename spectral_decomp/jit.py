@@ -145,11 +145,14 @@ def helper(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """A large helper that stays a function of its own, since the time to compile grows faster than size.
+    """As `interpretable`, but not inlined, since the time to compile grows faster than size.
 
     Only one kernel may call it. Two would each have a copy, and either might run, with its own rounding.
     """
-    return cast(Function, numba.njit(**_HELPER_OPTIONS | {"forceinline": False})(function))
+    overload(function, jit_options=_HELPER_OPTIONS | {"forceinline": False}, strict=False)(
+        lambda *_: function
+    )
+    return function
 
 
 def view_helper(function: Function) -> Function:

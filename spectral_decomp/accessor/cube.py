@@ -300,7 +300,7 @@ class CubeAccessor(FigureMethods):
         guesses : Table, Decomposition or list of Decomposition, optional
             Components to start from, as `decompose` takes them for this cube.
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
-            See :ref:`options`. Only the default method and its own solver fit cubes together.
+            See :ref:`options`. Only the default method fits cubes together.
         **keywords
             Any of the :ref:`settings <settings>`. A list with an item for each cube gives ``line``,
             ``absorption``, ``continuum``, ``noise``, ``baseline``, ``response`` or

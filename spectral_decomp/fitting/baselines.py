@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..jit import kernel
-from ..numerics import ZERO, dot, span
+from ..numerics import ZERO, dot
 from ..profiles.absorption import DEEPEST, LEAST_CONTINUUM, SATURATED_BELOW
 from ..profiles.base import Shape
 from .batch import Baselines, Fits, Spectra
@@ -67,13 +67,9 @@ def models_of(spectra: Spectra, fits: Fits, absorbed: bool = True) -> np.ndarray
 
 def projections(spectra: Spectra, fits: Fits) -> np.ndarray:
     """L W**2 of each fit's lines."""
-    result = np.empty((len(fits), spectra.n_modes))
-    if spectra.n_modes:
-        arrays = spectra.weight, spectra.continuum, spectra.level, fits.rows, fits.windows, fits.components
-        _project(
-            spectra.profile.shape, spectra.baselines.modes, *arrays, np.empty(spectra.n_channels), result
-        )
-    return result
+    if not spectra.n_modes:
+        return np.zeros((len(fits), 0))
+    return combined(models_of(spectra, fits) * spectra.weight[fits.rows] ** 2, spectra.baselines.modes.T)
 
 
 def best_baselines(spectra: Spectra, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
@@ -160,28 +156,3 @@ def _fill_models(
     for fit in range(len(rows)):
         add_model(shape, models[fit], components[fit], 1.0, windows[fit, 0], windows[fit, 1])
         absorb(models[fit], continuum[rows[fit]], level[rows[fit]], windows[fit, 0], windows[fit, 1])
-
-
-@kernel
-def _project(
-    shape: Shape,
-    modes: np.ndarray,
-    weights: np.ndarray,
-    continuum: np.ndarray,
-    level: np.ndarray,
-    rows: np.ndarray,
-    windows: np.ndarray,
-    components: np.ndarray,
-    model: np.ndarray,
-    result: np.ndarray,
-) -> None:
-    for fit in range(len(rows)):
-        weight, low, high = weights[rows[fit]], windows[fit, 0], windows[fit, 1]
-        for channel in span(low, high):
-            model[channel] = 0.0
-        add_model(shape, model, components[fit], 1.0, low, high)
-        absorb(model, continuum[rows[fit]], level[rows[fit]], low, high)
-        for channel in span(low, high):
-            model[channel] *= weight[channel] * weight[channel]
-        for mode in range(len(modes)):
-            result[fit, mode] = dot(modes[mode], model, low, high)

@@ -4,24 +4,27 @@ Groups of overlapping components are fitted in turn, each against the residual o
 group that is already at its minimum costs one evaluation and keeps its values to the last bit.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jit import helper, kernel, subroutine
+from ..jit import either, interpretable, kernel, subroutine
 from ..numerics import ZERO, dot, span
-from ..profiles.evaluation import derivatives, length
+from ..profiles.evaluation import derivatives
 from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
 from .levenberg_marquardt import (
     ROUGH_TOLERANCE,
     STALLED,
     TOLERANCE,
     UNMOVED,
+    Fitting,
+    LevenbergMarquardt,
     NoPrior,
-    Steps,
     Stopping,
-    levenberg_marquardt,
+    minimise,
 )
 from .linearise import Workspace, curve
 from .model import count_present, group_end, support
@@ -41,6 +44,7 @@ class _Batch(NamedTuple):
     outside: np.ndarray
     limits: np.ndarray  # See `Solver`. It may have no slots.
     spent: np.ndarray  # Each spectrum's work.
+    pattern_length: float
 
 
 @dataclass(frozen=True)
@@ -61,32 +65,46 @@ class CompiledSolver:
         curved: np.ndarray | None = None,
     ) -> Fits:
         """See `Solver`. In the channels of `curved`, the data are the model's second derivative."""
-        batch = _Batch(
-            rows=guesses.rows,
-            components=tidy(guesses.components),
-            windows=guesses.windows,
-            stalled=np.zeros(len(guesses), bool),
-            outside=guesses.outside,
-            limits=np.zeros((len(guesses), 0, 0)) if limits is None else np.ascontiguousarray(limits),
-            spent=spectra.work,
-        )
-        observations = Observations.of(spectra, bounds.amplitude_factor)
-        # Spikes have no weight, which is all that the solver needs to know of them.
-        observations = observations._replace(spikes=observations.curved)
-        if curved is not None:
-            observations = observations._replace(curved=curved)
-        pixel = Pixel.empty([spectra], observations)
-        slots, n_columns = batch.components.shape[1:]
-        work = Workspace.empty(pixel, slots, n_columns)
-        work = work._replace(target=work.target._replace(values=pixel.data, projection=pixel.projection))
-        parameters = Parameters.of(spectra.profile, pixel, bounds, slots)
-        steps = Steps.empty(work, slots, n_columns)
-        _solve(observations, batch, pixel, parameters, Stopping(self.tolerance), work, steps)
-        return Fits(guesses.rows, tidy(batch.components), guesses.windows, batch.stalled, guesses.outside)
+        solve = functools.partial(_compiled_solve_groups, LevenbergMarquardt())
+        return solve_in_batch(solve, self.tolerance, spectra, guesses, bounds, limits, curved)
 
 
-@subroutine
-def _shift_target(pixel: Pixel, group: np.ndarray, sign: float, work: Workspace) -> None:
+def solve_in_batch(
+    solve: Callable[..., None],
+    tolerance: float,
+    spectra: Spectra,
+    guesses: Fits,
+    bounds: Bounds,
+    limits: np.ndarray | None,
+    curved: np.ndarray | None = None,
+) -> Fits:
+    """`solve` is `solve_groups`, given its minimiser."""
+    batch = _Batch(
+        rows=guesses.rows,
+        components=tidy(guesses.components),
+        windows=guesses.windows,
+        stalled=np.zeros(len(guesses), bool),
+        outside=guesses.outside,
+        limits=np.zeros((len(guesses), 0, 0)) if limits is None else np.ascontiguousarray(limits),
+        spent=spectra.work,
+        pattern_length=float(np.ptp(spectra.profile.extent())),
+    )
+    observations = Observations.of(spectra, bounds.amplitude_factor)
+    # Spikes have no weight, which is all that the solver needs to know of them.
+    observations = observations._replace(spikes=observations.curved)
+    if curved is not None:
+        observations = observations._replace(curved=curved)
+    pixel = Pixel.empty([spectra], observations)
+    fitting = Fitting.of(pixel, Parameters.of(spectra.profile, pixel, bounds, batch.components.shape[1]))
+    target = fitting.work.target._replace(values=pixel.data, projection=pixel.projection)
+    solve(
+        observations, batch, Stopping(tolerance), fitting._replace(work=fitting.work._replace(target=target))
+    )
+    return Fits(guesses.rows, tidy(batch.components), guesses.windows, batch.stalled, guesses.outside)
+
+
+@either
+def _add_to_target(pixel: Pixel, group: np.ndarray, sign: float, work: Workspace) -> None:
     """Put a group's model into the target, or with a negative sign take it out."""
     shape = shape_in(pixel, ZERO)
     by_amplitude = work.basis[0]
@@ -101,7 +119,12 @@ def _shift_target(pixel: Pixel, group: np.ndarray, sign: float, work: Workspace)
             work.target.projection[mode] += sign * line[0] * dot(pixel.modes[mode], by_amplitude, start, stop)
 
 
-@helper
+@subroutine
+def _shift_target(pixel: Pixel, group: np.ndarray, sign: float, work: Workspace) -> None:
+    _add_to_target(pixel, group, sign, work)
+
+
+@interpretable
 def _touches_others(values: np.ndarray, first: int, end: int, pattern_length: float) -> bool:
     """Whether a group that has moved now overlaps a component outside it."""
     for member in range(first, end):
@@ -112,18 +135,13 @@ def _touches_others(values: np.ndarray, first: int, end: int, pattern_length: fl
     return False
 
 
-@kernel
-def _solve(
-    observations: Observations,
-    batch: _Batch,
-    pixel: Pixel,
-    parameters: Parameters,
-    stopping: Stopping,
-    work: Workspace,
-    steps: Steps,
+def solve_groups(
+    minimiser: Any, observations: Observations, batch: _Batch, stopping: Stopping, fitting: Fitting
 ) -> None:
+    """Fit a batch in place. It runs compiled with our minimiser, and as plain Python with astropy's."""
+    pixel, parameters, work, steps = fitting
     band = pixel.bands[0]
-    pattern_length = length(shape_in(pixel, ZERO))
+    pattern_length = batch.pattern_length
     # Opacities do not add in intensity, so absorbers are always fitted together.
     reach = np.inf if band.absorbs else GROUP_REACH
     columns, lower, upper = parameters
@@ -157,7 +175,7 @@ def _solve(
                 free = Parameters(columns[first:end], lower[first:end], upper[first:end])
                 if not is_one_group:
                     _shift_target(pixel, group, 1.0, work)
-                status = levenberg_marquardt(pixel, group, free, NoPrior(), stopping, work, steps)
+                status = minimise(minimiser, group, NoPrior(), stopping, Fitting(pixel, free, work, steps))
                 batch.stalled[fit] |= status >= STALLED
                 if not is_one_group:
                     _shift_target(pixel, group, -1.0, work)
@@ -168,3 +186,6 @@ def _solve(
             if is_settled:
                 break
         batch.spent[row] = MAX_WORK - work.budget.left
+
+
+_compiled_solve_groups = kernel(solve_groups)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jit import dispatched, helper
+from ..jit import dispatched, helper, kernel
 from ..numerics import cholesky, copy_rows, substitute
 from .linearise import Equations, Workspace, evaluate, normal_equations
 from .observations import Pixel
@@ -23,16 +23,21 @@ UNMOVED, CONVERGED, STALLED, CANNOT_WIN = range(4)
 
 prior_cost = dispatched("cost")
 add_prior_terms = dispatched("add_terms")
+minimise = dispatched("minimise")
 
 
 class NoPrior(NamedTuple):
-    """A prior is a NamedTuple with these two compiled methods."""
+    """A prior is a NamedTuple with these methods. The first two are compiled."""
 
     def cost(self, values: np.ndarray) -> float:
         return 0.0
 
     def add_terms(self, values: np.ndarray, equations: Equations) -> None:
         """Add half of its curvature, and minus half of its gradient."""
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Terms whose squares sum to its cost, for astropy's fitters."""
+        return np.zeros(0)
 
 
 class Stopping(NamedTuple):
@@ -51,9 +56,20 @@ class Steps(NamedTuple):
     step: np.ndarray
     trial: np.ndarray
 
+
+class Fitting(NamedTuple):
+    """What a fit works on."""
+
+    pixel: Pixel
+    parameters: Parameters
+    work: Workspace
+    steps: Steps
+
     @classmethod
-    def empty(cls, work: Workspace, slots: int, n_columns: int) -> "Steps":
-        return cls(*Equations.empty(len(work.equations.gradient)), np.empty((slots, n_columns)))
+    def of(cls, pixel: Pixel, parameters: Parameters) -> "Fitting":
+        work = Workspace.empty(pixel, *parameters.lower.shape)
+        steps = Steps(*Equations.empty(len(work.equations.gradient)), np.empty(parameters.lower.shape))
+        return cls(pixel, parameters, work, steps)
 
 
 @helper
@@ -98,16 +114,9 @@ def _propose_step(
 
 
 @helper
-def levenberg_marquardt(
-    pixel: Pixel,
-    values: np.ndarray,
-    parameters: Parameters,
-    prior: Any,
-    stopping: Stopping,
-    work: Workspace,
-    steps: Steps,
-) -> int:
+def levenberg_marquardt(values: np.ndarray, prior: Any, stopping: Stopping, fitting: Fitting) -> int:
     """Fit components to `work.target`, in place, and say how that ended. They start within their bounds."""
+    pixel, parameters, work, steps = fitting
     trial = steps.trial[: len(values)]
     copy_rows(values, trial)
     status = UNMOVED
@@ -146,3 +155,27 @@ def levenberg_marquardt(
         if work.budget.left < 0:
             break
     return STALLED
+
+
+class LevenbergMarquardt(NamedTuple):
+    """The compiled minimiser. Loops take theirs as an argument, and call `minimise` with it."""
+
+    def minimise(self, values: np.ndarray, prior: Any, stopping: Stopping, fitting: Fitting) -> int:
+        return levenberg_marquardt(values, prior, stopping, fitting)
+
+
+class Probe(NamedTuple):
+    chi2: float  # These two are as `evaluate` gives them, but the cost includes the prior's.
+    cost: float
+    predicted_decrease: float  # By one step.
+
+
+@kernel
+def probe(values: np.ndarray, prior: Any, fitting: Fitting) -> Probe:
+    """Fill in the lines and the normal equations, for a minimiser that runs in Python."""
+    pixel, parameters, work, steps = fitting
+    chi2, cost = evaluate(pixel, values, parameters.columns, work)
+    normal_equations(pixel, values, parameters.columns, work)
+    add_prior_terms(prior, values, work.equations)
+    predicted_decrease = _propose_step(values, parameters, _FIRST_DAMPING, work.equations, steps)
+    return Probe(chi2, cost + prior_cost(prior, values), predicted_decrease)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jit import helper
+from ..jit import helper, interpretable
 from ..numerics import ZERO, dot, records, span
 from ..profiles.evaluation import MOST_PARAMETERS, derivatives, n_parameters
 from .batch import MAX_GROUP
@@ -35,9 +35,7 @@ class Residual(NamedTuple):
     """Weighted data less a model."""
 
     values: np.ndarray
-    slope: (
-        np.ndarray
-    )  # Its derivative by the sum of the lines. In absorption, the weight times the light left.
+    slope: np.ndarray  # Its derivative by the lines' sum. In absorption, the weight times the light left.
     projection: np.ndarray  # On each of the baseline's whitened modes.
 
     @classmethod
@@ -78,8 +76,8 @@ class Workspace(NamedTuple):
         )
 
 
-@helper
-def _negative_stiffness(pixel: Pixel, band: int, line: np.ndarray) -> float:
+@interpretable
+def negative_stiffness(pixel: Pixel, band: int, line: np.ndarray) -> float:
     """What the square of a line's amplitude costs if it is negative. Or else broad lines would cancel."""
     if line[0] >= 0:
         return 0.0
@@ -110,7 +108,7 @@ def subtract_model(
                 line = lines[band, count]
                 gain = fill_line(pixel, band, components[slot], line)[0]
                 line[0] = gain * components[slot, 0] * ratio_in(pixel, band, components[slot])
-                cost += _negative_stiffness(pixel, band, line) * line[0] ** 2
+                cost += negative_stiffness(pixel, band, line) * line[0] ** 2
                 count += 1
         for channel in span(low, high):
             values[channel] = 0.0
@@ -154,7 +152,7 @@ def evaluate(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work: Worksp
             work.chain[band, slot, 0] = gain
             work.chain[band, slot, 1] = work.chain[band, slot, 2] = stretch
             work.chain[band, slot, 3] = 1.0
-            cost += _negative_stiffness(pixel, band, line) * line[0] ** 2
+            cost += negative_stiffness(pixel, band, line) * line[0] ** 2
             first, last = support(shape, line[1], line[2], own.low, own.high)
             supports[slot, 0] = first
             supports[slot, 1] = last
@@ -239,7 +237,7 @@ def normal_equations(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work
         if is_joint(pixel):
             for slot in range(count):
                 line = work.lines[band, slot]
-                stiffness = _negative_stiffness(pixel, band, line)
+                stiffness = negative_stiffness(pixel, band, line)
                 normal[size * slot, size * slot] += stiffness
                 gradient[size * slot] -= stiffness * line[0]
                 gradient[size * slot + 2] -= stiffness * line[0] ** 2 / (2 * line[2])
@@ -290,7 +288,7 @@ def _sum_products(
         gradient[row], gradient[row + 1], gradient[row + 2] = ar, mr, sr
         normal[row, row], normal[row + 1, row], normal[row + 1, row + 1] = aa, ma, mm
         normal[row + 2, row], normal[row + 2, row + 1], normal[row + 2, row + 2] = sa, sm, ss
-        for other in range(one):  # Nine sums in one pass load size value once.
+        for other in range(one):  # Nine sums in one pass load each value once.
             column = size * other
             b, n, t = basis[column], basis[column + 1], basis[column + 2]
             ab = an = at = mb = mn = mt = sb = sn = st = 0.0

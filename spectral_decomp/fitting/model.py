@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..jit import helper
+from ..jit import helper, interpretable
 from ..numerics import span
 from ..profiles.base import REACH, Shape
 from ..profiles.evaluation import add, extent
@@ -49,7 +49,7 @@ def fill_residual(
         residual[channel] *= weight[channel]
 
 
-@helper
+@interpretable
 def count_present(components: np.ndarray) -> int:
     """The number of components in a tidy row, where the absent ones come last."""
     count = 0
@@ -58,7 +58,7 @@ def count_present(components: np.ndarray) -> int:
     return count
 
 
-@helper
+@interpretable
 def group_end(components: np.ndarray, first: int, reach: float, length: float) -> int:
     """Where the group from `first` on ends: no later pattern of this length comes within `reach` sigmas."""
     end = first + 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper
+from ..jit import helper, interpretable
 from ..profiles.base import Profile
 from ..profiles.evaluation import MOST_PARAMETERS, extent
 from ..profiles.joint import LEAST_RATIO, WING
@@ -34,7 +34,7 @@ class Parameters(NamedTuple):
         return cls(columns, np.array([lower] * slots, float), np.array([upper] * slots, float))
 
 
-@helper
+@interpretable
 def is_joint(pixel: Pixel) -> bool:
     return len(pixel.bands) > 1
 
@@ -146,7 +146,7 @@ def normalise(pixel: Pixel, component: np.ndarray, least_height: float) -> None:
         component[column] = 1.0 if is_unit else max(component[column] / component[0], LEAST_RATIO)
 
 
-@helper
+@interpretable
 def clip_to_bounds(values: np.ndarray, parameters: Parameters) -> None:
     for slot in range(len(values)):
         for column in range(values.shape[1]):

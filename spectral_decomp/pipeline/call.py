@@ -15,8 +15,8 @@ from ..exceptions import suggestion, warn
 from ..execution.grid import Grid, tile_side
 from ..execution.portable import OnMap
 from ..execution.run import Run
+from ..fitting.astropy_fitter import AstropySolver
 from ..fitting.batch import Solver
-from ..fitting.modeling import ModelingSolver
 from ..methods.choice import recipe_for
 from ..methods.recipe import NoiseEstimator, Recipe
 from ..profiles.base import Profile
@@ -116,7 +116,7 @@ def call_for(name: str, data: Any, options: dict[str, Any], contents: Contents |
         solver=solver,
         training_solver=training_solver,
         side=side,
-        fit_grid=Grid.of(frame.shape, tile_side(len(frame.axis), slow=isinstance(solver, ModelingSolver))),
+        fit_grid=Grid.of(frame.shape, tile_side(len(frame.axis), slow=isinstance(solver, AstropySolver))),
     )
 
 

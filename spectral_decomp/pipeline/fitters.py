@@ -5,9 +5,9 @@ from typing import Any
 from astropy.modeling import fitting
 
 from ..exceptions import check_choice
+from ..fitting.astropy_fitter import AstropySolver, ShortcutSLSQPFitter
 from ..fitting.batch import Solver
 from ..fitting.compiled import CompiledSolver
-from ..fitting.modeling import ModelingSolver, ShortcutSLSQPFitter
 
 FITTERS = ("auto", "compiled", "slsqp")
 
@@ -19,11 +19,11 @@ def solvers_for(fitter: Any) -> tuple[str, Solver, Solver]:
             raise TypeError(f"fitter={fitter.__name__} is a class. Give an instance: {fitter.__name__}().")
         check_choice("fitter", fitter, FITTERS)
         if fitter == "slsqp":
-            return fitter, ModelingSolver(fitting.SLSQPLSQFitter()), ModelingSolver(fitting.SLSQPLSQFitter())
+            return fitter, AstropySolver(fitting.SLSQPLSQFitter()), AstropySolver(fitting.SLSQPLSQFitter())
         return (
             fitter,
             CompiledSolver(),
-            ModelingSolver(ShortcutSLSQPFitter()) if fitter == "auto" else CompiledSolver(),
+            AstropySolver(ShortcutSLSQPFitter()) if fitter == "auto" else CompiledSolver(),
         )
     if isinstance(fitter, fitting.FittingWithOutlierRemoval):
         raise ValueError(
@@ -34,7 +34,7 @@ def solvers_for(fitter: Any) -> tuple[str, Solver, Solver]:
         raise ValueError(
             "fitter=LinearLSQFitter() cannot fit Gaussians. Give a non-linear one, such as TRFLSQFitter()."
         )
-    return type(fitter).__name__, ModelingSolver(fitter), ModelingSolver(fitter)
+    return type(fitter).__name__, AstropySolver(fitter), AstropySolver(fitter)
 
 
 def fitter_named(name: str) -> Any:

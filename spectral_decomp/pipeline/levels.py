@@ -13,7 +13,7 @@ from ..execution.folder import Arrays
 from ..execution.grid import Grid, grown
 from ..execution.run import Made, Run
 from ..execution.tiles import COMPONENTS, Tiles, blanks, starts_of, tile_from
-from ..fitting.modeling import ModelingSolver
+from ..fitting.astropy_fitter import AstropySolver
 from ..flags import Flag, bit
 from ..methods.recipe import TURNS_IN_A_SWEEP, Level, Turns
 from ..ragged import ragged_index
@@ -64,7 +64,7 @@ def descend(run: Run, reader: Reader, fits: Tiles, n_open: np.ndarray, levels: S
 
 
 def _turns_at_once(call: Call, grid: Grid) -> int:
-    if isinstance(call.solver, ModelingSolver):  # Reading again costs nothing beside its fits.
+    if isinstance(call.solver, AstropySolver):  # Reading again costs nothing beside its fits.
         return 1
     return TURNS_IN_A_SWEEP * (2 if len(grid) == 1 or min(grid[0].shape) >= _WIDE_TILE else 1)
 

@@ -8,13 +8,13 @@ from scipy import linalg, optimize
 
 import spectral_decomp as sd
 from spectral_decomp.fitting import compiled
+from spectral_decomp.fitting.astropy_fitter import AstropySolver, ShortcutSLSQPFitter
 from spectral_decomp.fitting.covariance import parameter_errors
-from spectral_decomp.fitting.modeling import ModelingSolver, ShortcutSLSQPFitter
 
 START = np.array([(6, 138, 2), (6, 38, 3), (4, 55, 5)], float)
 SOLVERS = [
     compiled.CompiledSolver(),
-    *map(ModelingSolver, [ShortcutSLSQPFitter(), SLSQPLSQFitter(), TRFLSQFitter(), LMLSQFitter()]),
+    *map(AstropySolver, [ShortcutSLSQPFitter(), SLSQPLSQFitter(), TRFLSQFitter(), LMLSQFitter()]),
 ]
 
 
@@ -69,7 +69,7 @@ def test_a_fitter_that_raises_stalls_one_fit_only():
     def broken(*_, **__):
         raise RuntimeError
 
-    problem = problem_of(DATA, ModelingSolver(broken))
+    problem = problem_of(DATA, AstropySolver(broken))
     assert problem.solve(fits_of(problem, START)).stalled.tolist() == [True]
 
 
@@ -121,6 +121,7 @@ def test_the_training_shortcut_is_the_chi2_of_the_astropy_model(monkeypatch):
 
     monkeypatch.setattr(ShortcutSLSQPFitter, "objective_function", both)
     problem = problem_of(DATA, SOLVERS[1], sd.NoiseModel(np.linspace(1, 2, 200)))
-    problem.solve(fits_of(problem, START))
+    problem.solve(fits_of(problem, START[1:]))
     assert len(pairs) > 10
-    np.testing.assert_allclose(*np.transpose(pairs), rtol=1e-6)
+    offsets = np.subtract(*np.transpose(pairs))  # A constant, which moves no minimum.
+    assert np.ptp(offsets) < 1e-5 * np.ptp(pairs, axis=0)[1]

@@ -10,7 +10,7 @@ from scipy import ndimage, stats
 
 from spectral_decomp.fitting import batch, peaks, quality, shapes
 from spectral_decomp.fitting.linearise import Residual
-from spectral_decomp.methods.extended.search import filters, matching, modeling, moves, state, sweeps
+from spectral_decomp.methods.extended.search import filters, matching, moves, state, sweeps
 from spectral_decomp.methods.gausspyplus import guesses, training
 from spectral_decomp.profiles.gaussian import Gaussian
 
@@ -106,7 +106,7 @@ def residual_state(residual):
 def test_the_distance_between_lines_is_the_same_compiled_and_in_numpy():
     metric = state.Metric((3.0, 2.0, 4.0, 1.5), 2.0, np.inf, n_opacities=2)
     one, other = np.random.default_rng(1).uniform(1, 9, (2, 6))
-    apart, slopes = modeling.differences(metric, 0.7, one, other)
+    apart, slopes = matching.all_differences(metric, 0.7, one, other)
     compiled = numba.njit(lambda *given: (matching.squared_distance(*given), matching.differences(*given)[1]))
     square, by_first = compiled(metric, 0.7, one, other)
     assert square == pytest.approx(apart @ apart)

@@ -3,6 +3,7 @@
 import logging
 
 import astropy.units as u
+import numba
 import numpy as np
 import pytest
 from astropy.constants import c, h, k_B
@@ -15,12 +16,11 @@ import spectral_decomp as sd
 from spectral_decomp.cli import main
 from spectral_decomp.cubes.axis import SpectralAxis
 from spectral_decomp.cubes.placement import placement
-from spectral_decomp.fitting.augmented import Terms
 from spectral_decomp.fitting.baselines import models_of
 from spectral_decomp.fitting.batch import Bounds, Fits
 from spectral_decomp.fitting.compiled import CompiledSolver
 from spectral_decomp.fitting.intervals import prepare
-from spectral_decomp.profiles import hyperfine
+from spectral_decomp.profiles import evaluation, hyperfine
 from spectral_decomp.settings.lines import known_table
 
 KMS, LIGHT = u.km / u.s, c.to_value(u.km / u.s)
@@ -164,7 +164,10 @@ def test_the_kernels_derivatives_match_differences_of_the_formula():
         (profile.values(line + step, channels) - profile.values(line - step, channels)) / 2e-5
         for step in 1e-5 * np.eye(4)
     ]
-    jacobian = Terms.of(spectra, 0, np.array([0, 500]), np.zeros(0)).linearised(line[None])[1]
+    jacobian = np.empty((4, 500))
+    numba.njit(lambda *given: evaluation.derivatives(*given))(
+        profile.shape, line, np.ones(500), 0, 500, jacobian
+    )
     np.testing.assert_allclose(jacobian, expected, atol=2e-3)
     np.testing.assert_allclose(
         models_of(spectra, Fits.whole(spectra, line[None, None]))[0],

@@ -220,7 +220,6 @@ def test_cubes_that_do_not_match_are_refused(cubes, cards, message):
     ("options", "message"),
     [
         ({"method": "gausspy+"}, "needs the default method"),
-        ({"fitter": "slsqp"}, "one cube at a time"),
         ({"noise": [0.1] * 3}, "list of 3, but there are 2 cubes"),
         ({"spatial": "yes"}, "True or False"),
     ],

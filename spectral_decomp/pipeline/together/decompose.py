@@ -18,7 +18,6 @@ from ...execution.grid import Grid, tile_side
 from ...execution.run import Made, Run
 from ...execution.tiles import COMPONENTS, Tiles, tile_from
 from ...fitting.batch import MEAN, QUALITY, SIGMA
-from ...fitting.modeling import ModelingSolver
 from ...flags import Flag, bit
 from ...results.decomposition import Decomposition
 from ...results.patches import in_slots
@@ -137,10 +136,6 @@ def _check(calls: list[Call], velocities: list[np.ndarray]) -> None:
     if not first.recipe.fits_together:
         raise ValueError(
             f"decompose_with needs the default method: method={first.settings.method!r} fits one cube."
-        )
-    if isinstance(first.solver, ModelingSolver):
-        raise ValueError(
-            f"fitter={first.fitter!r} fits one cube at a time. Leave fitter= out of decompose_with."
         )
     check_together([call.frame for call in calls])
     margins = [

@@ -11,15 +11,15 @@ from helpers import ALPHAS
 from scipy import ndimage, optimize
 
 import spectral_decomp as sd
+from spectral_decomp.fitting.astropy_fitter import AstropySolver
 from spectral_decomp.fitting.baselines import absorbing, with_baselines
 from spectral_decomp.fitting.batch import tidy
 from spectral_decomp.fitting.compiled import CompiledSolver
 from spectral_decomp.fitting.intervals import prepare
 from spectral_decomp.fitting.levenberg_marquardt import Stopping
-from spectral_decomp.fitting.modeling import ModelingSolver
 from spectral_decomp.fitting.patch import RING
 from spectral_decomp.fitting.problem import Problem
-from spectral_decomp.methods.extended.search import moves, sweeps
+from spectral_decomp.methods.extended.search import moves, pixel_search, sweeps
 from spectral_decomp.methods.extended.search.floors import extended_limits
 from spectral_decomp.methods.likeness import Likeness
 from spectral_decomp.profiles.gaussian import Gaussian
@@ -234,7 +234,7 @@ def test_no_visit_raises_the_objective_of_the_map(kind, baseline):
 
 
 @pytest.mark.parametrize(
-    "solver", [CompiledSolver(), ModelingSolver(TRFLSQFitter())], ids=["compiled", "astropy"]
+    "solver", [CompiledSolver(), AstropySolver(TRFLSQFitter())], ids=["compiled", "astropy"]
 )
 @pytest.mark.parametrize(
     ("kind", "baseline"), [("gaussian", False), ("absorption", True), ("hyperfine", True)]
@@ -270,16 +270,16 @@ def test_a_given_fitter_makes_every_fit_of_both_stages(monkeypatch):
             seen.append(model)
             return super().__call__(model, *arguments, **keywords)
 
-    solve = sweeps.WithFitter.solve
+    solve = pixel_search.solve
     fitted = set()
 
-    def noting(self, search, near, trial, task, buffers):
+    def noting(minimiser, search, near, trial, task, buffers):
         before = len(seen)
-        outcome = solve(self, search, near, trial, task, buffers)
+        outcome = solve(minimiser, search, near, trial, task, buffers)
         fitted.update([buffers.pixel.data.sum()] * (len(seen) > before and search.costs.beams == 1))
         return outcome
 
-    monkeypatch.setattr(sweeps.WithFitter, "solve", noting)
+    monkeypatch.setattr(pixel_search, "solve", noting)
     monkeypatch.setattr(sweeps, "compiled_search", None)
     options = {"fitter": Noting(), "two_phase_decomposition": False, "alpha1": ALPHAS["alpha1"]}
     monkeypatch.setattr(CompiledSolver, "solve", None)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,24 @@ def opacity_difference(metric: Metric, one: float, other: float) -> tuple[float,
     per_depth = 1 / ((one + other) / 2 + metric.offset)
     apart = metric.per_step[3] * per_depth * (one - other)
     return apart, metric.per_step[3] * per_depth * per_depth * (other + metric.offset)
+
+
+def all_differences(
+    metric: Metric, offsets: Any, lines: np.ndarray, partners: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those two for whole arrays, with the parameters along the last axis."""
+    added = np.zeros(partners.shape)
+    added[..., 0] = offsets
+    added[..., 3:] = metric.offset
+    scale = (lines + partners) / 2 + added
+    scale[..., 1] = scale[..., 2]
+    slopes = (partners + added) / scale
+    slopes[..., 1] = 1.0
+    per_step = np.zeros(scale.shape[-1])
+    per_step[:3] = metric.per_step[:3]
+    per_step[3 : 3 + metric.n_opacities] = metric.per_step[3]
+    per_scale = per_step / scale
+    return (lines - partners) * per_scale, slopes * per_scale
 
 
 @helper

@@ -24,6 +24,7 @@ from .state import (
     copy_components,
     neighbours_components,
     present,
+    replace_all,
     sort_components,
 )
 
@@ -155,13 +156,6 @@ def _is_new(near: Neighbours, best: Components, neighbour: int, slot: int) -> bo
 
 
 @helper
-def _replace_all(trial: Components, values: np.ndarray) -> None:
-    trial.totals.n_components = 0
-    for slot in range(len(values)):
-        append(trial, values[slot])
-
-
-@helper
 def _refit(best: Components, part: int) -> Proposal:
     """Fit again. Of very many components, a part at a time."""
     values = present(best)
@@ -209,7 +203,7 @@ def _adopt_fit(
     """Take a neighbour's whole fit."""
     if near.counts[neighbour] < 0 or not _cuts_differently(search, near, best, neighbour):
         return _NO_TRIAL
-    _replace_all(trial, neighbours_components(near, neighbour))
+    replace_all(trial, neighbours_components(near, neighbour))
     max_gain = search.screens.other_cut_share * abs(best.totals.chi2) + 2 * search.costs.unmatched
     return Proposal(max_gain, -np.inf, np.inf)
 
@@ -255,7 +249,7 @@ def _earlier_fit(near: Neighbours, best: Components, trial: Components) -> Propo
     earlier = neighbours_components(near, N_NEIGHBOURS)
     if len(earlier) == 0 or _alike(earlier, present(best)):
         return _NO_TRIAL
-    _replace_all(trial, earlier)
+    replace_all(trial, earlier)
     return Proposal(np.inf, -np.inf, np.inf)
 
 

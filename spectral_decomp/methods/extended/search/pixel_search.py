@@ -1,6 +1,6 @@
 """The search of one pixel: try each move that might pay, and keep those that lower the objective.
 
-It runs compiled with our solver, and as plain Python with an astropy fitter.
+It runs compiled with our minimiser, and as plain Python with an astropy fitter.
 """
 
 from typing import Any, NamedTuple
@@ -8,31 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....fitting.batch import MAX_GROUP, MAX_WORK
-from ....fitting.levenberg_marquardt import CANNOT_WIN, STALLED, UNMOVED
+from ....fitting.levenberg_marquardt import CANNOT_WIN, STALLED, UNMOVED, Fitting
 from ....fitting.linearise import subtract_model
 from ....fitting.model import count_present, group_end
 from ....fitting.observations import Observations, Pixel, load_pixel
-from ....jit import dispatched, either, interpretable, kernel
+from ....jit import either, interpretable, kernel
 from ....numerics import ZERO, copy_rows, copy_values, span
 from .evidence import Evidence, is_allowed, strength
 from .moves import N_MOVES, REFIT, STAY, Proposal, count_candidates, propose
 from .objective import update_prior
 from .penalties import unmatched_cost
-from .solver import Buffers, Task
+from .solver import Task, solve
 from .state import (
     N_NEIGHBOURS,
     Components,
     Neighbours,
     Search,
     State,
-    append,
     copy_state,
     objective,
     present,
+    replace_all,
     sort_components,
 )
 
-solve = dispatched("solve")
 # What the search of a pixel reports: the objective, whether a move was kept, and whether it ran out of work.
 OUTCOME = np.dtype([("before", "f8"), ("after", "f8"), ("moved", "?"), ("stalled", "?")], align=True)
 
@@ -75,9 +74,7 @@ def _load(search: Search, batch: Batch, index: int, states: States) -> None:
             copy_values(source[slot], near.values[neighbour, slot])
             near.values[neighbour, slot, 0] *= scale
             near.unmatched[neighbour, slot] = unmatched_cost(search.costs, source[slot, 2])
-    best.components.totals.n_components = 0
-    for slot in range(count_present(batch.components[own])):
-        append(best.components, batch.components[own, slot])
+    replace_all(best.components, batch.components[own, : count_present(batch.components[own])])
     pixel = batch.evidence.pixel
     load_pixel(batch.observations, row, pixel.projection[:0], pixel)
     copy_values(pixel.weight, best.residual.slope)
@@ -183,24 +180,24 @@ def _store(batch: Batch, index: int, best: Components) -> bool:
 
 @interpretable
 def _fit_trial(
-    solver: Any,
+    minimiser: Any,
     search: Search,
     evidence: Evidence,
     states: States,
-    buffers: Buffers,
+    fitting: Fitting,
     proposal: Proposal,
     move: int,
     number: int,
 ) -> int:
     """Fit the trial, and again whenever a component has to be taken out. Returns how the last fit ended."""
     trial = states.trial.components
-    budget = buffers.work.budget
+    budget = fitting.work.budget
     is_start = number == 0 and move <= REFIT
     max_gain = proposal.max_gain
     status = UNMOVED
     is_fitted = move == STAY
     while is_start or budget.left >= 0:
-        penalty_increase = _penalty_increase(search, buffers.pixel, states, budget)
+        penalty_increase = _penalty_increase(search, fitting.pixel, states, budget)
         if is_fitted:
             return status
         if max_gain <= penalty_increase:
@@ -208,7 +205,7 @@ def _fit_trial(
         task = _task_for(search, states.best.components, trial, proposal, is_start)
         if task.first < task.end:
             budget.n_fits += 1
-            status = solve(solver, search, states.near, trial, task, buffers)
+            status = solve(minimiser, search, states.near, trial, task, fitting)
             if status == CANNOT_WIN:
                 break
         is_fitted = _keeps_limits(search, evidence, trial, task, number if move > REFIT else ZERO)
@@ -218,14 +215,14 @@ def _fit_trial(
 
 @interpretable
 def _search_pixel(
-    solver: Any, search: Search, evidence: Evidence, states: States, buffers: Buffers, outcome: Any
+    minimiser: Any, search: Search, evidence: Evidence, states: States, fitting: Fitting, outcome: Any
 ) -> bool:
     """Make passes through the moves until one changes nothing. False if the components need more slots."""
     near, best, trial, _ = states
     outcome.moved = False
     is_settled = False
     number = ZERO
-    while not is_settled and number < search.screens.most_passes and buffers.work.budget.left >= 0:
+    while not is_settled and number < search.screens.most_passes and fitting.work.budget.left >= 0:
         is_settled = True
         for move in range(N_MOVES):
             least_decrease = search.screens.least_fall
@@ -237,9 +234,9 @@ def _search_pixel(
                 proposal = propose(move, candidate, number, search, evidence, near, best, trial.components)
                 if not proposal.max_gain > -np.inf:
                     continue
-                status = _fit_trial(solver, search, evidence, states, buffers, proposal, move, number)
+                status = _fit_trial(minimiser, search, evidence, states, fitting, proposal, move, number)
                 if status != CANNOT_WIN and _keep_if_lower(
-                    buffers.pixel, buffers.work.lines, states, least_decrease
+                    fitting.pixel, fitting.work.lines, states, least_decrease
                 ):
                     outcome.moved |= move > REFIT
                     is_settled &= move <= REFIT
@@ -248,18 +245,18 @@ def _search_pixel(
             if move == STAY and number == 0:
                 outcome.before = best.components.totals.chi2 + best.components.totals.prior
         number += 1
-    outcome.stalled = not is_settled or buffers.work.budget.left < 0
+    outcome.stalled = not is_settled or fitting.work.budget.left < 0
     return True
 
 
 def search_pixels(
-    solver: Any, search: Search, batch: Batch, first: int, states: States, buffers: Buffers
+    minimiser: Any, search: Search, batch: Batch, first: int, states: States, fitting: Fitting
 ) -> int:
     """Make the searches from `first` on. Returns the one that needs more slots, or else their number."""
     for index in range(first, len(batch.rows)):
         _load(search, batch, index, states)
-        buffers.work.budget.left = MAX_WORK / 2
-        if not _search_pixel(solver, search, batch.evidence, states, buffers, batch.outcomes[index]):
+        fitting.work.budget.left = MAX_WORK / 2
+        if not _search_pixel(minimiser, search, batch.evidence, states, fitting, batch.outcomes[index]):
             return index
         if not _store(batch, index, states.best.components):
             return index

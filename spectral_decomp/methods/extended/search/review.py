@@ -17,8 +17,7 @@ from ....settings import Settings
 from ...likeness import Likeness
 from .. import constants
 from .learning import neighbours_lines, scales_of
-from .matching import partners_of
-from .modeling import differences
+from .matching import all_differences, partners_of
 from .moves import DROP, moves_up_to
 from .objective import coefficients
 from .penalties import thresholds
@@ -101,7 +100,7 @@ def smoothing_of(
     lines = fits.components[rows]
     partners, squares = partners_of(metric, lines[:, None], theirs, offsets)
     pixel, neighbour, slot = np.nonzero(np.isfinite(squares))
-    slopes = differences(
+    slopes = all_differences(
         metric, offsets[pixel, neighbour], lines[pixel, slot], partners[pixel, neighbour, slot]
     )[1]
     weights = metric.stiffness / (1 + squares[pixel, neighbour, slot] / metric.softness)

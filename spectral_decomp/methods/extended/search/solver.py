@@ -1,16 +1,15 @@
 """Lower chi-square and the distances to the partners, by the parameters of some of a trial's components."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....fitting.levenberg_marquardt import CANNOT_WIN, Steps, Stopping, levenberg_marquardt, prior_cost
-from ....fitting.linearise import Equations, Workspace, subtract_model
-from ....fitting.observations import Pixel
-from ....fitting.parameters import Parameters, clip_to_bounds, to_amplitudes, to_ratios
-from ....jit import helper, subroutine
+from ....fitting.levenberg_marquardt import CANNOT_WIN, Fitting, Steps, Stopping, minimise, prior_cost
+from ....fitting.linearise import Equations, subtract_model
+from ....fitting.parameters import clip_to_bounds, to_amplitudes, to_ratios
+from ....jit import either, helper, subroutine
 from ....numerics import cholesky, dot
-from .matching import add_pair, differences, opacity_difference, pair_costs, squared_distance
+from .matching import add_pair, all_differences, differences, opacity_difference, pair_costs, squared_distance
 from .state import N_NEIGHBOURS, Components, Metric, Neighbours, Search, present
 
 
@@ -22,21 +21,12 @@ class Task(NamedTuple):
     cost_to_beat: float
 
 
-class Buffers(NamedTuple):
-    """What a fit works on."""
-
-    pixel: Pixel
-    parameters: Parameters
-    work: Workspace
-    steps: Steps
-
-
 class NeighbourPrior(NamedTuple):
     """The cost of the distances from the free components to their partners. See `NoPrior`."""
 
     metric: Metric
     near: Neighbours
-    n_neighbours: int  # None, if they do not act on the parameters.
+    n_neighbours: int  # 0 if they do not act on the parameters.
     partners: np.ndarray  # Of the whole trial, as are the notes.
     notes: np.ndarray
     first: int
@@ -79,6 +69,14 @@ class NeighbourPrior(NamedTuple):
                 wald += weight * slopes[0] * own[0] * (2 * apart[0] - slopes[0] * own[0])
             self.notes[self.first + slot].wald = wald
 
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        partners = self.partners[: self.n_neighbours, self.first : self.first + len(values)]
+        neighbours, slots = np.nonzero(partners >= 0)
+        theirs = self.near.values[neighbours, partners[neighbours, slots]]
+        apart = all_differences(self.metric, self.near.offsets[neighbours], values[slots], theirs)[0]
+        ratio = (apart**2).sum(axis=1, keepdims=True) / self.metric.softness + 1e-300
+        return (apart * np.sqrt(self.metric.stiffness * np.log1p(ratio) / ratio)).ravel()
+
 
 @helper
 def _add_term(weight: float, difference: float, slope: float, row: int, equations: Equations) -> None:
@@ -105,28 +103,34 @@ def _add_wald(values: np.ndarray, notes: np.ndarray, normal: np.ndarray, steps: 
         notes[slot].wald += values[slot, 0] ** 2 / variance
 
 
-@subroutine
-def _solve(search: Search, near: Neighbours, trial: Components, task: Task, buffers: Buffers) -> int:
-    pixel, parameters, work, steps = buffers
+@either
+def _prepare(trial: Components, task: Task, prior: NeighbourPrior, fitting: Fitting) -> float:
+    """Fill in the target, and make the free components ready. Returns the cost that they must beat."""
+    pixel, parameters, work, _ = fitting
     target_cost = subtract_model(pixel, present(trial), task.first, task.end, work.lines, work.target)
     values = trial.values[task.first : task.end]
     to_amplitudes(pixel, values, parameters)
     clip_to_bounds(values, parameters)
+    return task.cost_to_beat + prior_cost(prior, values) - target_cost
+
+
+@either
+def _finish(values: np.ndarray, notes: np.ndarray, status: int, fitting: Fitting) -> None:
+    if status != CANNOT_WIN:
+        _add_wald(values, notes, fitting.work.equations.normal, fitting.steps)
+    to_ratios(fitting.pixel, values, fitting.parameters)
+
+
+@subroutine
+def solve(
+    minimiser: Any, search: Search, near: Neighbours, trial: Components, task: Task, fitting: Fitting
+) -> int:
+    """Fit in place, and say how that ended, as `levenberg_marquardt` does."""
     n_neighbours = N_NEIGHBOURS if search.uses_neighbour_prior else 0
     prior = NeighbourPrior(search.metric, near, n_neighbours, trial.partners, trial.notes, task.first)
     tolerance, max_iterations, _, patience = search.stopping
-    cost_to_beat = task.cost_to_beat + prior_cost(prior, values) - target_cost
-    stopping = Stopping(tolerance, max_iterations, cost_to_beat, patience)
-    status = levenberg_marquardt(pixel, values, parameters, prior, stopping, work, steps)
-    if status != CANNOT_WIN:
-        _add_wald(values, trial.notes[task.first :], work.equations.normal, steps)
-    to_ratios(pixel, values, parameters)
+    stopping = Stopping(tolerance, max_iterations, _prepare(trial, task, prior, fitting), patience)
+    values = trial.values[task.first : task.end]
+    status = minimise(minimiser, values, prior, stopping, fitting)
+    _finish(values, trial.notes[task.first :], status, fitting)
     return status
-
-
-class Compiled(NamedTuple):
-    """The solver with which the search runs compiled."""
-
-    def solve(self, search: Search, near: Neighbours, trial: Components, task: Task, buffers: Buffers) -> int:
-        """Fit in place, and say how that ended, as `levenberg_marquardt` does."""
-        return _solve(search, near, trial, task, buffers)

@@ -156,6 +156,13 @@ def append(components: Components, values: np.ndarray) -> np.ndarray:
 
 
 @helper
+def replace_all(components: Components, values: np.ndarray) -> None:
+    components.totals.n_components = 0
+    for slot in range(len(values)):
+        append(components, values[slot])
+
+
+@helper
 def copy_components(source: Components, target: Components) -> None:
     """Without what the objective makes of them."""
     target.totals.n_components = source.totals.n_components

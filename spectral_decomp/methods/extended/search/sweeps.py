@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....fitting.astropy_fitter import AstropyMinimiser, AstropySolver
 from ....fitting.batch import GROUP_REACH, MAX_GROUP, Fits, tidy, widened
-from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, TOLERANCE, Steps, Stopping
-from ....fitting.linearise import Workspace
-from ....fitting.modeling import ModelingSolver
+from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, TOLERANCE, Fitting, LevenbergMarquardt, Stopping
 from ....fitting.parameters import Parameters
 from ....fitting.problem import Problem
 from ....numerics import records
@@ -19,11 +18,9 @@ from ...likeness import Likeness
 from .. import constants
 from .evidence import Evidence
 from .filters import FilterBank
-from .modeling import WithFitter
 from .moves import ALL_MOVES
 from .objective import coefficients, with_error_floor
 from .pixel_search import OUTCOME, Batch, States, compiled_search, search_pixels
-from .solver import Buffers, Compiled
 from .state import N_NEIGHBOURS, Neighbours, Screens, Search, State
 
 log = logging.getLogger(__name__)
@@ -102,22 +99,20 @@ def search_batch(problem: Problem, search: Search, batch: Batch) -> Batch:
     done = 0
     while done < len(batch.rows):
         slots = max(batch.components.shape[1], batch.earlier.shape[1]) + 2
-        work = Workspace.empty(pixel, slots, n_columns)
-        parameters = Parameters.of(profile, pixel, problem.bounds, slots)
-        buffers = Buffers(pixel, parameters, work, Steps.empty(work, slots, n_columns))
+        fitting = Fitting.of(pixel, Parameters.of(profile, pixel, problem.bounds, slots))
         states = States(
             near=Neighbours.empty(slots, n_columns),
             best=State.empty(pixel, slots, n_columns),
             trial=State.empty(pixel, slots, n_columns),
             pairs=np.empty((slots * slots + 1, 3)),
         )
-        if isinstance(problem.solver, ModelingSolver):
-            done = search_pixels(
-                WithFitter(problem.solver.fitter, profile), search, batch, done, states, buffers
-            )
+        if isinstance(problem.solver, AstropySolver):
+            profiles = [band.spectra.profile for band in problem.bands]
+            minimiser = AstropyMinimiser(problem.solver.fitter, profiles, sees_every_start=True)
+            done = search_pixels(minimiser, search, batch, done, states, fitting)
         else:
-            done = compiled_search(Compiled(), search, batch, done, states, buffers)
-        log.debug("%d fits took %d steps.", work.budget["n_fits"], work.budget["n_steps"])
+            done = compiled_search(LevenbergMarquardt(), search, batch, done, states, fitting)
+        log.debug("%d fits took %d steps.", fitting.work.budget.n_fits, fitting.work.budget.n_steps)
         if done < len(batch.rows):
             batch = batch._replace(components=widened(batch.components, 2 * slots))
     return batch
