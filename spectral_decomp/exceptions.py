@@ -71,3 +71,21 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name}={value!r} is not one of {listed}.{suggestion(str(value), choices)}")
+
+
+@contextmanager
+def naming_cube(number: int, n_cubes: int) -> Iterator[None]:
+    """Say which of several cubes a block's warnings and errors are about."""
+    if n_cubes == 1:
+        yield
+        return
+    said: list[str] = []
+    try:
+        with collected_warnings() as said:
+            yield
+    except ValueError as error:
+        error.args = (f"Cube {number + 1}: {error}",)
+        raise
+    finally:
+        for message in said:
+            warn(f"Cube {number + 1}: {message}")

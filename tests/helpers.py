@@ -9,6 +9,7 @@ from spectral_cube import SpectralCube
 import spectral_decomp as sd
 from spectral_decomp.fitting.batch import Fits
 from spectral_decomp.fitting.compiled import CompiledSolver
+from spectral_decomp.fitting.multiband import Multiband
 from spectral_decomp.fitting.problem import Problem
 from spectral_decomp.methods.choice import recipe_for
 from spectral_decomp.profiles.gaussian import Gaussian
@@ -37,6 +38,10 @@ def problem_of(values, solver=None, model=None, **keywords):
     return Problem(
         spectra, settings, model, solver or CompiledSolver(), *recipe.limits(settings, values.shape[1])
     )
+
+
+def multiband_of(*arguments, **keywords):
+    return Multiband.of(problem_of(*arguments, **keywords))
 
 
 def uniform_cube(lines, shape=(3, 3), n_channels=160, rms=0.1, **options):

@@ -16,18 +16,23 @@ from spectral_decomp.cli.parser import build_parser
 from spectral_decomp.methods.extended import constants
 from spectral_decomp.methods.extended.recipe import EXTENDED
 from spectral_decomp.methods.extended.reliability import TERMS, WEIGHTS
-from spectral_decomp.results import ammonia, file, opacity, structure_file, structure_table
-from spectral_decomp.results.table import COHERENT_COLUMNS, COLUMNS, RELIABILITY_COLUMNS
+from spectral_decomp.profiles.hyperfine import TAU
+from spectral_decomp.results import ammonia, columns, file, structure_file, structure_table
 from spectral_decomp.settings import ini
-from spectral_decomp.settings.keywords import KEYWORDS, Settings
+from spectral_decomp.settings.keywords import KEYWORDS, STEPS, Settings
 from spectral_decomp.settings.lines import known_table
 
+
+def meanings(definitions: dict[str, columns.Column]) -> dict[str, str]:
+    return {name: column.meaning for name, column in definitions.items()}
+
+
 COLUMN_GROUPS = {
-    "always": COLUMNS,
-    "reliability": RELIABILITY_COLUMNS,
-    "coherent": COHERENT_COLUMNS,
-    "line": opacity.LINE_COLUMNS | opacity.KELVIN_COLUMNS,
-    "absorption": opacity.ABSORBER_COLUMNS,
+    "always": {"x": "", "y": "", "component": "", "coord": columns.COORD_MEANING} | meanings(columns.COLUMNS),
+    "reliability": meanings(columns.RELIABILITY_COLUMNS),
+    "coherent": meanings(columns.COHERENT_COLUMNS),
+    "line": meanings(columns.columns_of_extra(0, TAU) | columns.KELVIN_COLUMNS),
+    "absorption": meanings(columns.ABSORBER_COLUMNS),
     "structures": structure_table.COLUMNS,
     "ammonia": ammonia.COLUMNS,
     "distance": structure_table.DISTANCE_COLUMNS,
@@ -50,11 +55,16 @@ def reliability() -> str:
 
 def settings(section: str) -> str:
     rows = [
-        [f"``{name}``", f"``{getattr(Settings(), name)!r}``", keyword.metadata["meaning"]]
+        [
+            f"``{name}``",
+            f"``{getattr(Settings(), name)!r}``",
+            keyword.metadata["meaning"],
+            ", ".join(keyword.metadata["used_by"]),
+        ]
         for name, keyword in KEYWORDS.items()
         if keyword.metadata["section"] == section
     ]
-    return table(["Keyword", "Default", "Meaning"], rows)
+    return table(["Keyword", "Default", "Meaning", "Steps"], rows)
 
 
 def flag_table(kind: str) -> str:
@@ -108,6 +118,7 @@ def command(name: str) -> str:
 
 SOURCES = {
     "settings": settings,
+    "steps": lambda: table(["Step", "What it does"], map(list, STEPS.items())),
     "reliability": reliability,
     "flags": flag_table,
     "command": command,

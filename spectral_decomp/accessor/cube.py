@@ -319,7 +319,7 @@ class CubeAccessor(FigureMethods):
         <Quantity 0.25>
         """
         options = given(locals(), "others", "spatial", "guesses")
-        from ..pipeline.together.decompose import decompose_together
+        from ..pipeline.decompose_with import decompose_together
 
         return decompose_together([self._cube, *others], spatial, guesses, options)
 

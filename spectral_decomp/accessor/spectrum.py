@@ -156,7 +156,7 @@ class SpectrumAccessor:
         True
         """
         options = given(locals(), "others", "spatial", "guesses")
-        from ..pipeline.together.decompose import decompose_together
+        from ..pipeline.decompose_with import decompose_together
 
         return decompose_together([self._spectrum, *others], spatial, guesses, options)
 

@@ -11,8 +11,6 @@ from .products import Job, later_options, write_products
 
 
 def run_together(arguments: argparse.Namespace) -> None:
-    if arguments.completeness:
-        raise ValueError("--completeness is for one cube. Leave it out, or leave out --with.")
     paths = [arguments.cube, *arguments.others]
     each = [_arguments_of(arguments, paths, number) for number in range(len(paths))]
     data = [inputs.data_of(own) for own in each]

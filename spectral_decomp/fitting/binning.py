@@ -9,6 +9,7 @@ import numpy as np
 from ..profiles.base import Profile
 from .baselines import with_baselines
 from .batch import Baselines, Spectra
+from .noise_model import NoiseModel
 
 Observed = dict[str, np.ndarray]
 _LINEAR = ("start", "continuum", "level", "peak")
@@ -21,12 +22,13 @@ def observed_in(spectra: Spectra, units: np.ndarray) -> Observed:
 
 
 def binned(observed: Observed, members: np.ndarray) -> Observed:
-    """The weighted means over (cell, member) rows. A missing member is -1."""
-    present = members >= 0
-    units = observed["units"][members]
-    least = np.where(present, units, np.inf).min(axis=1, keepdims=True)
-    ratio = present * least / units
-    scale = np.sqrt((ratio**2).sum(axis=1) / present.sum(axis=1))
+    """The weighted means over (cell, member) rows. A missing member is -1, or has infinite units."""
+    units = np.where(members >= 0, observed["units"][members], np.inf)
+    present = np.isfinite(units)
+    n_present = np.maximum(present.sum(axis=1), 1)
+    least = units.min(axis=1, keepdims=True)
+    ratio = np.divide(least, units, out=np.zeros(units.shape), where=present)
+    scale = np.sqrt(np.maximum((ratio**2).sum(axis=1) / n_present, 1e-300))
     ratio = ratio / scale[:, None]  # The cell's unit over each member's.
     precision = 0.0
     data = 0.0
@@ -39,10 +41,24 @@ def binned(observed: Observed, members: np.ndarray) -> Observed:
         "weight": np.sqrt(precision / members.shape[1]).astype(np.float32),
         "units": least[:, 0] / scale,
     }
-    shares = ratio / present.sum(axis=1, keepdims=True)
+    shares = ratio / n_present[:, None]
     for name in _LINEAR:
         cells[name] = (observed[name][members].T * shares.T).sum(axis=-2).T
     return cells
+
+
+def no_cell(noise: NoiseModel, absorbs: bool) -> Observed:
+    """The arrays of a cell that is blank."""
+    n_modes, n_channels = noise.baseline_modes.shape
+    return {
+        "data": np.zeros(n_channels, np.float32),
+        "weight": np.zeros(n_channels, np.float32),
+        "units": np.array(np.inf),
+        "start": np.zeros(n_modes),
+        "continuum": np.zeros(n_channels * absorbs),
+        "level": np.zeros(()),
+        "peak": np.zeros(()),
+    }
 
 
 def spectra_of(cells: Observed, profile: Profile, modes: np.ndarray) -> Spectra:

@@ -15,6 +15,7 @@ from ..jit import either, interpretable, kernel, subroutine
 from ..numerics import ZERO, dot, span
 from ..profiles.evaluation import derivatives
 from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
+from .layout import Layout
 from .levenberg_marquardt import (
     ROUGH_TOLERANCE,
     STALLED,
@@ -95,7 +96,7 @@ def solve_in_batch(
     if curved is not None:
         observations = observations._replace(curved=curved)
     pixel = Pixel.empty([spectra], observations)
-    fitting = Fitting.of(pixel, Parameters.of(spectra.profile, pixel, bounds, batch.components.shape[1]))
+    fitting = Fitting.of(pixel, Parameters.of(Layout.of(spectra.profile), bounds, batch.components.shape[1]))
     target = fitting.work.target._replace(values=pixel.data, projection=pixel.projection)
     solve(
         observations, batch, Stopping(tolerance), fitting._replace(work=fitting.work._replace(target=target))

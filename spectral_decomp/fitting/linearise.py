@@ -130,6 +130,18 @@ def subtract_model(
 
 
 @helper
+def subtract_baseline(pixel: Pixel, residual: Residual) -> float:
+    """After `subtract_model`, take the best baseline off too. Returns what that takes off the cost."""
+    decrease = 0.0
+    for mode in range(len(pixel.modes)):
+        projection = residual.projection[mode]
+        decrease += projection * projection
+        for channel in span(0, len(pixel.data)):
+            residual.values[channel] -= projection * pixel.modes[mode, channel]
+    return decrease
+
+
+@helper
 def evaluate(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work: Workspace) -> tuple[float, float]:
     """Fill the residual and the basis, for components in the form of `to_amplitudes`.
 

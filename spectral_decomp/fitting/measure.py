@@ -6,11 +6,15 @@ import numpy as np
 
 from ..flags import Flag, bit
 from ..limits import MAX_COMPONENTS
+from ..profiles.base import is_within_band
 from ..settings import Settings
 from . import shapes
 from .baselines import best_baselines, saturated
-from .batch import AMPLITUDE, MEAN, Fits, Spectra
-from .covariance import Errors, Smoothing, parameter_errors
+from .batch import AMPLITUDE, MEAN, QUALITY, Fits, Spectra
+from .covariance import NeighbourTerms
+from .errors import Errors, is_seen, parameter_errors
+from .layout import Layout
+from .multiband import Multiband
 from .offsets import baseline_offset
 from .peaks import residual_dips
 from .problem import Problem
@@ -21,45 +25,84 @@ _LEAST_IN_BAND = 0.9  # Of a component's area.
 
 
 class Measured(NamedTuple):
-    """What is reported about finished fits."""
+    """What is reported about finished fits, one to each spectrum."""
 
-    quality: np.ndarray  # A record for each fit, with the flags of the spectrum.
+    fits: Fits
     errors: np.ndarray  # (fit, slot, error)
     flags: np.ndarray  # (fit, slot)
     neighbour_weight: np.ndarray  # (fit, slot)
-    baseline: np.ndarray  # (fit, mode)
-
-
-class Known(NamedTuple):
-    errors: Errors
-    n_free: np.ndarray  # Each fit's parameters that this spectrum pays for.
+    quality: np.ndarray = np.zeros(0, QUALITY)  # A record for each fit, with the flags of the spectrum.
+    baseline: np.ndarray = np.zeros((0, 0))  # (fit, mode)
+    covariance: np.ndarray | None = None  # Of a joint fit's parameters after the height. See `Errors`.
 
 
 def measure(
-    problem: Problem,
+    problem: Multiband,
+    fitted: Multiband,
     fits: Fits,
-    fitted: Spectra | None = None,
-    smoothing: Smoothing | None = None,
-    known: Known | None = None,
-) -> Measured:
-    """Measure one tidy fit to each spectrum. `fitted` has the fit's weights, if not the noise's.
+    prior: NeighbourTerms | None = None,
+    flags: np.ndarray | int = 0,
+) -> tuple[list[Measured], Measured | None]:
+    """Measure each band's lines; and of several bands, the shared components too.
 
-    What is `known` of a joint fit is not worked out again.
+    `fitted` has the fit's weights. `flags` are those that the components have already.
     """
-    noise_weight = None if fitted is None else problem.spectra.weight
-    fitted = fitted or problem.spectra
-    errors, prior_share = (
-        known.errors
-        if known
-        else parameter_errors(fitted, fits, problem.noise.channel_correlation, noise_weight, smoothing)
+    layout = problem.layout
+    errors = parameter_errors(problem, fitted, fits.components, prior)
+    flags = flags | np.zeros(errors.prior_share.shape, np.int32)
+    counts = fits.counts
+    shared = fits.components.copy()
+    each = []
+    for band, cube in enumerate(problem.cubes):
+        known = [
+            layout.by_channel(band, values, counts)
+            for values in (errors.in_bands[band], flags, errors.prior_share)
+        ]
+        given = Measured(problem.in_band(band, fits), *known)
+        if layout.is_joint:
+            given = _with_unseen_flagged(cube.spectra, given)
+            shared[..., layout.columns[band, 0]] *= ~Flag.UNSEEN.is_set(
+                layout.by_channel(band, given.flags, counts)
+            )
+        each.append(measure_band(cube, fitted.cubes[band].spectra, given, len(problem.cubes)))
+    return each, _shared(layout, fits.holding(shared), errors, flags) if layout.is_joint else None
+
+
+def _with_unseen_flagged(spectra: Spectra, given: Measured) -> Measured:
+    lines = given.fits.components.copy()
+    is_unseen = ~is_seen(spectra, lines, given.errors) | np.isnan(given.errors[..., AMPLITUDE])
+    # Over blank channels, the far wings have given any amplitude. Past the band, they are all that shows.
+    lines[is_unseen & is_within_band(lines[..., MEAN], spectra.n_channels), AMPLITUDE] = 0.0
+    return given._replace(fits=given.fits.holding(lines), flags=given.flags | bit(Flag.UNSEEN, is_unseen))
+
+
+def _shared(layout: Layout, fits: Fits, errors: Errors, flags: np.ndarray) -> Measured:
+    """The ratios of the bands that do not see a component are zero."""
+    gradient = layout.derived(fits.components)[1]
+    variance = (gradient @ np.nan_to_num(errors.covariance) @ gradient.swapaxes(2, 3))[..., 0]
+    with_area = np.dstack([errors.values, np.sqrt(np.where(variance > 0, variance, np.nan))])
+    quality = np.zeros(len(fits), QUALITY)
+    quality["flags"] = bit(Flag.WORK_LIMIT, fits.stalled)
+    no_baseline = np.zeros((len(fits), 0))
+    return Measured(
+        fits, with_area, flags, errors.prior_share, quality, no_baseline, errors.covariance[..., 1:, 1:]
     )
+
+
+def measure_band(problem: Problem, fitted: Spectra, given: Measured, n_cubes: int) -> Measured:
+    """Add the goodness of fit, the baseline and the other flags, to tidy lines that have their errors."""
+    fits = given.fits
+    errors = given.errors
+    is_measured = np.isfinite(fits.components[..., AMPLITUDE]) & ~Flag.UNSEEN.is_set(given.flags)
+    # The cubes that see a line share the cost of its mean and width.
+    n_free = (fitted.profile.size() - 2 + 2 / n_cubes) * is_measured.sum(axis=1)
     baseline = fitted.baselines.start + best_baselines(fitted, fits)[0]
     special = problem.spectra.profile.flags(fits.components, errors) | bit(
         Flag.SATURATED, saturated(problem.spectra, fits)
     )
     problem, fits = problem.plain(fits)
     spectra, settings = problem.spectra, problem.settings
-    quality = assess(problem, fits, known.n_free if known else None)
+    quality = assess(problem, fits, n_free)
     quality["flags"] = (
         bit(Flag.RESIDUAL, (quality["pvalue"] < settings.min_pvalue) & settings.flag_residual)
         | bit(Flag.HIGH_CHI2, (quality["reduced_chi2"] > chi2_limit(problem.settings)) & settings.flag_rchi2)
@@ -83,7 +126,7 @@ def measure(
     owners, slots = np.nonzero(np.isfinite(dips[..., AMPLITUDE]))
     culprits = shapes.widest_over(fits.components[dipping[owners]], dips[owners, slots, MEAN])
     flags[dipping[owners], culprits] |= np.int32(Flag.NEGATIVE_RESIDUAL)
-    return Measured(quality, errors, flags, prior_share, baseline)
+    return given._replace(flags=given.flags | flags * is_measured, quality=quality, baseline=baseline)
 
 
 def chi2_limit(settings: Settings) -> float:

@@ -21,11 +21,12 @@ BAND = np.dtype(
         ("high", "i8"),
         ("first_mode", "i8"),  # Its baseline's.
         ("stop_mode", "i8"),
+        ("kind", "i8"),  # See `Shape`.
         ("n_transitions", "i8"),
         ("absorbs", "i8"),
         ("opacity_column", "i8"),  # In a component, or 0 if it has none.
         ("ratio_column", "i8"),
-        ("main", "f8"),  # See `Shape`.
+        ("main", "f8"),
         ("power", "f8"),  # A line's chi-square, over that of a Gaussian of its amplitude on the common axis.
         ("negative_cost", "f8"),  # Of the square of a negative amplitude, for each channel of sigma.
         ("min_mean", "f8"),
@@ -68,6 +69,8 @@ class Observations(NamedTuple):
     @classmethod
     def joined(cls, bands: Sequence["Observations"], weights: np.ndarray) -> "Observations":
         """Several, end to end, with these weights on their chi-squares."""
+        if len(bands) == 1:
+            return bands[0]
         if any(band.continuum.shape[1] for band in bands):
             bands = [
                 band if band.continuum.shape[1] else band._replace(continuum=0 * band.data) for band in bands
@@ -126,7 +129,8 @@ class Pixel(NamedTuple):
         bands["first_mode"] = modes[:-1]
         bands["stop_mode"] = modes[1:]
         bands["n_transitions"] = [len(shape.offsets) for shape in shapes]
-        bands["opacity_column"] = [3 if len(shape.offsets) else 0 for shape in shapes]
+        bands["opacity_column"] = [3 if own.profile.extras else 0 for own in spectra]
+        bands["kind"] = [shape.kind for shape in shapes]
         bands["absorbs"] = [own.absorbs for own in spectra]
         bands["main"] = [shape.main for shape in shapes]
         bands["power"] = [np.sum(own.profile.pattern()[1] ** 2) for own in spectra]
@@ -149,7 +153,10 @@ class Pixel(NamedTuple):
 def shape_in(pixel: Pixel, band: int) -> Shape:
     own = pixel.bands[band]
     return Shape(
-        pixel.offsets[band, : own.n_transitions], pixel.strengths[band, : own.n_transitions], own.main
+        own.kind,
+        pixel.offsets[band, : own.n_transitions],
+        pixel.strengths[band, : own.n_transitions],
+        own.main,
     )
 
 

@@ -1,8 +1,6 @@
-"""How each band's line follows from a component's parameters.
+"""`Layout` in kernels: how each band's line follows from a component, and what is free.
 
-With one band, a component is its line. With several it has a height, a mean and a sigma on the common axis;
-the opacities of the bands that have one; and a ratio for each band, of which the greatest is 1. A move can so
-scale all of its amplitudes at once. While it is fitted, the ratios are replaced by the amplitudes themselves.
+While a component of several bands is fitted, its ratios are replaced by the amplitudes themselves.
 """
 
 from typing import NamedTuple
@@ -10,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import helper, interpretable
-from ..profiles.base import Profile
-from ..profiles.evaluation import MOST_PARAMETERS, extent
-from ..profiles.joint import LEAST_RATIO, WING
+from ..profiles.evaluation import extent
 from .batch import Bounds
+from .layout import LEAST_RATIO, WING, Layout
 from .observations import Pixel, shape_in
 
 
@@ -25,12 +22,11 @@ class Parameters(NamedTuple):
     upper: np.ndarray
 
     @classmethod
-    def of(cls, profile: Profile, pixel: Pixel, bounds: Bounds, slots: int) -> "Parameters":
+    def of(cls, layout: Layout, bounds: Bounds, slots: int) -> "Parameters":
         """The amplitudes' columns and ceilings are set for each fit."""
-        columns = np.tile(np.arange(MOST_PARAMETERS), (slots, len(pixel.bands), 1))
-        columns[..., -1] = pixel.bands["opacity_column"]
-        lower = [0.0, bounds.min_mean, bounds.min_sigma, *(extra.lower for extra in profile.extras)]
-        upper = [0.0, bounds.max_mean, bounds.max_sigma, *(extra.upper for extra in profile.extras)]
+        columns = np.tile(layout.columns, (slots, 1, 1))
+        lower = [0.0, bounds.min_mean, bounds.min_sigma, *(extra.lower for extra in layout.extras)]
+        upper = [0.0, bounds.max_mean, bounds.max_sigma, *(extra.upper for extra in layout.extras)]
         return cls(columns, np.array([lower] * slots, float), np.array([upper] * slots, float))
 
 

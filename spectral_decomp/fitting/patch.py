@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .batch import Fits
-from .problem import Problem
+from .multiband import Multiband
 
 # (dy, dx) of the eight neighbours. Each is next to its opposite.
 RING = np.array([(0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (1, 1), (-1, 1), (1, -1)])
 RING_WEIGHTS = 1 / np.hypot(*RING.T)
 
 # Reads the spectra of some pixels of a patch.
-Loader = Callable[[np.ndarray], Problem]
+Loader = Callable[[np.ndarray], Multiband]
 
 
 @dataclass(frozen=True)

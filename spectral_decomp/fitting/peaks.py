@@ -35,7 +35,7 @@ def _runs(problem: Problem, fits: Fits, sign: float, snr: float, significance: f
     _find_runs(
         spectra.profile.shape, *arrays, sign, snr, significance, np.empty(spectra.n_channels), found, counts
     )
-    return started(spectra.profile, trimmed(found, counts))
+    return started(spectra.profile.extras, trimmed(found, counts))
 
 
 @kernel

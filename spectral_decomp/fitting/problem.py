@@ -1,23 +1,20 @@
 """Propose, fit, vet and keep: the loop that every refinement shares."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..settings import Settings
 from .baselines import plain
-from .batch import Bounds, Fits, Solver, Spectra, no_components
-from .covariance import Errors, parameter_errors
+from .batch import Bounds, Fits, Solver, Spectra
 from .noise_model import NoiseModel
-from .observations import Observations, Pixel
-from .starts import with_given
 from .vetting import Rules, failing
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A batch of spectra, and all that is needed to fit them."""
+    """A batch of one cube's spectra, and all that is needed to fit them."""
 
     spectra: Spectra
     settings: Settings
@@ -25,54 +22,6 @@ class Problem:
     solver: Solver
     bounds: Bounds
     rules: Rules
-
-    @property
-    def n_channels(self) -> int:
-        """Of the axis on which the lines lie."""
-        return self.spectra.n_channels
-
-    @property
-    def cubes(self) -> tuple["Problem", ...]:
-        """The problem of each cube that is fitted. See `JointProblem` for several."""
-        return (self,)
-
-    @property
-    def bands(self) -> tuple["Problem", ...]:
-        """The same, as kernels take them."""
-        return self.cubes
-
-    def observed(self, negative_share: float) -> tuple[Observations, Pixel]:
-        """For kernels. A negative line, which only joint fits have, costs this share of its chi-square."""
-        observations = Observations.of(self.spectra, self.bounds.amplitude_factor)
-        return observations, Pixel.empty([self.spectra], observations)
-
-    @property
-    def stretches(self) -> np.ndarray:
-        """Each cube's channels in one of the lines'."""
-        return np.ones(1)
-
-    @property
-    def weights(self) -> np.ndarray:
-        """Of each cube's chi-square."""
-        return np.ones(1)
-
-    def with_cubes(self, cubes: Sequence["Problem"]) -> "Problem":
-        return cubes[0]
-
-    def in_cubes(self, fits: Fits) -> list[Fits]:
-        """One fit to each spectrum, as each cube sees it."""
-        return [fits]
-
-    def started(self, given: np.ndarray | None) -> np.ndarray:
-        """Components from a user's Gaussian guesses, if there are any."""
-        return with_given(self.spectra, no_components(len(self.spectra.data), 3), given)[0].components
-
-    def subset(self, rows: np.ndarray) -> "Problem":
-        return replace(self, spectra=self.spectra[rows])
-
-    def errors(self, fits: Fits) -> Errors:
-        """From each spectrum's own data."""
-        return parameter_errors(self.spectra, fits, self.noise.channel_correlation)
 
     def plain(self, fits: Fits) -> tuple["Problem", Fits]:
         """See `baselines.plain`."""

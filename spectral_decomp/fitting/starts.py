@@ -8,10 +8,10 @@ from .batch import AMPLITUDE, MEAN, SIGMA, Fits, Spectra, tidy
 
 def with_given(spectra: Spectra, guesses: np.ndarray, given: np.ndarray | None) -> tuple[Fits, np.ndarray]:
     """A start for each spectrum from Gaussian guesses, and whether it is from `given` instead."""
-    fits = Fits.whole(spectra, started(spectra.profile, guesses))
+    fits = Fits.whole(spectra, started(spectra.profile.extras, guesses))
     if given is None:
         return fits, np.zeros(len(fits), bool)
-    start = Fits.whole(spectra, started(spectra.profile, scaled_to_data(spectra, tidy(given))))
+    start = Fits.whole(spectra, started(spectra.profile.extras, scaled_to_data(spectra, tidy(given))))
     has_own = start.counts > 0
     return fits.updated(np.flatnonzero(has_own), start[has_own]), has_own
 

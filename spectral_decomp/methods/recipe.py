@@ -7,11 +7,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..fitting.batch import Bounds, Fits, Spectra
-from ..fitting.covariance import Smoothing
-from ..fitting.measure import Measured
+from ..fitting.covariance import NeighbourTerms
+from ..fitting.multiband import Multiband
 from ..fitting.noise_model import NoiseModel, mirrored
 from ..fitting.patch import Loader, Patch, Update
-from ..fitting.problem import Problem
 from ..fitting.vetting import Rules
 from ..profiles.base import Profile
 from ..settings import Settings
@@ -41,7 +40,7 @@ class NoiseEstimator:
     # From those two maps and the cube's average rms, where that must stand in.
     fall_back: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
     measures_correlation: bool
-    unused: tuple[str, ...] = ()  # Settings of the noise that it ignores.
+    omitted_steps: tuple[str, ...] = ()  # See `keywords.STEPS`.
 
     def mirrored(self) -> "NoiseEstimator":
         """One that gives what this would if the channels ran the other way. Its masks are not symmetric."""
@@ -93,7 +92,7 @@ class Level(Protocol):
     def turn_of(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Each pixel's place in a sweep, such that a change spreads by one pixel in two turns."""
 
-    def take_turns(self, problem: Problem, patch: Patch, turns: Turns) -> Fits: ...
+    def take_turns(self, problem: Multiband, patch: Patch, turns: Turns) -> Fits: ...
 
 
 class Rounds(Protocol):
@@ -104,7 +103,7 @@ class Rounds(Protocol):
     shape: tuple[int, int]
     n_parameters: int
     coherent: bool  # Whether the coherent fit has been run.
-    shaped: bool | None  # Whether neighbours shape the fits that this call may change. None keeps what was.
+    used_neighbours: bool | None  # For the fits that this call may change. None keeps what each had.
 
     def sample(self, stage: str, function: Survey, margin: int) -> dict[str, np.ndarray]:
         """Gather (pixel, item, slot, ...) arrays from a seeded sample, as (item, slot, ...) ones."""
@@ -122,6 +121,18 @@ class Rounds(Protocol):
         """Run rounds until nothing changes. A change calls for another look within `influence` pixels."""
 
 
+class Neighbourhood(NamedTuple):
+    """What is known of the neighbours of some finished fits."""
+
+    patch: Patch
+    pixels: np.ndarray  # Of the fits, in the patch.
+    likeness: Likeness
+    used_neighbours: np.ndarray  # Whether the neighbours have had a hand in each fit.
+
+    def subset(self, rows: np.ndarray) -> "Neighbourhood":
+        return self._replace(pixels=self.pixels[rows], used_neighbours=self.used_neighbours[rows])
+
+
 @dataclass(frozen=True)
 class Recipe:
     """A method's noise estimator, its steps for one spectrum, and its spatial steps."""
@@ -131,23 +142,20 @@ class Recipe:
     prepare: Callable[[np.ndarray, np.ndarray, np.ndarray, Settings, NoiseModel, Profile], Spectra]
     limits: Callable[[Settings, int], tuple[Bounds, Rules]]
     # Spectra that are given components start from those.
-    decompose: Callable[[Problem, np.ndarray | None], Fits]
-    measure: Callable[[Problem, Fits], Measured]
+    decompose: Callable[[Multiband, np.ndarray | None], Fits]
     # Runs some phases, and returns the names of the stages that this took.
     refit: Callable[[Rounds, Sequence[int]], list[str]]
     # Learns how alike neighbours are.
     compare: Callable[[Rounds], Likeness]
-    # Measures some fits of a patch beside their neighbours, given that and which of them it has shaped.
-    review: Callable[[Problem, Fits, Patch, np.ndarray, Likeness, np.ndarray], Measured]
-    # The weights of such fits, and how the neighbours hold those that they have shaped.
-    weigh: Callable[
-        [Problem, Fits, Patch, np.ndarray, Likeness | None, np.ndarray], tuple[Spectra, Smoothing | None]
-    ]
-    # Each fit's false components, perhaps beside its neighbours in a patch.
-    count_false: Callable[[Problem, Fits, Patch | None, np.ndarray, Likeness | None], np.ndarray]
+    # The flags that finished fits get from their neighbours: the components', and the spectra's.
+    flag: Callable[[Multiband, Fits, Neighbourhood], tuple[np.ndarray | int, np.ndarray | int]]
+    # The problem with the weights of finished fits, and how their neighbours hold them.
+    fit_weights: Callable[[Multiband, Fits, Neighbourhood | None], tuple[Multiband, NeighbourTerms | None]]
+    # Each fit's false components, which are sought as its real ones were.
+    count_false: Callable[[Multiband, Fits, Neighbourhood | None], np.ndarray]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.
     fits_any_profile: bool = False
-    fits_together: bool = False  # Whether it takes a `JointProblem`.
+    fits_together: bool = False  # Whether it takes several cubes.
     fits_baselines: bool = False
     has_reliability: bool = False
     trains_from_close: bool = False  # Whether a rough fit may start the training set's fitter.

@@ -1,6 +1,6 @@
 """A call's options, checked at once and put into the one object that its steps are given."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +11,7 @@ from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
 from ..cubes.placement import Placement, placement
 from ..cubes.source import Source
-from ..exceptions import suggestion, warn
+from ..exceptions import suggestion
 from ..execution.grid import Grid, tile_side
 from ..execution.portable import OnMap
 from ..execution.run import Run
@@ -23,11 +23,11 @@ from ..profiles.base import Profile
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..settings import Settings
-from ..settings.keywords import KEYWORDS, are_gaussians, in_channels
+from ..settings.keywords import KEYWORDS, in_channels
 from .continuum import continuum_for
 from .fitters import solvers_for
 from .given_noise import GivenNoise
-from .ignored import BY_CALL, WITH_ALPHA_GIVEN, WITH_NOISE_GIVEN, WITHOUT_GUESSES
+from .ignored import STEPS_OF_CALL, warn_of_ignored
 
 _TRAINED = ("alpha1", "alpha2", "two_phase_decomposition", "smoothing")
 COMMON_OPTIONS = ("settings", "fitter", "noise", "region", "workers", "scheduler", "checkpoint", "progress")
@@ -87,7 +87,7 @@ def begin(name: str, data: Any, options: dict[str, Any], earlier: Any = None) ->
     """Start a call on a cube, or on a frame and its source. A mistake shows before any work is done."""
     contents = earlier._contents if isinstance(earlier, Decomposition) else None
     call = call_for(name, data, options, contents)
-    if "checkpoint" in BY_CALL[name]:
+    if "checkpoint" not in STEPS_OF_CALL[name]:
         options = options | {"checkpoint": None}
     with Run(name, (len(call.frame.axis), *call.frame.shape), options) as run:
         yield run, opened(run, call, options, contents)
@@ -97,7 +97,7 @@ def call_for(name: str, data: Any, options: dict[str, Any], contents: Contents |
     """With its options checked, and nothing read yet. `contents` are those of an earlier result."""
     frame, source = data if isinstance(data, tuple) else (Frame.of(data), Source.of(data))
     given = _settings_of(options, contents.settings if contents else None)
-    _warn_of_ignored(options, given, contents, BY_CALL[name])
+    warn_of_ignored(name, options, given, contents)
     if options.get("continuum") is not None and not given.absorption:
         raise ValueError("continuum= is for absorption lines. Give absorption=True too, or leave it out.")
     frame = replace(frame, efficiency=given.main_beam_efficiency or 1.0)
@@ -116,8 +116,18 @@ def call_for(name: str, data: Any, options: dict[str, Any], contents: Contents |
         solver=solver,
         training_solver=training_solver,
         side=side,
-        fit_grid=Grid.of(frame.shape, tile_side(len(frame.axis), slow=isinstance(solver, AstropySolver))),
+        fit_grid=_fit_grid(frame.shape, len(frame.axis), solver),
     )
+
+
+def _fit_grid(shape: tuple[int, int], n_channels: int, solver: Solver) -> Grid:
+    return Grid.of(shape, tile_side(n_channels, slow=isinstance(solver, AstropySolver)))
+
+
+def on_one_grid(calls: list[Call]) -> list[Call]:
+    """With the tiles in which their cubes are fitted together."""
+    grid = _fit_grid(calls[0].frame.shape, sum(len(call.frame.axis) for call in calls), calls[0].solver)
+    return [replace(call, fit_grid=grid) for call in calls]
 
 
 def opened(run: Run, call: Call, options: dict[str, Any], contents: Contents | None = None) -> Call:
@@ -155,43 +165,6 @@ def _settings_of(options: dict[str, Any], inherited: Settings | None) -> Setting
     if inherited and "baseline" not in options and settings.baseline == "auto":
         settings = settings.replace(baseline=inherited.baseline)  # Other settings need not name it.
     return _with_checked_profile(settings, inherited, options)
-
-
-def _warn_of_ignored(
-    options: dict[str, Any], settings: Settings, earlier: Contents | None, ignored: Collection[str]
-) -> None:
-    """Of those that differ from the default, or from the earlier result's."""
-    default = Settings(preset=settings.preset)
-    before = earlier.settings.replace(preset=settings.preset) if earlier else default
-    changed = {name for name in KEYWORDS if getattr(settings, name) != getattr(before, name)}
-    of_method = [
-        name
-        for name in recipe_for(settings).unused
-        if name in changed and getattr(settings, name) != getattr(default, name)
-    ]
-    if of_method:
-        warn(
-            f"Under method={settings.method!r}, these settings have no effect on the fit: "
-            f"{', '.join(of_method)}."
-        )
-    if settings.preset != (earlier.settings if earlier else Settings()).preset:
-        changed.add("preset")
-    if options.get("fitter", "auto") not in ("auto", earlier and earlier.fitter):
-        changed.add("fitter")
-    changed |= {name for name in ("region", "checkpoint") if options.get(name) is not None}
-    causes = {
-        "in this call": ignored,
-        # The masks and the fits pad their intervals, whatever the estimator.
-        "on this method's noise": recipe_for(settings).noise.unused if "min_channels" in ignored else (),
-        "with noise= given": WITH_NOISE_GIVEN if options.get("noise") is not None else (),
-        "with line= or absorption=True": () if are_gaussians(settings) else WITHOUT_GUESSES,
-        "with alpha1 given": WITH_ALPHA_GIVEN if options.get("alpha1") and "alpha1" not in ignored else (),
-    }
-    changed -= set(of_method)
-    for cause, names in causes.items():
-        if found := [name for name in options if name in changed and name in names]:
-            warn(f"These options have no effect {cause}: {', '.join(found)}.")
-            changed -= set(found)
 
 
 def _with_checked_profile(

@@ -9,12 +9,9 @@ import numpy as np
 
 from ..cubes.continuum import Continuum
 from ..cubes.fingerprints import FINGERPRINT
-from ..cubes.window import Window
 from ..exceptions import warn
 from ..execution.folder import Arrays
-from ..execution.run import Done, Made, Run
-from ..execution.tiles import Tiles, tile_from
-from ..fitting.batch import Fits
+from ..execution.run import Done, Run
 from ..fitting.measure import Measured
 from ..flags import Flag
 from ..results import contents as stored
@@ -23,7 +20,7 @@ from ..version import __version__
 from .call import Call
 from .spectra import Noise
 
-_TROUBLE = {
+TROUBLE = {
     Flag.BASELINE: "have a baseline offset",
     Flag.ABSORPTION: "have absorption or a negative spike",
     Flag.AVERAGE_NOISE: "use the cube's average noise",
@@ -31,21 +28,12 @@ _TROUBLE = {
 }
 
 
-def no_result(call: Call, noise: Noise) -> Tiles:
-    return Tiles(call.fit_grid, stored.blank_result(call.profile, len(noise.model.baseline_modes)))
-
-
-def rows_of(call: Call, noise: Arrays, continuum: Continuum | None, fits: Fits, measured: Measured) -> Arrays:
+def rows_of(call: Call, noise: Arrays, continuum: Continuum | None, measured: Measured) -> Arrays:
     """What a result holds of a list of pixels, given their part of `Noise.tiles` and their continuum."""
-    present = np.isfinite(fits.components[..., 0])
-    records = np.zeros(present.sum(), stored.component_dtype(call.profile))
-    for name, values in zip(stored.parameter_fields(call.profile), fits.components[present].T, strict=True):
-        records[name] = values
-    for name in ("errors", "flags", "neighbour_weight"):
-        records[name] = getattr(measured, name)[present]
+    records = stored.component_records(stored.component_dtype(call.profile), measured)
     quality = measured.quality
     pixels = np.zeros(len(quality), PIXEL)
-    pixels["count"] = fits.counts
+    pixels["count"] = measured.fits.counts
     pixels["rms"] = noise["rms"]
     pixels["flags"] = quality["flags"] | noise["averaged"] * int(Flag.AVERAGE_NOISE)
     pixels["reduced_chi2"] = quality["reduced_chi2"]
@@ -54,27 +42,14 @@ def rows_of(call: Call, noise: Arrays, continuum: Continuum | None, fits: Fits, 
     # The AICc was computed in noise units, and is reported in the data's.
     aicc = quality["aicc"] + 2 * quality["n_judged"] * np.log(call.frame.calibrated(noise["rms"]))
     pixels["aicc"] = np.where(np.isfinite(quality["aicc"]), aicc, np.nan)
+    is_blank = np.isnan(noise["rms"])  # Only other cubes have these pixels.
+    pixels["flags"][is_blank] &= int(Flag.WORK_LIMIT)
+    pixels["pvalue"][is_blank] = np.nan
     return stored.result_tile(pixels, records, measured.baseline, continuum)
 
 
-def result_of_tile(
-    call: Call,
-    noise: Noise,
-    window: Window,
-    pixels: tuple[np.ndarray, np.ndarray],
-    fits: Fits,
-    measured: Measured,
-    false: np.ndarray,
-) -> Made:
-    """From the fits of a window's (y, x) pixels. `false` counts the false components of some of them."""
-    y, x = pixels
-    rows = rows_of(call, noise.tiles.at(y, x), call.continuum_at(y, x), fits, measured)
-    summary = {"trouble": trouble_in(rows["pixel"]), "false": [false.sum(), len(false)]}
-    return Made(tile_from(no_result(call, noise).blank, window, y, x, rows), summary)
-
-
 def trouble_in(pixels: np.ndarray) -> list[int]:
-    return [flag.is_set(pixels["flags"]).sum() for flag in _TROUBLE]
+    return [flag.is_set(pixels["flags"]).sum() for flag in TROUBLE]
 
 
 def contents_of(
@@ -105,20 +80,19 @@ def contents_of(
     )
 
 
-def warn_of_trouble(done: Done, noise: Noise, kinds: Iterable[Flag] = _TROUBLE) -> None:
-    """The run's one warning about its spectra."""
-    counts = done.total("trouble") + np.zeros(len(_TROUBLE), int)
+def warn_of_trouble(counts: np.ndarray, noise: Noise, kinds: Iterable[Flag]) -> None:
+    """The run's one warning about a cube's spectra, from the sum of `trouble_in` them."""
     parts = [
-        f"{count:,} {_TROUBLE[flag]} (Flag.{flag.name})"
-        for flag, count in zip(_TROUBLE, counts, strict=True)
+        f"{count:,} {TROUBLE[flag]} (Flag.{flag.name})"
+        for flag, count in zip(TROUBLE, counts, strict=True)
         if count and flag in kinds
     ]
-    if noise.failed:
+    if noise.failed and kinds:
         parts.append(f"{noise.failed:,} were skipped, since their noise is unknown (give noise=)")
     fitted = int(noise.work.sum())
     if parts:
         warn(f"Of {fitted + noise.failed:,} spectra, {'; '.join(parts)}.")
-    elif not fitted and kinds is _TROUBLE:
+    elif not fitted and kinds is TROUBLE:
         warn("Every spectrum is blank, masked or constant, so nothing was fitted.")
 
 

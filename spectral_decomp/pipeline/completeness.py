@@ -1,5 +1,6 @@
 """Measure what a fit misses: add sources to the cube's own data, and fit it again in the same way."""
 
+import functools
 import itertools
 import math
 from dataclasses import replace
@@ -11,17 +12,23 @@ from astropy.table import QTable
 from ..cubes.added import Additions, WithAdditions
 from ..cubes.frame import Frame
 from ..cubes.source import Source
+from ..cubes.window import Window
 from ..exceptions import warn
 from ..execution.grid import Grid, tile_side
+from ..execution.run import Run
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
-from ..results.models import lines_block
+from ..results.lazy import Computed
+from ..results.models import baseline_block, lines_block, model_block
 from ..results.patches import in_slots
-from .call import begin
-from .decompose import decompose_tiles
+from ..results.together import Together
+from .call import begin, call_for, on_one_grid, opened
+from .decompose import decompose_cubes
 from .fitters import fitter_named
-from .inherit import inherited_noise
+from .inherit import inherited_noise, stored_noise
+from .noise import work_in
 from .planting import Plan, Planted, plan_of, plant, sampled_part
+from .reader import Cube
 from .recognition import contents_for
 from .refit import MapRounds
 
@@ -34,16 +41,12 @@ def completeness(
 ) -> QTable:
     data = Frame.of(cube), Source.of(cube)
     whole = contents_for(fit, *data)
-    if "decompose_with" in whole.stages:
-        raise ValueError(
-            "completeness repeats a fit on one cube, and this one was made with others. Measure it on a "
-            "result of decompose or refit_spatial for this cube alone."
-        )
     plan = plan_of(whole, fwhm, size, snr)
     inside = sampled_part(whole, plan, options.pop("region", None))
     earlier = whole if (inside == whole.fitted).all() else whole.selected(None, inside)
-    # The fit itself is the reference, unless some of its pixels or components are left out.
-    reference = _fitted_again(data, earlier, None, options) if "select" in earlier.stages else earlier
+    # The fit itself is the reference, unless it has been cut down, or had the data of other cubes.
+    is_repeatable = not {"select", "decompose_with"} & set(earlier.stages)
+    reference = earlier if is_repeatable else _fitted_again(data, earlier, None, options)
     rng = np.random.default_rng(whole.settings.random_seed)
     sums = np.zeros((4, plan.n_rows))
     n_planted = np.zeros(len(plan.fwhm), int)
@@ -75,14 +78,41 @@ def _fitted_again(
                 has_fillers = not earlier.noise_model.noiseless
                 source = WithAdditions(**vars(call.source), additions=additions, has_fillers=has_fillers)
                 call = replace(call, source=source)
+            if earlier.together:
+                cubes = _with_stand_ins(run, earlier.together, Cube(call, noise))
+                found = decompose_cubes(run, cubes, None, len(stages) > 1, earlier.likeness, is_trial=True)
+                return found[earlier.together.own]
             if own[0] is stages[0]:
-                found = decompose_tiles(run, call, noise, None, is_trial=True)
-                contents = replace(found._contents, likeness=earlier.likeness)
+                found = decompose_cubes(run, [Cube(call, noise)], None, False, is_trial=True)
+                contents = replace(found[0], likeness=earlier.likeness)
             else:
                 rounds = MapRounds(run, call, contents, noise)
                 phases = sorted({int(stage.name[-1]) for stage in own if stage.name.startswith("phase")})
-                contents = rounds.finish(call.recipe.refit(rounds, phases), refitted=False)._contents
+                contents = rounds.finish(call.recipe.refit(rounds, phases), refitted=False)
     return contents
+
+
+def _with_stand_ins(run: Run, together: Together, own: Cube) -> list[Cube]:
+    """A joint fit's cubes. A result does not hold the others' data, so their fitted models stand in."""
+    calls = []
+    for member in together.members:
+        frame = member.frame
+        source = Source(Computed((len(frame.axis), *frame.shape), functools.partial(_as_fitted, member)))
+        call = call_for("decompose_with", (frame, source), {}, member)
+        calls.append(replace(opened(run, call, {}, member), solver=own.call.solver))
+    calls[together.own] = own.call
+    cubes = []
+    for call, member in zip(on_one_grid(calls), together.members, strict=True):
+        noise = own.noise if call.source is own.call.source else stored_noise(member)
+        usable = np.isfinite(noise.tiles.image("rms"))
+        cubes.append(Cube(call, replace(noise, **work_in(call, usable))))
+    return cubes
+
+
+def _as_fitted(contents: Contents, channels: slice, window: Window) -> np.ndarray:
+    """The data without their noise."""
+    baseline = baseline_block(contents, channels, window, as_in_data=True)
+    return (baseline + model_block(contents, channels, window)) * contents.frame.efficiency
 
 
 def _count_near(contents: Contents, planted: Planted) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Decompose every spectrum on its own."""
+"""Decompose the pixels of one cube or several: each on its own, and then perhaps beside its neighbours."""
 
 import functools
 from dataclasses import replace
@@ -8,67 +8,119 @@ import numpy as np
 
 from ..cubes.placement import suggest_line
 from ..cubes.window import Window
+from ..exceptions import naming_cube
 from ..execution.run import Made, Run
-from ..execution.tiles import Tiles
+from ..execution.tiles import Tiles, tile_from
+from ..fitting.batch import MEAN, SIGMA
+from ..flags import Flag, bit
+from ..methods.likeness import Likeness
+from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.patches import in_slots
 from ..settings.keywords import are_gaussians
 from .call import Call, begin
 from .checks import check_continuum
-from .collect import contents_of, no_result, result_of_tile, warn_of_trouble
-from .false_count import false_counts
+from .collect import TROUBLE
 from .guesses import starting_tiles
+from .measure import measure_beside_neighbours, measured_tile, no_results, reach_of, results_of
 from .noise import measure_noise
+from .reader import Cube, Reader, reader_of
 from .resume import open_checkpoint
-from .spectra import Noise, read_problem
+from .rounds import TiledRounds
 from .training import with_alphas
+from .working import BLANK, no_fits, working_rows
 
 _LEAST_TO_TRAIN = 4
 
 
 def decompose(cube: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
     with begin("decompose", cube, options) as (run, call):
-        return decompose_in(run, call, guesses)
+        return Decomposition(decompose_in(run, [call], guesses)[0])
 
 
-def decompose_in(run: Run, call: Call, guesses: Any) -> Decomposition:
+def decompose_in(run: Run, calls: list[Call], guesses: Any, spatial: bool = False) -> list[Contents]:
+    """A result for each call. Any guesses are for the first one's cube."""
+    first = calls[0]
     if guesses is not None:
-        guesses = starting_tiles(guesses, call.frame, call.placement, call.settings.vel_unit)
-    if are_gaussians(call.settings):
-        suggest_line(call.frame.axis)
-    open_checkpoint(run, call, guesses=guesses)
-    return decompose_tiles(run, call, measure_noise(run, call), guesses)
+        guesses = starting_tiles(guesses, first.frame, first.placement, first.settings.vel_unit)
+    if len(calls) == 1 and are_gaussians(first.settings):
+        suggest_line(first.frame.axis)
+    open_checkpoint(run, *calls, guesses=guesses, spatial=spatial)
+    cubes = []
+    for number, call in enumerate(calls):
+        with naming_cube(number, len(calls)):
+            cubes.append(Cube(call, measure_noise(run, call)))
+            if call.continuum:
+                run.once("checking", functools.partial(_check_continuum, cubes[-1]), call.grid)
+    return decompose_cubes(run, cubes, guesses, spatial)
 
 
-def decompose_tiles(
-    run: Run, call: Call, noise: Noise, guesses: Tiles | None, is_trial: bool = False
-) -> Decomposition:
+def decompose_cubes(
+    run: Run,
+    cubes: list[Cube],
+    guesses: Tiles | None,
+    spatial: bool,
+    likeness: Likeness | None = None,
+    is_trial: bool = False,
+) -> list[Contents]:
     """A trial counts no false components, and warns of nothing."""
+    notes: tuple[str, ...] = ()
+    if len(cubes) == 1:  # Several cubes start from matched filters, which need no training.
+        call, noise = cubes[0]
+        n_unguessed = noise.work.sum()
+        if guesses:
+            n_unguessed -= run.once(
+                "checking", functools.partial(_count_guessed, cubes[0], guesses), call.grid
+            )["n"]
+        call, notes = with_alphas(run, call, noise, needed=n_unguessed >= _LEAST_TO_TRAIN)
+        cubes = [Cube(call, noise)]
+    reader = reader_of(run, cubes)
     if is_trial:
-        noise = replace(noise, counted=noise.counted[:0])
-    n_unguessed = noise.work.sum()
-    if not is_trial and (guesses or call.continuum):
-        check = functools.partial(_check_inputs, call, noise, guesses)
-        n_unguessed -= run.once("checking", check, call.grid)["guessed"]
-    call, notes = with_alphas(run, call, noise, needed=n_unguessed >= _LEAST_TO_TRAIN)
-    fit = functools.partial(_decompose_tile, call, noise, guesses)
-    done = run.step("decompose", fit, no_result(call, noise), noise.work, replaces=[noise.tiles])
-    if not is_trial:
-        warn_of_trouble(done, noise)
-    return Decomposition(contents_of(run, call, noise, done, ["decompose"], notes=notes))
+        reader = replace(reader, noise=replace(reader.noise, counted=reader.noise.counted[:0]))
+    work = reader.noise.work
+    noise_maps = [reader.noise.tiles, *(cube.noise.tiles for cube in cubes)]
+    stages = ["decompose" if len(cubes) == 1 else "decompose_with"]
+    warned_of = () if is_trial else TROUBLE
+    fit = functools.partial(_decompose_tile, reader, guesses, spatial)
+    if not spatial:
+        done = run.step("decompose", fit, no_results(reader), work, 0, noise_maps)
+        return results_of(run, reader, done, stages, warned_of, notes=notes)
+    rounds = TiledRounds(run, reader, run.step("decompose", fit, no_fits(reader), work).tiles, work, likeness)
+    stages += reader.call.recipe.refit(rounds, (1, 2))
+    assert rounds.likeness is not None
+    measure = functools.partial(
+        measure_beside_neighbours, rounds.fits, rounds.likeness, rounds.used_neighbours, reader, True
+    )
+    done = run.step(
+        "flagging", measure, no_results(reader), work, reach_of(rounds.likeness), [rounds.fits, *noise_maps]
+    )
+    return results_of(
+        run, reader, done, stages, warned_of, likeness=rounds.likeness, coherent=rounds.coherent
+    )
 
 
-def _check_inputs(call: Call, noise: Noise, guesses: Tiles | None) -> dict[str, int]:
-    rms = noise.tiles.image("rms")
-    if call.continuum:
-        check_continuum(call.continuum.values, rms)
-    return {"guessed": int(np.isfinite(rms[guesses.image("count") > 0]).sum()) if guesses else 0}
+def _check_continuum(cube: Cube) -> dict[str, bool]:
+    assert cube.call.continuum is not None
+    check_continuum(cube.call.continuum.values, cube.noise.tiles.image("rms"))
+    return {"checked": True}
 
 
-def _decompose_tile(call: Call, noise: Noise, guesses: Tiles | None, window: Window) -> Made:
-    y, x, rms = noise.usable(window)
-    problem = read_problem(call, noise.model, y, x, rms)
-    fits = call.recipe.decompose(problem, in_slots(guesses.at(y, x)) if guesses else None)
-    measured = call.recipe.measure(problem, fits)
-    false = false_counts(call, problem, fits, noise.is_counted(y, x))
-    return result_of_tile(call, noise, window, (y, x), fits, measured, false)
+def _count_guessed(cube: Cube, guesses: Tiles) -> dict[str, int]:
+    return {"n": np.isfinite(cube.noise.tiles.image("rms")[guesses.image("count") > 0]).sum()}
+
+
+def _decompose_tile(reader: Reader, guesses: Tiles | None, is_start: bool, window: Window) -> Made:
+    """A result's tile; or a working one, if the fits are only the start of the spatial stage."""
+    y, x, _ = reader.noise.usable(window)
+    layout = reader.layout
+    problem = reader.pixels(y, x)
+    given = None
+    if guesses:
+        given = in_slots(guesses.at(y, x))
+        given[..., MEAN] = layout.common_mean(reader.bands[0], given[..., MEAN])
+        given[..., SIGMA] /= layout.stretches[reader.bands[0]]
+    fits = reader.call.recipe.decompose(problem.rough() if is_start else problem, given)
+    if not is_start:
+        return measured_tile(reader, window, y, x, problem, fits)
+    rows = working_rows(reader, y, x, fits.components, bit(Flag.WORK_LIMIT, fits.stalled))
+    return Made(tile_from(BLANK, window, y, x, rows))

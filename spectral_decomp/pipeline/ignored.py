@@ -1,51 +1,86 @@
-"""The options that each call accepts and cannot use. One that is given singly draws a warning.
+"""Warn of the options that a call accepts and cannot use: those that none of its steps reads.
 
-``settings=`` draws none, since one `Settings` serves every call. Nor does a setting that a result hands
+``settings=`` draws no warning, since one `Settings` serves every call. Nor does a setting that a result hands
 on to its later stages.
 """
 
-from ..settings.keywords import KEYWORDS
+from typing import Any
 
-_EVERY = {*KEYWORDS, "fitter"}
-_AVERAGE_NOISE = {"n_spectra_rms", "rms_from_data", "average_rms"}
-_NOISE = {"method", "absorption", "baseline", "mask_out_ranges", "random_seed", "p_limit", "pad_channels"}
-_NOISE |= _AVERAGE_NOISE
-_INTERVALS = {"snr", "significance", "snr_noise_spike", "signal_mask", "min_channels"}
-_SAMPLING = {"n_spectra", "order", "training_rchi2_limit", "use_all"}
-_TRAINING = _SAMPLING | {"alpha1_initial", "alpha2_initial"}
-_GUESSES = {"alpha1", "alpha2", "smoothing", "two_phase_decomposition", "snr_thresh", "snr2_thresh"}
-_NEIGHBOURS = {name for name, keyword in KEYWORDS.items() if keyword.metadata["section"] == "spatial fitting"}
-_NEIGHBOURS -= {
-    "rchi2_limit",
-    *(f"flag_{name}" for name in ("blended", "neg_res_peak", "rchi2", "residual", "broad")),
+from ..exceptions import warn
+from ..methods.choice import recipe_for
+from ..results.contents import Contents
+from ..settings import Settings
+from ..settings.keywords import KEYWORDS, STEPS, are_gaussians
+
+_EVERY = {*STEPS, "region", "checkpoint"}
+_AVERAGED = {"reading", "average noise", "region", "checkpoint"}
+_NOISE = _AVERAGED | {"paper's noise", "baselines"}
+_SIGNAL = _NOISE | {"spikes", "intervals"}
+_TRAINING = {"training set", "training"}
+_NEIGHBOURS = {"neighbours", "spatial refit"}
+
+STEPS_OF_CALL = {
+    "noise": _NOISE | {"noise map"},
+    "spikes": _NOISE | {"spikes"},
+    "signal": _SIGNAL,
+    "moment_mask": _AVERAGED | {"baselines"},
+    "flux": _AVERAGED,
+    "training_set": _SIGNAL | {"limits", "flags", "training set", "output"},
+    "train": _SIGNAL | {"limits", "flags"} | _TRAINING,
+    "train_on_a_set": (_SIGNAL | {"limits", "flags", "training"}) - {"region", "checkpoint"},
+    "decompose": _EVERY,
+    "spectrum": _EVERY - _NEIGHBOURS,
+    "decompose_with": _EVERY - _TRAINING - {"guesses"},
+    "spectra together": _EVERY - _TRAINING - {"guesses"} - _NEIGHBOURS,
+    "refit_spatial": _EVERY - _TRAINING,
+    "flag": _EVERY - _TRAINING - {"guesses", "search", "spatial refit", "region"},
 }
-_NEIGHBOURS |= {"coherence", "refit_rchi2", "refit_residual", "refit_ncomps"}
-_SEARCH = {name for name in KEYWORDS if "refit" in name} | {"error_floor", "max_ncomps", "snr_fit"}
-_SEARCH |= {"use_all_neighbors", "exclude_flagged", "fwhm_separation"}
-
-_BY_NOISE = _EVERY - _NOISE - {"main_beam_efficiency"}
-_BY_MOMENT_MASK = _EVERY - _NOISE | {"method", "p_limit", "pad_channels"}
-_BY_TRAINING_SET = _NEIGHBOURS | {"alpha1", "alpha2", "false_alarm", "error_floor"}
-_BY_TRAIN = _BY_TRAINING_SET | {"main_beam_efficiency", "vel_unit", "response"}
-_BY_TRAIN |= {"refit_blended", "refit_broad", "refit_neg_res_peak"}
-BY_CALL: dict[str, set[str]] = {
-    "noise": _BY_NOISE,
-    "signal": _EVERY - _NOISE - _INTERVALS,
-    "spikes": _EVERY - _NOISE - {"snr_noise_spike"},
-    "moment_mask": _BY_MOMENT_MASK,
-    "flux": _BY_MOMENT_MASK | {"baseline"},
-    "training_set": _BY_TRAINING_SET,
-    "train": _BY_TRAIN,
-    "train_on_a_set": _BY_TRAIN | _SAMPLING | {"fitter", "region", "checkpoint"},
-    "decompose": set(),
-    "spectrum": _NEIGHBOURS,
-    "decompose_with": _TRAINING | _GUESSES,
-    "spectra together": _TRAINING | _GUESSES | _NEIGHBOURS,
-    "refit_spatial": _TRAINING,
-    "flag": _TRAINING | _GUESSES | _SEARCH | {"region"},
+_USED_BY = {name: keyword.metadata["used_by"] for name, keyword in KEYWORDS.items()}
+_USED_BY |= {
+    "fitter": ("training set", "search", "neighbours"),
+    "region": ("region",),
+    "checkpoint": ("checkpoint",),
 }
 
-# Whatever the call.
-WITH_NOISE_GIVEN = _AVERAGE_NOISE | {"p_limit"}
-WITH_ALPHA_GIVEN = _TRAINING
-WITHOUT_GUESSES = _TRAINING | _GUESSES  # Other profiles start from matched filters.
+
+def unused_by(steps: set[str]) -> set[str]:
+    return {name for name, used_by in _USED_BY.items() if steps.isdisjoint(used_by)}
+
+
+def warn_of_ignored(call: str, options: dict[str, Any], settings: Settings, earlier: Contents | None) -> None:
+    """Of those that differ from the default, or from the earlier result's."""
+    recipe = recipe_for(settings)
+    default = Settings(preset=settings.preset)
+    before = earlier.settings.replace(preset=settings.preset) if earlier else default
+    changed = {name for name in KEYWORDS if getattr(settings, name) != getattr(before, name)}
+    of_method = [
+        name
+        for name in recipe.unused
+        if name in changed and getattr(settings, name) != getattr(default, name)
+    ]
+    if of_method:
+        warn(
+            f"Under method={settings.method!r}, these settings have no effect on the fit: "
+            f"{', '.join(of_method)}."
+        )
+    if settings.preset != (earlier.settings if earlier else Settings()).preset:
+        changed.add("preset")
+    if options.get("fitter", "auto") not in ("auto", earlier and earlier.fitter):
+        changed.add("fitter")
+    changed |= {name for name in ("region", "checkpoint") if options.get(name) is not None}
+    changed -= set(of_method)
+    steps = STEPS_OF_CALL[call]
+    # Each cause: whether it holds, and the steps that it leaves out.
+    causes: dict[str, tuple[Any, set[str]]] = {
+        "in this call": (True, set()),
+        "on this method's noise": (True, set(recipe.noise.omitted_steps)),
+        "with noise= given": (options.get("noise") is not None, {"average noise", "paper's noise"}),
+        "with line= or absorption=True": (not are_gaussians(settings), _TRAINING | {"guesses"}),
+        "with alpha1 given": (options.get("alpha1") and "guesses" in steps, _TRAINING),
+    }
+    for cause, (holds, left_out) in causes.items():
+        if holds:
+            steps = steps - left_out
+            if found := [name for name in options if name in changed & unused_by(steps)]:
+                warn(f"These options have no effect {cause}: {', '.join(found)}.")
+                changed -= set(found)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..cubes.fingerprints import NO_FINGERPRINT
 from ..execution.portable import OnMap
 from ..execution.run import Run
+from ..execution.tiles import Tiles
 from ..methods.choice import recipe_for
 from ..results.contents import Contents
 from ..settings.keywords import in_channels
@@ -47,3 +49,14 @@ def inherited_noise(run: Run, call: Call, contents: Contents) -> Noise:
         call = replace(call, noise=GivenNoise(OnMap(contents.pixels["rms"]), model.channel_noise))
     # Pixels outside the call's region keep their fits, so they need a noise too.
     return measure_noise(run, replace(call, region=OnMap(contents.fitted)), contents.tiles)
+
+
+def stored_noise(contents: Contents) -> Noise:
+    """That of a result, for a model of its data, in which zeros are no blanks. It has no work yet."""
+    pixels = contents.pixels
+    tile = {
+        "rms": pixels["rms"],
+        "averaged": np.zeros(pixels.shape, bool),
+        "fingerprint": np.full(pixels.shape, NO_FINGERPRINT),
+    }
+    return Noise(Tiles.of(tile), replace(contents.noise_model, noiseless=True), "", 0, *np.zeros((2, 0), int))

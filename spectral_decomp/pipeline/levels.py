@@ -19,17 +19,19 @@ from ..methods.recipe import TURNS_IN_A_SWEEP, Level, Turns
 from ..ragged import ragged_index
 from ..results.patches import in_slots, patch_around
 from .call import Call
-from .reader import Reader, records_of
+from .reader import Reader
 from .working import BLANK, put_fits
 
 _WIDE_TILE = 32  # From here on, the margin of two sweeps adds at most a third to the work.
 
 
-def descend(run: Run, reader: Reader, fits: Tiles, n_open: np.ndarray, levels: Sequence[Level]) -> Tiles:
-    """The new working tiles, from the earlier ones. `n_open` counts the pixels to refit in each."""
+def descend(
+    run: Run, reader: Reader, fits: Tiles, n_refittable: np.ndarray, levels: Sequence[Level]
+) -> Tiles:
+    """The new working tiles, from the earlier ones. `n_refittable` counts the pixels to refit in each."""
     call = reader.call
     maps = {1: fits}
-    work = {1: n_open}
+    work = {1: n_refittable}
     for level in reversed(levels[:-1]):
         cell = level.cell
         shape = Window.whole(fits.grid.shape).binned(cell).shape
@@ -38,7 +40,7 @@ def descend(run: Run, reader: Reader, fits: Tiles, n_open: np.ndarray, levels: S
         function = functools.partial(_bin_tile, reader, maps[cell // 2])
         done = run.step("binning", function, Tiles(grid, _no_cells(reader, fits)), call.work(grid))
         maps[cell] = done.tiles
-        work[cell] = done.by_tile("open")
+        work[cell] = done.by_tile("refittable")
     parents = None
     for level in levels:
         earlier = maps[level.cell]
@@ -70,18 +72,20 @@ def _turns_at_once(call: Call, grid: Grid) -> int:
 
 
 def _no_cells(reader: Reader, fits: Tiles) -> Arrays:
-    return {name: fits.blank[name] for name in ("count", "units", "open", COMPONENTS)} | reader.no_cell()
+    return {
+        name: fits.blank[name] for name in ("count", "units", "refittable", COMPONENTS)
+    } | reader.no_cell()
 
 
 def _bin_tile(reader: Reader, finer: Tiles, window: Window) -> Made:
     """Cells of two by two. Each also keeps the earlier fit of its first member."""
     below = window.unbinned(2).grown(0, finer.grid.shape)
-    y, x = below.pixels(finer.read(below, "open")["open"])
+    y, x = below.pixels(finer.read(below, "refittable")["refittable"])
     if not len(y):
         return Made()
     found = finer.at(y, x)
     if finer.grid.cell == 1:
-        found |= reader.observed(y, x, found["units"])
+        found |= reader.observed(y, x)
     slots = np.full((*window.shape, 2, 2), -1)
     slots[*window.local(y // 2, x // 2), y % 2, x % 2] = np.arange(len(y))
     members = slots.reshape(*window.shape, 4)
@@ -89,9 +93,9 @@ def _bin_tile(reader: Reader, finer: Tiles, window: Window) -> Made:
     members = members[occupied]
     cells = reader.binned(found, members)
     first = members[np.arange(len(members)), (members >= 0).argmax(axis=1)]
-    cells |= _rescaled(found, first, cells["units"]) | {"open": np.ones(len(members), bool)}
+    cells |= _rescaled(found, first, cells["units"]) | {"refittable": np.ones(len(members), bool)}
     blank = _no_cells(reader, finer)
-    return Made(tile_from(blank, window, *window.pixels(occupied), cells), {"open": len(members)})
+    return Made(tile_from(blank, window, *window.pixels(occupied), cells), {"refittable": len(members)})
 
 
 def _rescaled(found: Arrays, rows: np.ndarray, units: np.ndarray) -> Arrays:
@@ -103,10 +107,10 @@ def _rescaled(found: Arrays, rows: np.ndarray, units: np.ndarray) -> Arrays:
 
 
 def _start_tile(earlier: Tiles, parents: Tiles | None, window: Window) -> Made:
-    """Each open pixel or cell takes the fit of the cell above it. The coarsest start with no lines."""
+    """Each refittable pixel or cell takes the fit of the cell above it. The coarsest start with no lines."""
     found = earlier.read(window, *(name for name in earlier.blank if name in BLANK or name == COMPONENTS))
     tile = {name: blanks(value, window.shape) for name, value in BLANK.items()} | found
-    y, x = window.pixels(tile["open"])
+    y, x = window.pixels(tile["refittable"])
     places = window.local(y, x)
     start = {"count": np.zeros(len(y), int), COMPONENTS: found[COMPONENTS][:0]}
     if parents is not None:
@@ -127,7 +131,7 @@ def _take_turns(
 ) -> Made:
     # A change spreads by a pixel in two turns, so the margin is needed only for the earlier ones.
     wider = window.grown(len(numbers) // 2, state.grid.shape)
-    wanted = state.read(wider, "open")["open"]
+    wanted = state.read(wider, "refittable")["refittable"]
     if not level.visits_all(numbers.start):
         reach = len(numbers) // 2 + 1
         widest = window.grown(reach, state.grid.shape)
@@ -151,7 +155,7 @@ def _take_turns(
     fits = fits[inside]
     places = window.local(y[inside], x[inside])
     tile = state.read(window)
-    put_fits(tile, places, fits.counts, records_of(reader.profile, fits.components))
+    put_fits(tile, places, fits.counts, reader.records(fits.components))
     tile["changed_in"][places] = changed_in[pixels[inside]]
     tile["quality"]["flags"][places] |= bit(Flag.WORK_LIMIT, fits.stalled)
     return Made(tile)

@@ -37,7 +37,7 @@ _NO_NOISE = {
     "noiseless": "The data hold no noise, as in a noiseless simulation",
     "clipped": "The data have been clipped or masked to their signal, so no noise is left to measure",
 }
-N_COUNTED = 2000  # Spectra. At one false component in a hundred, they give the number to a quarter.
+_N_COUNTED = 2000  # Spectra. At one false component in a hundred, they give the number to a quarter.
 _UNKNOWN = {"rms": np.array(np.nan), "averaged": np.array(False), "fingerprint": NO_FINGERPRINT}
 # "freedom" counts the independent channels behind an rms, and is NaN for a blank spectrum.
 _UNMEASURED = _UNKNOWN | {"freedom": np.array(np.nan)}
@@ -139,14 +139,17 @@ def _whole_map(call: Call, model: NoiseModel, measured: Tiles, pool: bool, _: Wi
         averaged = with_data & call.recipe.noise.fall_back(rms, freedom, average)
         rms = np.where(averaged, average, rms)
     rms = np.where(with_data, rms, np.nan)
-    usable = np.isfinite(rms)
-    summary = {
-        "failed": (with_data & np.isnan(rms)).sum(),
-        "work": call.fit_grid.counts(usable).astype(np.int32),
-        "counted": seeded_sample(usable, N_COUNTED, call.settings.random_seed),
-    }
     tile = {"rms": rms, "averaged": averaged, "fingerprint": measured.image("fingerprint")}
-    return Made(tile, summary | vars(model))
+    failed = (with_data & np.isnan(rms)).sum()
+    return Made(tile, {"failed": failed} | work_in(call, np.isfinite(rms)) | vars(model))
+
+
+def work_in(call: Call, usable: np.ndarray) -> dict[str, Any]:
+    """The last two fields of `Noise`, from a mask of the pixels that can be fitted."""
+    return {
+        "work": call.fit_grid.counts(usable).astype(np.int32),
+        "counted": seeded_sample(usable, _N_COUNTED, call.settings.random_seed),
+    }
 
 
 def _described(call: Call) -> dict[str, Any]:

@@ -118,7 +118,7 @@ def sampled_part(contents: Contents, plan: Plan, region: Any) -> np.ndarray:
 def plant(contents: Contents, plan: Plan, rng: np.random.Generator, n_planted: np.ndarray) -> Planted:
     """`n_planted` counts the sources of each width so far, and is kept up to date."""
     reach = (plan.spacing - 1) // 2
-    usable = contents.fitted
+    usable = np.isfinite(contents.units)
     if contents.continuum is not None:  # No absorber can be deeper than the continuum.
         usable = usable & (contents.units * plan.snr[0] < 1)
     first_y, first_x = (min(reach + rng.integers(2), size // 2) for size in usable.shape)
@@ -136,8 +136,10 @@ def plant(contents: Contents, plan: Plan, rng: np.random.Generator, n_planted: n
     table = np.reshape(sources, (-1, 6))
     y, x, row = table[:, :3].astype(int).T
     fwhm = plan.fwhm[row // len(plan.snr)]
-    lines = started(contents.profile, np.column_stack([np.ones(len(y)), table[:, 3], fwhm / FWHM_PER_SIGMA]))
-    peaks = contents.profile.derived(lines)[0][:, 1] if contents.profile.n_derived > 1 else 1
+    lines = started(
+        contents.profile.extras, np.column_stack([np.ones(len(y)), table[:, 3], fwhm / FWHM_PER_SIGMA])
+    )
+    peaks = contents.profile.derived(lines)[0][:, 1] if "peak" in contents.profile.derived_names else 1
     sign = 1 if contents.continuum is None else -1
     lines[:, 0] = sign * plan.snr[row % len(plan.snr)] * contents.pixels["rms"][y, x] / peaks
     additions = Additions(contents.profile, y, x, lines, plan.ellipse, 2 * reach)

@@ -1,84 +1,158 @@
-"""How the rounds over a map get at its spectra, as pixels or as binned cells."""
+"""Read the spectra of one cube or several, as pixels or as binned cells."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.recfunctions import unstructured_to_structured
 
+from ..cubes.continuum import amplitude_units
+from ..cubes.placement import gas_velocities
+from ..cubes.window import Window
 from ..execution.folder import Arrays
-from ..fitting.binning import binned, observed_in, spectra_of
+from ..execution.grid import Grid
+from ..execution.run import Made, Run
+from ..execution.tiles import Tiles
+from ..fitting.binning import binned, no_cell, observed_in, spectra_of
+from ..fitting.layout import Band, Layout
+from ..fitting.multiband import Multiband
 from ..fitting.noise_model import whitened_modes
 from ..fitting.problem import Problem
-from ..profiles.base import Profile
+from ..methods.extended.constants import REFERENCE_SIGMA
 from ..results.contents import parameter_fields
+from ..results.together import shown_units
 from .call import Call
+from .noise import work_in
 from .spectra import Noise, problem_of, read_problem
 
 
-class Reader(Protocol):
-    """Of one cube, or of several that are fitted together. Workers are sent it."""
-
-    @property
-    def call(self) -> Call: ...
-
-    @property
-    def noise(self) -> Noise: ...
-
-    @property
-    def profile(self) -> Profile: ...
-
-    def pixels(self, y: np.ndarray, x: np.ndarray) -> Problem: ...
-
-    def observed(self, y: np.ndarray, x: np.ndarray, units: np.ndarray) -> Arrays:
-        """What binning needs of some pixels."""
-
-    def binned(self, observed: Arrays, members: np.ndarray) -> Arrays:
-        """See `binning.binned`."""
-
-    def no_cell(self) -> Arrays:
-        """Those arrays, of a cell that is blank."""
-
-    def cells(self, observed: Arrays) -> Problem: ...
-
-
-@dataclass(frozen=True, eq=False)
-class CubeReader:
-    """See `Reader`."""
+class Cube(NamedTuple):
+    """One of a call's cubes, with its noise."""
 
     call: Call
     noise: Noise
 
-    @property
-    def profile(self) -> Profile:
-        return self.call.profile
-
     def pixels(self, y: np.ndarray, x: np.ndarray) -> Problem:
         return read_problem(self.call, self.noise.model, y, x, self.noise.rms(y, x))
 
-    def observed(self, y: np.ndarray, x: np.ndarray, units: np.ndarray) -> Arrays:
-        return observed_in(self.pixels(y, x).spectra, units)
-
-    def binned(self, observed: Arrays, members: np.ndarray) -> Arrays:
-        return binned(observed, members)
-
-    def no_cell(self) -> Arrays:
-        n_channels = len(self.call.frame.axis)
-        return {
-            "data": np.zeros(n_channels, np.float32),
-            "weight": np.zeros(n_channels, np.float32),
-            "continuum": np.zeros(n_channels if self.call.continuum else 0),
-            "start": np.zeros(len(self.noise.model.baseline_modes)),
-            "level": np.zeros(()),
-            "peak": np.zeros(()),
-        }
+    def units(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return amplitude_units(self.noise.rms(y, x), self.call.continuum_at(y, x))
 
     def cells(self, observed: Arrays) -> Problem:
         model = self.noise.model
-        return problem_of(self.call, model, spectra_of(observed, self.profile, whitened_modes(model)))
+        return problem_of(self.call, model, spectra_of(observed, self.call.profile, whitened_modes(model)))
 
 
-def records_of(profile: Profile, components: np.ndarray) -> np.ndarray:
-    """A flat list of named parameters, from components along the last axis. Empty slots are left out."""
-    present = components[np.isfinite(components[..., 0])]
-    return unstructured_to_structured(present, names=parameter_fields(profile))
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Workers are sent it."""
+
+    cubes: tuple[Cube, ...]  # In the order of the layout's bands.
+    layout: Layout
+    noise: Noise  # Of several cubes, its "rms" is each pixel's unit of height.
+    bands: tuple[int, ...] = (0,)  # Of each cube, in the order of the call.
+
+    @classmethod
+    def of(cls, call: Call, noise: Noise) -> "Reader":
+        """For one cube."""
+        return cls((Cube(call, noise),), Layout.of(call.profile), noise)
+
+    @property
+    def call(self) -> Call:
+        return self.cubes[0].call
+
+    def units(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """What each (pixel, band)'s amplitudes are in units of."""
+        return _shown_units(self.cubes, y, x) if self.layout.is_joint else self.cubes[0].units(y, x)[:, None]
+
+    def _problem(self, cubes: list[Problem], units: np.ndarray) -> Multiband:
+        return Multiband(tuple(cubes), self.layout, self.noise.model, self.layout.units_and_depths(units)[1])
+
+    def pixels(self, y: np.ndarray, x: np.ndarray) -> Multiband:
+        return self._problem([cube.pixels(y, x) for cube in self.cubes], self.units(y, x))
+
+    def cells(self, observed: Arrays) -> Multiband:
+        parts = [part_of(observed, band) for band in range(len(self.cubes))]
+        return self._problem(list(map(Cube.cells, self.cubes, parts)), _units_of(parts))
+
+    def observed(self, y: np.ndarray, x: np.ndarray) -> Arrays:
+        """What binning needs of some pixels."""
+        spectra = [cube.pixels(y, x).spectra for cube in self.cubes]
+        return numbered(list(map(observed_in, spectra, self.units(y, x).T)))
+
+    def binned(self, observed: Arrays, members: np.ndarray) -> Arrays:
+        """See `binning.binned`."""
+        parts = [binned(part_of(observed, band), members) for band in range(len(self.cubes))]
+        return numbered(parts) | {"units": self.layout.units_and_depths(_units_of(parts))[0]}
+
+    def no_cell(self) -> Arrays:
+        return numbered([no_cell(noise.model, call.given.absorption) for call, noise in self.cubes])
+
+    def records(self, components: np.ndarray) -> np.ndarray:
+        """A flat list of named parameters, from components along the last axis, less the empty slots."""
+        present = components[np.isfinite(components[..., 0])]
+        return unstructured_to_structured(present, names=parameter_fields(self.layout))
+
+
+def numbered(parts: Sequence[Arrays]) -> Arrays:
+    return {f"{name}.{number}": values for number, part in enumerate(parts) for name, values in part.items()}
+
+
+def part_of(arrays: Arrays, number: int) -> Arrays:
+    """The inverse of `numbered`."""
+    suffix = f".{number}"
+    return {name.removesuffix(suffix): values for name, values in arrays.items() if name.endswith(suffix)}
+
+
+def _units_of(parts: Sequence[Arrays]) -> np.ndarray:
+    return np.column_stack([part["units"] for part in parts])
+
+
+def _shown_units(cubes: Sequence[Cube], y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.column_stack([shown_units(cube.units(y, x), cube.call.settings) for cube in cubes])
+
+
+def reader_of(run: Run, cubes: list[Cube]) -> Reader:
+    """The bands' order follows from the data, so that the call's cannot show."""
+    if len(cubes) == 1:
+        return Reader.of(*cubes[0])
+    grid = cubes[0].call.grid
+    typical = run.once("comparing the cubes", functools.partial(_typical_units, cubes), grid)["units"]
+    bands = [
+        Band(
+            profile=call.profile,
+            velocities=gas_velocities(call.frame.axis, call.placement),
+            weight=1 / float(noise.model.variance_factor(np.array(REFERENCE_SIGMA))),
+            typical_unit=unit,
+        )
+        for (call, noise), unit in zip(cubes, typical.tolist(), strict=True)
+    ]
+    order = sorted(range(len(cubes)), key=lambda cube: (len(bands[cube].velocities), typical[cube]))
+    layout = Layout(tuple(bands[cube] for cube in order))
+    ordered = tuple(cubes[cube] for cube in order)
+    empty = Tiles(Grid.whole(grid.shape), {"rms": np.array(np.nan)})
+    done = run.step("comparing the cubes", functools.partial(_unit_map, ordered, layout), empty, np.ones(1))
+    model = layout.common_noise([cube.noise.model for cube in ordered])
+    return Reader(
+        ordered,
+        layout,
+        Noise(done.tiles, model, "", 0, **done.summaries[0]),
+        tuple(np.argsort(order).tolist()),
+    )
+
+
+def _typical_units(cubes: list[Cube]) -> Arrays:
+    units = _shown_units(cubes, *Window.whole(cubes[0].call.frame.shape).pixels())
+    return {
+        "units": np.array([np.median(own[own < np.inf]) if own.min() < np.inf else 1.0 for own in units.T])
+    }
+
+
+def _unit_map(cubes: Sequence[Cube], layout: Layout, window: Window) -> Made:
+    """A pixel is fitted if any cube has it."""
+    usable = np.any([np.isfinite(cube.noise.tiles.image("rms")) for cube in cubes], axis=0)
+    units = np.full(usable.shape, np.nan)
+    units[usable] = layout.units_and_depths(_shown_units(cubes, *window.pixels(usable)))[0]
+    return Made({"rms": units}, work_in(cubes[0].call, usable))

@@ -15,6 +15,7 @@ from ..settings import Settings
 from ..settings.keywords import in_channels
 from .call import Call
 from .inherit import NOISE_KEYWORDS
+from .reader import Reader
 
 # A result has one noise model and one scale.
 _OF_THE_WHOLE_MAP = (*NOISE_KEYWORDS, "method", "main_beam_efficiency", "response", "vel_unit")
@@ -40,20 +41,21 @@ def lasting_tiles(earlier: Contents, outside: Call, model: NoiseModel) -> Tiles 
     return earlier.tiles if is_same and outside.given is earlier.settings else None
 
 
-def review_in_parts(
-    review: Callable[[Call, np.ndarray, Window], Made],
-    call: Call,
-    outside: Call,
+def measure_in_parts(
+    measure: Callable[[Reader, np.ndarray, Window], Made],
+    inside: Reader,
+    outside: Reader,
     lasting: Tiles | None,
     window: Window,
 ) -> Made:
-    """`review` makes the result of the window's pixels in a mask."""
-    in_region = call.is_wanted(*np.mgrid[window])
-    own = review(call, in_region, window)
-    rest = review(outside, ~in_region, window)  # Also to count their false components.
+    """`measure` makes the result of the window's pixels in a mask."""
+    in_region = inside.call.is_wanted(*np.mgrid[window])
+    own = measure(inside, in_region, window)
+    rest = measure(outside, ~in_region, window)  # Also to count their false components.
     assert own.tile is not None and rest.tile is not None
     tile = tiles_merged(in_region, own.tile, rest.tile)
     if lasting is not None:
         before = lasting.read(window)
         tile = tiles_merged(~in_region & (before["pixel"]["rms"] == tile["pixel"]["rms"]), before, tile)
-    return Made(tile, {name: np.add(value, rest.summary[name]) for name, value in own.summary.items()})
+    sums = {name: np.add(value, own.summary.get(name, 0)) for name, value in rest.summary.items()}
+    return Made(tile, own.summary | sums)

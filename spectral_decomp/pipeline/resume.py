@@ -19,13 +19,19 @@ from .call import Call
 Input = Source | Tiles | Contents | list | None  # A list is of arrays.
 
 
-def open_checkpoint(run: Run, call: Call, **others: Input) -> None:
-    """Do nothing unless the call names a folder."""
-    if run.checkpoint is not None:
-        run.resume(identity_of(run, call, **others))
+def open_checkpoint(run: Run, *calls: Call, spatial: bool = False, **others: Input) -> None:
+    """Do nothing unless the calls, one for each cube, name a folder."""
+    if run.checkpoint is None:
+        return
+    identity = {"the number of cubes": str(len(calls)), "spatial": str(spatial)}
+    for number, call in enumerate(calls, 1):
+        prefix = f"in cube {number}, " if len(calls) > 1 else ""
+        identity |= {prefix + name: text for name, text in _identity_of(run, call).items()}
+    identity |= {f"the {name}'s checksum": _checksum(run, calls[0], item) for name, item in others.items()}
+    run.resume(identity)
 
 
-def identity_of(run: Run, call: Call, **others: Input) -> dict[str, str]:
+def _identity_of(run: Run, call: Call) -> dict[str, str]:
     frame = call.frame
     noise = call.noise
     inputs: dict[str, Input] = {
@@ -34,7 +40,6 @@ def identity_of(run: Run, call: Call, **others: Input) -> dict[str, str]:
         "given noise": noise.cube or [noise.rms and noise.rms.values, noise.channels],
         "continuum": [call.continuum and call.continuum.values.values],
         "WCS": [frame.axis.values, frame.header],
-        **others,
     }
     return {
         "the cube's shape": str((len(frame.axis), *frame.shape)),

@@ -18,7 +18,7 @@ from ..methods.likeness import Likeness
 from ..methods.recipe import Level, SpatialStep, Survey
 from ..results.patches import patch_around
 from .levels import descend
-from .reader import Reader, records_of
+from .reader import Reader
 from .working import put_fits
 
 log = logging.getLogger(__name__)
@@ -38,20 +38,22 @@ class _Round(NamedTuple):
 
 
 class TiledRounds:
-    """See `Rounds`. `fits` are working tiles, and `n_open` counts the pixels to refit in each."""
+    """See `Rounds`. `fits` are working tiles, and `n_refittable` counts the pixels to refit in each."""
 
-    def __init__(self, run: Run, reader: Reader, fits: Tiles, n_open: np.ndarray) -> None:
+    def __init__(
+        self, run: Run, reader: Reader, fits: Tiles, n_refittable: np.ndarray, likeness: Likeness | None
+    ) -> None:
         self.run = run
         self.reader = reader
         self.fits = fits
-        self.n_open = n_open
+        self.n_refittable = n_refittable
         self.settings = reader.call.settings
         self.shape = reader.call.frame.shape
-        self.n_parameters = reader.profile.size()
+        self.n_parameters = reader.layout.size()
         self.noise_model = reader.noise.model
-        self.likeness: Likeness | None = None
+        self.likeness = likeness
         self.coherent = False
-        self.shaped: bool | None = None
+        self.used_neighbours: bool | None = None
         self.n_rounds = 0
 
     def sample(self, stage: str, function: Survey, margin: int) -> Arrays:
@@ -68,22 +70,22 @@ class TiledRounds:
         return {name: values.reshape(-1, *values.shape[2:]) for name, values in whole.items()}
 
     def sweep(self, stage: str, step: SpatialStep, margin: int) -> None:
-        self._round(stage, _Round(step, margin, 0, self.n_rounds, self.n_rounds), self.n_open)
+        self._round(stage, _Round(step, margin, 0, self.n_rounds, self.n_rounds), self.n_refittable)
 
     def iterate(self, stage: str, step: SpatialStep, margin: int, influence: int) -> None:
         series = _Round(step, margin, influence, self.n_rounds, 0)
         limit = self.settings.max_refitting_iteration
-        work = self.n_open
+        work = self.n_refittable
         for number in range(1, limit + 1):
             done = self._round(f"{stage}, round {number}", series._replace(number=self.n_rounds), work)
             changed = done.by_tile("changed")
             log.debug("%s, round %d: %d spectra changed.", stage, number, changed.sum())
-            work = self.n_open * self.fits.grid.near(changed > 0, influence)
+            work = self.n_refittable * self.fits.grid.near(changed > 0, influence)
             if not work.any():
                 break
 
     def descend(self, levels: Sequence[Level]) -> None:
-        self.fits = descend(self.run, self.reader, self.fits, self.n_open, levels)
+        self.fits = descend(self.run, self.reader, self.fits, self.n_refittable, levels)
 
     def _round(self, stage: str, this: _Round, work: np.ndarray) -> Done:
         visit = functools.partial(_visit_tile, self.reader, self.fits, this)
@@ -93,7 +95,7 @@ class TiledRounds:
         return done
 
 
-def surroundings(
+def _surroundings(
     reader: Reader, fits: Tiles, y: np.ndarray, x: np.ndarray, margin: int
 ) -> tuple[Patch, np.ndarray, Loader]:
     """What a method's step is given: a patch, which of its pixels these are, and how to read spectra."""
@@ -104,8 +106,8 @@ def surroundings(
 def _active(fits: Tiles, this: _Round, window: Window) -> np.ndarray:
     """A mask of the window's pixels that a round visits."""
     wider = window.grown(this.influence, fits.grid.shape)
-    near = fits.read(wider, "open", "changed_in", "n_changes")
-    active = near["open"]
+    near = fits.read(wider, "refittable", "changed_in", "n_changes")
+    active = near["refittable"]
     if this.number > this.first:
         active &= grown(near["changed_in"] == this.number - 1, this.influence)
         active &= (near["changed_in"] < this.first) | (near["n_changes"] < MOST_CHANGES)
@@ -116,7 +118,7 @@ def _visit_tile(reader: Reader, fits: Tiles, this: _Round, window: Window) -> Ma
     y, x = window.pixels(_active(fits, this, window))
     if not len(y):
         return Made()
-    patch, pixels, load = surroundings(reader, fits, y, x, this.margin)
+    patch, pixels, load = _surroundings(reader, fits, y, x, this.margin)
     update = this.step(patch, pixels, load, reader.call.settings)
     if update is None or not len(update.pixels):
         return Made()
@@ -124,7 +126,7 @@ def _visit_tile(reader: Reader, fits: Tiles, this: _Round, window: Window) -> Ma
     which = np.searchsorted(pixels, update.pixels)
     places = window.local(y[which], x[which])
     tile = fits.read(window)
-    put_fits(tile, places, update.fits.counts, records_of(reader.profile, update.fits.components))
+    put_fits(tile, places, update.fits.counts, reader.records(update.fits.components))
     tile["quality"][places] = update.quality
     changed = np.zeros(window.shape, bool)
     changed[places] = True
@@ -145,7 +147,7 @@ def _survey_tile(
     y, x = window.pixels()
     flat = np.intersect1d(y * fits.grid.shape[1] + x, drawn["flat"])
     y, x = np.divmod(flat, fits.grid.shape[1])
-    found = function(*surroundings(reader, fits, y, x, margin), reader.call.settings)
+    found = function(*_surroundings(reader, fits, y, x, margin), reader.call.settings)
     for name, values in found.items():  # To the same number of slots in every tile.
         padding = [(0, 0), (0, 0), (0, drawn["slots"] - values.shape[2]), (0, 0)]
         found[name] = np.pad(values, padding, constant_values=np.nan)

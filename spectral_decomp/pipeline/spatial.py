@@ -12,10 +12,10 @@ from .call import begin
 from .decompose import decompose
 from .fitters import fitter_named
 from .inherit import NOISE_KEYWORDS, inherited_noise
+from .joint_flags import flag_part
 from .recognition import contents_for
 from .refit import MapRounds
 from .resume import open_checkpoint
-from .together.judge import flag_part
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def refit_spatial(
             earlier = on_its_own(earlier)
         open_checkpoint(run, call, fit=earlier, phase=[np.array(phases)])
         rounds = MapRounds(run, call, earlier, inherited_noise(run, call, earlier))
-        return rounds.finish(call.recipe.refit(rounds, phases))
+        return Decomposition(rounds.finish(call.recipe.refit(rounds, phases)))
 
 
 def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decomposition:
@@ -68,7 +68,7 @@ def flag(cube: Any, fit: Decomposition, options: dict[str, Any]) -> Decompositio
         if earlier.together:
             return Decomposition(flag_part(run, call, earlier))
         rounds = MapRounds(run, call, earlier, inherited_noise(run, call, earlier))
-        return rounds.finish(["flag"], refitted=False)
+        return Decomposition(rounds.finish(["flag"], refitted=False))
 
 
 def _continuing(name: str, cube: Any, fit: Any, options: dict[str, Any]) -> Any:

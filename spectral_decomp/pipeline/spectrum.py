@@ -28,7 +28,7 @@ _VELOCITY_KINDS: dict[Any, str] = {"radio": "VRAD", "optical": "VOPT", "relativi
 def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
     frame, source = as_cube(values, axis)
     with begin("spectrum", (frame, source), options) as (run, call):
-        fit = decompose_in(run, call, guesses)
+        fit = Decomposition(decompose_in(run, [call], guesses)[0])
     found, gaps = fit._contents.components, np.flatnonzero(frame.axis.missing_channels())
     if not (
         abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1 + np.ptp(call.profile.extent())
@@ -52,7 +52,7 @@ def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, 
         Source(spread(source.data.ravel(), places)[:, None, None]),
     )
     with begin("decompose", filled, options | {"checkpoint": None}) as (run, call):
-        return decompose_in(run, call, guesses)
+        return Decomposition(decompose_in(run, [call], guesses)[0])
 
 
 def check_even(axis: SpectralAxis, found: np.ndarray) -> None:

@@ -2,15 +2,16 @@
 
 import astropy.units as u
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from ..cubes.frame import Frame
-from ..fitting.baselines import normal_equations
+from ..fitting.baselines import models_of, normal_equations
 from ..fitting.noise_model import NoiseModel
-from ..fitting.propagation import correlated
 from ..results.contents import Contents
-from ..results.covariance import linearised_pixels
+from ..results.covariance import ModelPixels, model_pixels
 from ..results.sky_sums import correlation_image, flux_over_sky, pixel_areas
+
+_STEP = 1e-5  # Of each parameter, for derivatives.
 
 
 def data_errors(
@@ -26,9 +27,9 @@ def data_errors(
         weights = weights - pulls @ modes * weight[:, None] ** 2
         variance += model.slow_variance * (pulls**2).sum(axis=2)
     weights = weights * relative[:, None]
-    return np.sqrt(
-        np.maximum(variance + (weights * correlated(weights, model.channel_correlation)).sum(axis=2), 0)
-    )
+    correlation = np.append(model.channel_correlation[:0:-1], model.channel_correlation)
+    variance += (weights * ndimage.convolve1d(weights, correlation, mode="constant")).sum(axis=2)
+    return np.sqrt(np.maximum(variance, 0))
 
 
 def model_errors(
@@ -41,10 +42,23 @@ def model_errors(
 ) -> np.ndarray:
     """The same for the model. Neighbours only pass noise around, so each pixel is taken as fitted alone."""
     errors = np.zeros(weights.shape[:2])
-    for places, pixels in linearised_pixels(contents, y, x, model, relative):
-        gradients = weights[places] @ pixels.linearised.slopes.swapaxes(1, 2)
-        errors[places] = np.sqrt(np.maximum(pixels.linearised.variance(gradients), 0))
+    for places, pixels in model_pixels(contents, y, x, model, relative):
+        variance = pixels.covariance(_gradients(pixels, weights[places]), is_sum=True).variance
+        errors[places] = np.sqrt(np.fmax(variance[:, 0], 0))
     return errors
+
+
+def _gradients(pixels: ModelPixels, weights: np.ndarray) -> np.ndarray:
+    """Of the model's weighted sums, as (pixel, slot, sum, parameter)."""
+    spectra = pixels.problem.cubes[0].spectra
+    model = models_of(spectra, pixels.problem.fits(pixels.lines))
+    gradients = np.empty((*pixels.lines.shape, weights.shape[1]))
+    for slot, parameter in np.ndindex(pixels.lines.shape[1:]):
+        moved = pixels.lines.copy()
+        moved[:, slot, parameter] += _STEP
+        change = models_of(spectra, pixels.problem.fits(moved)) - model
+        gradients[:, slot, parameter] = (weights * change[:, None]).sum(axis=2) / _STEP
+    return gradients.swapaxes(2, 3)
 
 
 def totals(

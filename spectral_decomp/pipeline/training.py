@@ -15,16 +15,18 @@ from ..execution.grid import Grid
 from ..execution.run import Done, Made, Run
 from ..execution.tiles import COMPONENTS, Tiles, starts_of, tile_from
 from ..fitting.measure import measure
+from ..fitting.multiband import Multiband
 from ..fitting.noise_model import NoiseModel
 from ..methods.gausspyplus import training
 from ..ragged import ragged_index
+from ..results.contents import blank_result
 from ..results.decomposition import Decomposition
 from ..results.patches import in_slots
 from ..results.training import Training
 from ..settings import Settings
 from ..settings.keywords import are_gaussians
 from .call import Call, begin
-from .collect import contents_of, no_result, rows_of
+from .collect import contents_of, rows_of
 from .inherit import inherited_noise
 from .noise import measure_noise
 from .recognition import contents_for
@@ -53,7 +55,13 @@ def training_set(cube: Any, options: dict[str, Any]) -> Decomposition:
         noise = measure_noise(run, call)
         sample = _training_set(run, call, noise)
         y, x = np.divmod(sample.flat, call.frame.shape[1])
-        tile = tile_from(no_result(call, noise).blank, Window.whole(call.frame.shape), y, x, sample.rows)
+        tile = tile_from(
+            blank_result(call.profile, len(noise.model.baseline_modes)),
+            Window.whole(call.frame.shape),
+            y,
+            x,
+            sample.rows,
+        )
         done = Done(Tiles.of(tile), {})
         return Decomposition(contents_of(run, call, noise, done, ["training set"], notes=sample.notes))
 
@@ -148,7 +156,7 @@ def _training_set(run: Run, call: Call, noise: Noise) -> _Sample:
         raise ValueError("With line= or absorption=True there is nothing to train. Call decompose directly.")
     drawn = run.once("training set", functools.partial(_draw, noise, settings), call.grid)
     limit = np.inf if settings.use_all else settings.training_rchi2_limit
-    blank = no_result(call, noise).blank
+    blank = blank_result(call.profile, len(noise.model.baseline_modes))
     fitted = Tiles(call.grid, blank).at(*np.zeros((2, 0), int))
     start = 0
     with_lines = good = np.zeros(0, int)
@@ -200,4 +208,6 @@ def _fit_tile(call: Call, model: NoiseModel, drawn: Arrays, window: Window) -> M
     noise = {name: values[window.columns] for name, values in drawn.items()}
     problem = read_problem(call, model, *window.pixels(), noise["rms"])
     fits = training.fit_training_spectra(problem, call.recipe.trains_from_close)
-    return Made(None, rows_of(call, noise, None, fits, measure(problem, fits)))
+    multiband = Multiband.of(problem)
+    (measured,), _ = measure(multiband, multiband, fits)
+    return Made(None, rows_of(call, noise, None, measured))

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from ..pipeline.inspection import Inspection
+from ..results.columns import Rows
 from ..results.decomposition import Decomposition
-from ..results.table import bare_columns
 from . import style
 from .spectra import add_legend, draw_spectrum
 from .structures import colours_of
@@ -66,7 +66,7 @@ class _Explorer:
         rows = contents.starts[self.y, self.x] + np.arange(max(contents.pixels["count"][self.y, self.x], 0))
         axis, labels = style.display_axis(contents.frame.axis)[0], self.labels[rows]
         for mean, label, colour in zip(
-            bare_columns(contents, rows, axis)["mean"], labels, colours_of(labels), strict=True
+            Rows(contents, rows, axis)["mean"], labels, colours_of(labels), strict=True
         ):
             text = f"structure {label}" if label else "no structure"
             self.top.text(

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from spectral_cube import Projection
 
+from ..results.columns import Rows
 from ..results.decomposition import Decomposition
 from ..results.maps import reliability_map
-from ..results.table import bare_columns
 from . import style
 
 _MOST_COUNTED = 500_000  # Components. A larger result is sampled for the histograms.
@@ -47,7 +47,7 @@ def plot_summary(fit: Decomposition, flux: dict[str, Projection]) -> Figure:
         style.show_map(axes, frame, image.value, title, "magma", vmin=low, vmax=high)
     style.show_counts(panels[4], frame, fit.n_components.value)
     every = 1 + len(contents.components) // _MOST_COUNTED
-    columns = bare_columns(contents, np.arange(0, len(contents.components), every), axis)
+    columns = Rows(contents, np.arange(0, len(contents.components), every), axis)
     width_unit, factor = (u.MHz, 1e3) if axis.unit == u.GHz else (axis.unit, 1)
     if contents.has_reliability:
         axes = style.map_axes(figure, places[6], frame)

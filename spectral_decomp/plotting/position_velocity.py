@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from ..pipeline.inspection import Inspection
 from ..ragged import ragged_index
+from ..results.columns import Rows
 from ..results.maps import check_pixel
-from ..results.table import bare_columns
 from . import style
 
 
@@ -24,7 +24,7 @@ def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None,
     rows, columns = np.broadcast_arrays(*((y, steps) if along_row else (steps, x)))
     axis, axis_label = style.display_axis(frame.axis)
     index = ragged_index(contents.starts[rows, columns], contents.pixels["count"][rows, columns].clip(0))
-    found, values = bare_columns(contents, index, axis), inspection.values(rows, columns)
+    found, values = Rows(contents, index, axis), inspection.values(rows, columns)
     spacing = np.hypot(*frame.celestial.pixel_scale_matrix)[0 if along_row else 1] * u.deg  # type: ignore[union-attr]
     length = spacing * len(steps)
     spacing = spacing.to(next((unit for unit in (u.deg, u.arcmin) if length > 3 * unit), u.arcsec))

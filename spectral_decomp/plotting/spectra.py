@@ -16,10 +16,11 @@ from mpl_toolkits.axes_grid1 import make_axes_locatable
 from ..exceptions import check_choice
 from ..flags import Flag
 from ..pipeline.inspection import Inspection
+from ..results.columns import Rows
 from ..results.contents import Contents
 from ..results.maps import check_pixel, pixel_columns
 from ..results.models import pixel_curves
-from ..results.table import RELIABLE, bare_columns
+from ..results.table import RELIABLE
 from . import style
 
 MOST_PANELS = 100
@@ -53,7 +54,7 @@ def chosen(contents: Contents, region: Any, which: str, n: int, seed: int) -> np
     if which == "brightest":
         merit = np.zeros(contents.pixels.size)
         for _, part, owners in contents.bands():
-            np.fmax.at(merit, owners, bare_columns(contents, np.arange(part.start, part.stop))["snr"])
+            np.fmax.at(merit, owners, Rows(contents, np.arange(part.start, part.stop))["snr"])
         merit = merit[flat]
     elif which == "worst":
         merit = np.nan_to_num(pixels["reduced_chi2"])

@@ -7,10 +7,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
+from ..results.columns import Rows
 from ..results.moments import moment_map
 from ..results.outlines import outlines
 from ..results.structures import Structures
-from ..results.table import bare_columns
 from . import style
 
 _MOST_OUTLINES, _MOST_NAMES, _MOST_POINTS = 300, 20, 100_000
@@ -56,7 +56,7 @@ def plot_structures(structures: Structures) -> Figure:
     sky.set_title(f"{labels.max(initial=0):,} structures", fontsize=10)
     rng = np.random.default_rng(0)
     rows = rng.choice(len(labels), min(len(labels), _MOST_POINTS), replace=False)
-    found = bare_columns(contents, rows, axis)
+    found = Rows(contents, rows, axis)
     for row, name in enumerate("xy"):
         axes = figure.add_subplot(places[row, 1])
         across = found[name] + rng.uniform(-0.5, 0.5, len(rows))

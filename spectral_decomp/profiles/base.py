@@ -4,11 +4,13 @@ A *line* is one component's parameters in one band: amplitude, mean and sigma, t
 The profile must be proportional to the amplitude.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 REACH = 5.0  # Sigmas past which a Gaussian counts as zero: it is under 4e-6 of its peak there.
+GAUSSIAN, HYPERFINE = range(2)  # The kinds of `Shape`.
 
 
 class Extra(NamedTuple):
@@ -19,12 +21,15 @@ class Extra(NamedTuple):
     start: float
     lower: float
     upper: float
-    is_opacity: bool = True  # Neighbours are compared in those.
+    is_opacity: bool = False  # Neighbours are compared in those.
+    ucd: str = "stat.fit.param"  # The IVOA's name for its meaning.
+    undetermined: int = 0  # The `Flag` under which it has no error.
 
 
 class Shape(NamedTuple):
     """A profile as kernels take it. Every profile gives this one type, so they are compiled once."""
 
+    kind: int  # Its branch in `evaluation`.
     offsets: np.ndarray  # Of the transitions, as `Hyperfine` has them. A Gaussian has none.
     strengths: np.ndarray
     main: float
@@ -40,7 +45,8 @@ class Profile(Protocol):
     def extras(self) -> tuple[Extra, ...]: ...
 
     @property
-    def n_derived(self) -> int: ...
+    def derived_names(self) -> tuple[str, ...]:
+        """Of what `derived` gives: "area" first, "peak" unless that is the amplitude, and any "source"."""
 
     def flags(self, lines: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The profile's own `Flag` bits, for (fit, slot, parameter) lines."""
@@ -61,7 +67,7 @@ class Profile(Protocol):
         """The same on an axis that runs the other way."""
 
     def derived(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Along a last axis, each line's area over sqrt(2 pi); perhaps its peak and source function too.
+        """Along a last axis, each line's `derived_names`. The area is over sqrt(2 pi).
 
         Also returns their derivatives, along a further axis of parameters.
         """
@@ -76,9 +82,13 @@ class Profile(Protocol):
         """The channels from the mean to the first and the last peak of the line."""
 
 
-def started(profile: Profile, gaussians: np.ndarray) -> np.ndarray:
+def started(extras: Sequence[Extra], gaussians: np.ndarray) -> np.ndarray:
     """Lines from guesses of amplitude, mean and sigma, which lie along the last axis."""
-    if not profile.extras:
+    if not extras:
         return gaussians
-    extras = np.where(np.isnan(gaussians[..., :1]), np.nan, [extra.start for extra in profile.extras])
-    return np.concatenate([gaussians[..., :3], extras], axis=-1)
+    starts = np.where(np.isnan(gaussians[..., :1]), np.nan, [extra.start for extra in extras])
+    return np.concatenate([gaussians[..., :3], starts], axis=-1)
+
+
+def is_within_band(channel: np.ndarray, n_channels: int) -> np.ndarray:
+    return abs(channel - (n_channels - 1) / 2) <= n_channels / 2 + 1e-6

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..jit import helper
-from .base import Shape
+from .base import GAUSSIAN, HYPERFINE, Shape
 from .gaussian import add_gaussian, gaussian_derivatives
 from .hyperfine import add_hyperfine, hyperfine_derivatives
 
@@ -12,7 +12,7 @@ MOST_PARAMETERS = 4  # Of a line.
 
 @helper
 def n_parameters(shape: Shape) -> int:
-    return MOST_PARAMETERS if len(shape.offsets) else 3
+    return 3 if shape.kind == GAUSSIAN else MOST_PARAMETERS
 
 
 @helper
@@ -22,16 +22,9 @@ def extent(shape: Shape) -> tuple[float, float]:
 
 
 @helper
-def length(shape: Shape) -> float:
-    """The channels from the first peak of a line to its last."""
-    before, after = extent(shape)
-    return after - before
-
-
-@helper
 def add(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
     """Add `sign` times a line to the channels [start, stop) of `total`."""
-    if len(shape.offsets):
+    if shape.kind == HYPERFINE:
         add_hyperfine(shape, total, line, sign, start, stop)
     else:
         add_gaussian(total, line, sign, start, stop)
@@ -42,7 +35,7 @@ def derivatives(
     shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
 ) -> None:
     """Set those channels of `rows` to the weighted derivatives by each parameter."""
-    if len(shape.offsets):
+    if shape.kind == HYPERFINE:
         hyperfine_derivatives(shape, line, weight, start, stop, rows)
     else:
         gaussian_derivatives(line, weight, start, stop, rows)

@@ -8,7 +8,7 @@ from scipy import special
 
 from ..jit import helper
 from ..numerics import span
-from .base import Extra, Shape
+from .base import GAUSSIAN, Extra, Shape
 
 
 @helper
@@ -43,15 +43,15 @@ class Gaussian(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return Shape(np.zeros(0), np.zeros(0), 1.0)
+        return Shape(GAUSSIAN, np.zeros(0), np.zeros(0), 1.0)
 
     @property
     def extras(self) -> tuple[Extra, ...]:
         return ()
 
     @property
-    def n_derived(self) -> int:
-        return 1
+    def derived_names(self) -> tuple[str, ...]:
+        return ("area",)
 
     def flags(self, lines: np.ndarray, errors: np.ndarray) -> np.ndarray:
         return np.zeros(lines.shape[:2], np.int32)

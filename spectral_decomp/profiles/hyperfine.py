@@ -16,7 +16,7 @@ from astropy.modeling import Fittable1DModel, Parameter
 from ..flags import Flag, bit
 from ..jit import helper, kernel
 from ..numerics import ZERO, span
-from .base import REACH, Extra, Shape
+from .base import HYPERFINE, REACH, Extra, Shape
 from .gaussian import decay, gaussian
 from .places import Places
 
@@ -26,6 +26,16 @@ _BLENDED = 1.5  # Channels within which transitions count as one tooth: no line 
 _DETERMINED = 2.0  # Errors by which an opacity must exceed zero.
 _VERY_THICK, _VERY_THIN = 15.0, 0.3  # Free fits of N2H+ pair such opacities to soak up a misfit.
 _SAMPLES = 8  # Per sigma. They give the peak to 0.2%, and the area to 1e-6.
+TAU = Extra(
+    "tau",
+    "Total opacity of all the transitions",
+    _START,
+    THINNEST,
+    THICKEST,
+    is_opacity=True,
+    ucd="phys.absorption.opticalDepth",
+    undetermined=int(Flag.UNDETERMINED_TAU),
+)
 
 
 def teeth(offsets: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,15 +130,17 @@ class Hyperfine(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return Shape(np.array(self.offsets, float), np.array(self.strengths, float), float(self.main))
+        return Shape(
+            HYPERFINE, np.array(self.offsets, float), np.array(self.strengths, float), float(self.main)
+        )
 
     @property
     def extras(self) -> tuple[Extra, ...]:
-        return (Extra("tau", "Total opacity of all the transitions", _START / self.main, THINNEST, THICKEST),)
+        return (TAU._replace(start=_START / self.main),)
 
     @property
-    def n_derived(self) -> int:
-        return 3
+    def derived_names(self) -> tuple[str, ...]:
+        return "area", "peak", "source"
 
     def flags(self, lines: np.ndarray, errors: np.ndarray) -> np.ndarray:
         tau, mean, sigma = lines[..., 3], lines[..., 1], lines[..., 2]

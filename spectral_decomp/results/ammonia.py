@@ -18,10 +18,10 @@ from ..flags import Flag, bit
 from ..settings.lines import known_line
 from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
+from .columns import BACKGROUND, Rows
 from .contents import Contents
 from .decomposition import Decomposition
-from .opacity import BACKGROUND
-from .table import bare_columns, row_batches, whole_columns
+from .table import row_batches
 
 if TYPE_CHECKING:
     from ..profiles.hyperfine import Hyperfine
@@ -116,12 +116,9 @@ def ammonia(one: Decomposition, two: Decomposition) -> AmmoniaTable:
     """
     pair = _checked(one, two)
     parts = [_columns(pair, np.arange(rows.start, rows.stop)) for rows in row_batches(pair[0], 10_000)]
-    columns = whole_columns(pair[0], ["x", "y", "component"])
-    columns |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if (coord := pair[0].frame.sky(columns["x"], columns["y"])) is not None:
         columns["coord"] = coord
-    flags_22 = whole_columns(pair[1], ["flags"])["flags"] & ~_IRRELEVANT_TO_22
-    columns["flags"] |= whole_columns(pair[0], ["flags"])["flags"] | flags_22
     table = AmmoniaTable(meta=pair[0].frame_cards)
     for name in filter(columns.__contains__, COLUMNS):
         unit = _UNITS.get(name.removesuffix("_err").removesuffix("_upper_limit"))
@@ -159,21 +156,20 @@ def _fitted(pair: tuple[Contents, Contents], rows: np.ndarray) -> tuple[np.ndarr
     """The (row, quantity) values of `_Slabs`, which are NaN where a line is unseen, and their covariance."""
     assert pair[0].together is not None
     shared = pair[0].together.shared
-    joint = pair[0].together.joint
+    layout = pair[0].together.layout
     lines = shared.components[shared.table_order(rows)]
     units = shared.units.ravel()[shared.owners(rows)]
     names = lines.dtype.names
     columns = [2]
-    scales = [np.full(len(rows), joint.velocities[1] - joint.velocities[0])]
+    scales = [np.full(len(rows), layout.velocities[1] - layout.velocities[0])]
     values = [lines["sigma"]]
     for contents in pair:
         assert contents.together is not None
         band = contents.together.bands[contents.together.own]
-        ratio = joint.first_ratio + band
-        (opacity,) = joint.opacity_columns(band)
+        ratio, _, _, opacity = layout.columns[band]
         unseen = Flag.UNSEEN.is_set(contents.components[contents.table_order(rows)]["flags"])
         kelvin = _kelvin(contents) if all(map(_kelvin, pair)) else 1.0
-        brightness = contents.frame.calibrated(units * joint.gains[band] * joint.bands[band].typical_unit)
+        brightness = contents.frame.calibrated(units * layout.gains[band] * layout.bands[band].typical_unit)
         columns += [ratio, opacity]
         scales += [kelvin * brightness, np.ones(len(rows))]
         values += [np.where(unseen, np.nan, lines["snr"] * lines[names[ratio]]), lines[names[opacity]]]
@@ -209,11 +205,13 @@ def _columns(pair: tuple[Contents, Contents], rows: np.ndarray) -> dict[str, np.
     if not all(map(_kelvin, pair)):
         best[3] = np.nan
     _, t_rot, t_kin, *_ = best
-    t_ex = bare_columns(one, rows).get("tex", np.nan)
+    first = Rows(one, rows)
+    t_ex = first["tex"] if "tex" in first.columns else np.nan
     flags = bit(Flag.T_KIN_EXTRAPOLATED, np.isfinite(t_rot) & ~(t_kin <= _VALID_T_KIN))
     flags |= bit(Flag.TEX_ABOVE_T_ROT, t_ex > t_rot)
     columns = {"undetected": undetected, "t_rot_upper_limit": limits[1], "t_kin_upper_limit": limits[2]}
-    columns["flags"] = flags
+    columns |= {name: first[name] for name in ("x", "y", "component")}
+    columns["flags"] = flags | first["flags"] | (Rows(pair[1], rows)["flags"] & ~_IRRELEVANT_TO_22)
     for name, value, error in zip(_UNITS, best[1:], spread[1:], strict=True):
         columns |= {name: value, f"{name}_err": np.where(np.isnan(value), np.nan, error)}
     return columns

@@ -21,8 +21,9 @@ from .response import Response, response_of
 
 if TYPE_CHECKING:
     from ..cubes.placement import Placement
+    from ..fitting.layout import Layout
+    from ..fitting.measure import Measured
     from ..profiles.base import Profile
-    from ..profiles.joint import Joint
     from .together import Together
 
 # A count of -1 marks a pixel that was not fitted. The rms is on the cube's own scale.
@@ -79,7 +80,7 @@ class Contents:
     has_reliability: bool = False
     given_reliability: np.ndarray | None = None  # From a file, or from before a selection.
     together: "Together | None" = None  # If it was fitted with other cubes.
-    joint: "Joint | None" = None  # The profile, if these are the lines that those cubes share.
+    joint: "Layout | None" = None  # The profile, if these are the lines that those cubes share.
     rows_reversed: bool | None = None  # See `is_reversed`. It is fixed where several tables must align.
 
     def __post_init__(self) -> None:
@@ -280,17 +281,28 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def parameter_fields(profile: "Profile") -> list[str]:
+def parameter_fields(profile: "Profile | Layout") -> list[str]:
     return ["snr", "mean", "sigma", *(extra.name for extra in profile.extras)]
 
 
-def component_dtype(profile: "Profile") -> np.dtype:
+def component_records(dtype: np.dtype, measured: "Measured") -> np.ndarray:
+    """A flat list of the components. The fields after the parameters have the names of `Measured`'s."""
+    components = measured.fits.components
+    present = np.isfinite(components[..., 0])
+    records = np.zeros(present.sum(), dtype)
+    for column, name in enumerate(dtype.names or ()):
+        values = components[..., column] if column < components.shape[2] else getattr(measured, name)
+        records[name] = values[present]
+    return records
+
+
+def component_dtype(profile: "Profile | Layout") -> np.dtype:
     """The errors are those of each parameter, and then of what the profile derives."""
     names = parameter_fields(profile)
     return np.dtype(
         [
             *((name, "f8") for name in names),
-            ("errors", "f4", (len(names) + profile.n_derived,)),
+            ("errors", "f4", (len(names) + len(profile.derived_names),)),
             ("flags", "i4"),
             ("neighbour_weight", "f4"),
         ]

@@ -12,42 +12,59 @@ import numpy as np
 
 from ..fitting import intervals
 from ..fitting.baselines import absorbing, combined, models_of, with_baselines
-from ..fitting.batch import Fits, Spectra
+from ..fitting.batch import Fits
 from ..fitting.compiled import CompiledSolver
-from ..fitting.joint import JointProblem
-from ..fitting.joint_errors import linearise_jointly
+from ..fitting.covariance import Covariance, NeighbourTerms, covariance
+from ..fitting.layout import Layout
+from ..fitting.multiband import Multiband
 from ..fitting.noise_model import NoiseModel, whitened_modes
 from ..fitting.problem import Problem
-from ..fitting.propagation import Linearised, linearise
 from ..methods.choice import recipe_for
-from ..methods.extended.search.review import smoothing_of
-from ..methods.extended.search.sweeps import weighted
+from ..methods.recipe import Neighbourhood
 from ..settings.keywords import in_channels
 from .contents import Contents
-from .patches import patch_around
-from .together import Together, shown_units
+from .patches import in_slots, patch_around
+from .together import shown_units
 
-_VALUES_AT_ONCE = 1_000_000  # Of derivatives.
+_VALUES_AT_ONCE = 1_000_000  # Of spectra.
 _AGREE = 0.1  # A stored error within this share of the pixel's usual scale has that scale.
 
 
-class Pixels(NamedTuple):
-    """Some pixels that have equally many components."""
+class ModelPixels(NamedTuple):
+    """Some pixels that have equally many components, as the problem that their fits would solve exactly."""
 
     y: np.ndarray
     x: np.ndarray
-    lines: np.ndarray  # (pixel, slot, parameter), in channels and noise units.
+    lines: np.ndarray  # (pixel, slot, parameter): the result's own, in channels and noise units.
     errors: np.ndarray  # (pixel, slot, error), as stored.
-    linearised: Linearised
+    problem: Multiband
+    band: int  # The result's.
+    components: np.ndarray
+    fitted: Multiband
+    prior: NeighbourTerms | None
+
+    def covariance(
+        self, by_lines: np.ndarray, is_sum: bool, by_baseline: np.ndarray | None = None
+    ) -> Covariance:
+        """Of functions of the lines, from their (pixel, slot, function, parameter) gradients."""
+        band = self.problem.layout.bands[self.band]
+        order = slice(None, None, -1 if band.falls else 1)
+        gradients = self.problem.by_components(self.band, self.components, by_lines[:, order])
+        if by_baseline is not None:
+            n_before = sum(cube.spectra.n_modes for cube in self.problem.cubes[: self.band])
+            by_modes = np.pad(by_baseline / np.sqrt(band.weight), ((0, 0), (n_before, 0)))
+            gradients = np.concatenate([gradients, np.tile(by_modes, (*gradients.shape[:2], 1, 1))], axis=3)
+        found = covariance(self.problem, self.fitted, self.components, gradients, self.prior, is_sum)
+        return Covariance(found.matrix[:, order], found.prior_share[:, order])
 
 
-def linearised_pixels(
+def model_pixels(
     contents: Contents,
     y: np.ndarray,
     x: np.ndarray,
     noise: NoiseModel | None = None,
     relative: np.ndarray | None = None,
-) -> Iterator[tuple[np.ndarray, Pixels]]:
+) -> Iterator[tuple[np.ndarray, ModelPixels]]:
     """Those of these pixels that have components, in batches, with their places in the list.
 
     Given another `noise`, and each (pixel, channel)'s `relative` one, the fits are to each pixel's own data.
@@ -55,7 +72,7 @@ def linearised_pixels(
     counts = contents.pixels["count"][y, x] * np.isfinite(contents.pixels["rms"][y, x])
     for count in np.unique(counts[counts > 0]).tolist():
         places = np.flatnonzero(counts == count)
-        size = max(_VALUES_AT_ONCE // (count * contents.profile.size() * len(contents.frame.axis)), 1)
+        size = max(_VALUES_AT_ONCE // (len(contents.frame.axis) + 100 * count), 1)
         for start in range(0, len(places), size):
             own = places[start : start + size]
             yield own, _pixels(contents, y[own], x[own], noise, None if relative is None else relative[own])
@@ -63,103 +80,87 @@ def linearised_pixels(
 
 def _pixels(
     contents: Contents, y: np.ndarray, x: np.ndarray, noise: NoiseModel | None, relative: np.ndarray | None
-) -> Pixels:
-    count = contents.pixels["count"][y[0], x[0]]
-    records = contents.components[(contents.starts[y, x, None] + np.arange(count)).ravel()].reshape(
-        len(y), count
-    )
-    patch, pixels, *_ = patch_around(contents.tiles, y, x, 1)
-    lines = patch.components[pixels, :count]
-    errors = records["errors"].astype(float)
-    shaped = (records["neighbour_weight"] > 0).any(axis=1) & (noise is None)
-    if contents.together is not None and noise is None:
-        return Pixels(y, x, lines, errors, _linearised_together(contents.together, y, x, shaped))
-    problem = _model_problem(contents, y, x, lines, relative)
-    problem = replace(problem, noise=noise or problem.noise)
-    fits = Fits.whole(problem.spectra, lines)
-    fitted, smoothing = recipe_for(problem.settings).weigh(
-        problem, fits, patch, pixels, contents.likeness, shaped
-    )
-    linearised = linearise(fitted, fits, problem.noise.channel_correlation, problem.spectra.weight, smoothing)
-    return Pixels(y, x, lines, errors, linearised)
-
-
-def _linearised_together(together: Together, y: np.ndarray, x: np.ndarray, shaped: np.ndarray) -> Linearised:
-    """With what the other cubes say of the means and widths."""
-    shared = together.shared
-    joint = together.joint
-    members = together.by_band
+) -> ModelPixels:
+    own = contents.tiles.at(y, x)
+    lines = in_slots(own)
+    records = own["components"].reshape(lines.shape[:2])
+    members = [contents]
+    shared = contents
+    layout = Layout.of(contents.profile)
+    band = 0
+    if contents.together is not None and noise is None:  # The other cubes say much of the means and widths.
+        members = contents.together.by_band
+        shared = contents.together.shared
+        layout = contents.together.layout
+        band = contents.together.bands[contents.together.own]
     patch, pixels, *_ = patch_around(shared.tiles, y, x, 1)
-    lines = patch.components[pixels, : patch.counts[pixels[0]]]
+    components = patch.components[pixels, : lines.shape[1]]
     units = np.column_stack([shown_units(member.units[y, x], member.settings) for member in members])
-    depths = joint.units_and_depths(units)[1]
-    parts = [
-        _model_problem(member, y, x, joint.lines_in(band, lines, depths)[0], None)
-        for band, member in enumerate(members)
-    ]
-    problem = JointProblem.of(parts, joint, depths)
-    smoothing = smoothing_of(
-        problem, Fits.whole(problem.spectra, lines), patch, pixels, shared.likeness, shaped
+    depths = layout.units_and_depths(units)[1]
+    cubes = tuple(
+        model_problem(member, y, x, layout.lines_in(number, components, depths)[0], noise, relative)
+        for number, member in enumerate(members)
     )
-    band = together.bands[together.own]
-    return linearise_jointly(problem, weighted(problem), lines, smoothing).of_cube(
-        band, joint.bands[band].falls
-    )
+    problem = Multiband(cubes, layout, noise or shared.noise_model, depths)
+    used_neighbours = (records["neighbour_weight"].max(axis=1) > 0) & (noise is None)
+    near = shared.likeness and Neighbourhood(patch, pixels, shared.likeness, used_neighbours)
+    fitted, prior = recipe_for(problem.settings).fit_weights(problem, problem.fits(components), near)
+    return ModelPixels(y, x, lines, records["errors"].astype(float), problem, band, components, fitted, prior)
 
 
-def _model_problem(
-    contents: Contents, y: np.ndarray, x: np.ndarray, lines: np.ndarray, relative: np.ndarray | None
+def model_problem(
+    contents: Contents,
+    y: np.ndarray,
+    x: np.ndarray,
+    lines: np.ndarray,
+    noise: NoiseModel | None = None,
+    relative: np.ndarray | None = None,
 ) -> Problem:
-    settings = in_channels(contents.settings, contents.frame.axis)
+    """With the spectra that these lines would match exactly."""
+    axis = contents.frame.axis
     model = contents.noise_model
-    spectra = model_spectra(contents, y, x, lines, model.channel_noise if relative is None else relative)
-    limits = recipe_for(settings).limits(settings, spectra.n_channels)
-    return Problem(spectra, settings, model, CompiledSolver(), *limits)
-
-
-def model_spectra(
-    contents: Contents, y: np.ndarray, x: np.ndarray, lines: np.ndarray, relative: np.ndarray
-) -> Spectra:
-    """The spectra that these fits would match exactly."""
-    shape = len(y), len(contents.frame.axis)
-    settings = contents.settings.replace(signal_mask=False, pad_channels=0)
-    spectra = intervals.prepare(np.zeros(shape), np.ones(len(y)), relative, settings, contents.profile)
-    modes = whitened_modes(contents.noise_model)
+    settings = in_channels(contents.settings.replace(signal_mask=False, pad_channels=0), axis)
+    relative = model.channel_noise if relative is None else relative
+    spectra = intervals.prepare(
+        np.zeros((len(y), len(axis))), np.ones(len(y)), relative, settings, contents.profile
+    )
+    modes = whitened_modes(model)
     if contents.continuum is not None:
         rms = np.nan_to_num(contents.pixels["rms"][y, x], nan=1.0)
         behind = contents.continuum[y, x]
         continuum = behind.values / rms[:, None] - combined(contents.baseline[y, x], modes)
         spectra = absorbing(spectra, continuum, behind.level / rms, 1.0)
     spectra = replace(spectra, data=models_of(spectra, Fits.whole(spectra, lines)) * (spectra.weight > 0))
-    return with_baselines(spectra, modes, np.zeros((len(y), len(modes))))
+    spectra = with_baselines(spectra, modes, np.zeros((len(y), len(modes))))
+    limits = recipe_for(settings).limits(settings, len(axis))
+    return Problem(spectra, settings, noise or model, CompiledSolver(), *limits)
 
 
-def variance_of(contents: Contents, pixels: Pixels, gradients: np.ndarray) -> np.ndarray:
-    """Of functions of each pixel's components, from their (pixel, function, slot, parameter) gradients."""
-    n_pixels, count, each = pixels.lines.shape
+def variance_of(contents: Contents, pixels: ModelPixels, gradients: np.ndarray) -> np.ndarray:
+    """Of functions of each pixel's components, from their (pixel, slot, function, parameter) gradients."""
+    n_pixels, count, size = pixels.lines.shape
     # With the area in place of the amplitude, the stored errors are those that matter to a moment.
-    area = contents.profile.derived(pixels.lines)[1][:, :, 0]
-    basis = np.tile(np.eye(each), (n_pixels, count, 1, 1))
-    basis[:, :, 0] = area
-    stored = np.concatenate([pixels.errors[..., each, None], pixels.errors[..., 1:each]], axis=2)
-    vectors = np.einsum("psij,st->psitj", basis, np.eye(count)).reshape(n_pixels, count * each, -1)
+    basis = np.tile(np.eye(size), (n_pixels, count, 1, 1))
+    basis[:, :, 0] = contents.profile.derived(pixels.lines)[1][:, :, 0]
+    stored = pixels.errors[..., [size, *range(1, size)]]
     with np.errstate(all="ignore"):
-        ratios = stored.reshape(n_pixels, -1) / np.sqrt(pixels.linearised.variance(vectors))
-        along = np.linalg.solve(basis.swapaxes(2, 3)[:, None], gradients[..., None])[..., 0]
+        ratios = (stored / np.sqrt(pixels.covariance(basis, is_sum=False).variance)).reshape(n_pixels, -1)
+        along = gradients @ np.linalg.inv(basis)
     known = np.isfinite(ratios)
     usual = np.sort(ratios, axis=1)[np.arange(n_pixels), known.sum(axis=1) // 2, None]
     usual = np.where(np.isfinite(usual), usual, 1.0)
     # In a blend large errors cancel, which scales that differ by chance would spoil.
     scales = np.where(known & (abs(ratios / usual - 1) > _AGREE * (count > 1)), ratios, usual)
-    return pixels.linearised.variance((along.reshape(n_pixels, -1, count * each) * scales[:, None]) @ vectors)
+    scaled = along * scales.reshape(n_pixels, count, 1, size) @ basis
+    return pixels.covariance(scaled, is_sum=True).variance[:, 0]
 
 
-def pixel_covariance(contents: Contents, x: int, y: int) -> np.ndarray:
-    """Of one pixel's parameters, by rising channel, and then of its baseline's coefficients."""
-    ((_, pixel),) = linearised_pixels(contents, np.array([y]), np.array([x]))
-    covariance = pixel.linearised.covariance(np.eye(pixel.linearised.inverse.shape[1])[None])[0]
-    stored = pixel.errors[0, :, : pixel.lines.shape[2]].ravel()
-    scales = np.ones(len(covariance))
+def pixel_covariance(contents: Contents, x: int, y: int, by_baseline: np.ndarray) -> np.ndarray:
+    """Of one pixel's parameters, by rising channel, and last of one function of its baseline."""
+    ((_, pixel),) = model_pixels(contents, np.array([y]), np.array([x]))
+    _, count, size = pixel.lines.shape
+    by_lines = np.eye(count * size + 1)[:, :-1].reshape(1, -1, count, size).swapaxes(1, 2)
+    matrix = pixel.covariance(by_lines, True, np.pad([by_baseline], ((count * size, 0), (0, 0)))).matrix[0, 0]
     with np.errstate(invalid="ignore", divide="ignore"):  # A parameter that no data hold.
-        scales[: len(stored)] = stored / np.sqrt(covariance.diagonal()[: len(stored)])
-    return covariance * scales * scales[:, None]
+        scales = np.append(pixel.errors[0, :, :size].ravel() / np.sqrt(matrix.diagonal()[:-1]), 1.0)
+    return matrix * scales * scales[:, None]

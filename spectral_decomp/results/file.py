@@ -120,7 +120,7 @@ def _joint_records(contents: Contents) -> dict[str, Any]:
     parts = {
         str(number + 1): member for number, member in enumerate(together.members) if number != together.own
     }
-    records = {"VELOCITIES": np.concatenate([band.velocities for band in together.joint.bands]).view(_VALUE)}
+    records = {"VELOCITIES": np.concatenate([band.velocities for band in together.layout.bands]).view(_VALUE)}
     for suffix, part in (parts | {"JOINT": together.shared}).items():
         records |= {f"{name}_{suffix}": values for name, values in _records(part).items()}
     return records
@@ -149,8 +149,8 @@ def metadata_of(contents: Contents) -> dict[str, Any]:
         and {
             "own": together.own,
             "bands": together.bands,
-            "weights": [band.weight for band in together.joint.bands],
-            "typical_units": [band.typical_unit for band in together.joint.bands],
+            "weights": [band.weight for band in together.layout.bands],
+            "typical_units": [band.typical_unit for band in together.layout.bands],
         },
         "continuum": contents.continuum and [contents.continuum.values.shape, contents.continuum.given],
         "notes": contents.notes,
@@ -240,7 +240,7 @@ def restore(reader: Reader) -> Contents:
 
 
 def _restore_together(reader: Reader, own: Contents, meta: dict[str, Any]) -> Contents:
-    from ..profiles.joint import Band, Joint
+    from ..fitting.layout import Band, Layout
 
     members = tuple(
         own if number == meta["own"] else _restore_part(reader, f"_{number + 1}")
@@ -250,7 +250,7 @@ def _restore_together(reader: Reader, own: Contents, meta: dict[str, Any]) -> Co
     ends = np.cumsum([len(member.frame.axis) for member in by_band])
     velocities = np.split(reader.records("VELOCITIES", _VALUE)["value"], ends[:-1])
     profiles = [member.profile for member in by_band]
-    joint = Joint(tuple(map(Band, profiles, velocities, meta["weights"], meta["typical_units"])))
+    joint = Layout(tuple(map(Band, profiles, velocities, meta["weights"], meta["typical_units"])))
     return Together(
         members, tuple(meta["bands"]), meta["own"], _restore_part(reader, "_JOINT", joint)
     ).result()

@@ -15,8 +15,8 @@ from ..files import scratch_array
 
 
 @dataclass(frozen=True)
-class _Computed:
-    """Enough of an array for dask to slice."""
+class Computed:
+    """Enough of an array for dask or a `Source` to slice."""
 
     shape: tuple[int, ...]
     compute: Callable[[slice, Window], np.ndarray]
@@ -34,7 +34,7 @@ class _Computed:
 
 def lazy_cube(frame: Frame, compute: Callable[[slice, Window], np.ndarray]) -> DaskSpectralCube:
     """A dask cube whose blocks, of some channels and a window, are computed when they are read."""
-    array, side = _Computed((len(frame.axis), *frame.shape), compute), tile_side(len(frame.axis))
+    array, side = Computed((len(frame.axis), *frame.shape), compute), tile_side(len(frame.axis))
     name = f"spectral_decomp-{uuid.uuid4().hex}"
     return frame.cube(
         da.from_array(array, (-1, side, side), name=name, fancy=False, meta=np.empty((0, 0, 0)))

@@ -10,8 +10,8 @@ from astropy.coordinates import SkyCoord
 from spectral_cube import Projection
 
 from ..exceptions import check_choice
+from .columns import Rows, column_units, columns_of
 from .contents import Contents
-from .table import bare_columns, column_meanings, column_units
 
 _PICKS = {
     "brightest": ("amplitude", -1),
@@ -63,13 +63,13 @@ def row_values(contents: Contents, values: Any) -> u.Quantity:
 
 def parameter_map(contents: Contents, name: Any, component: int | str) -> Projection:
     if isinstance(name, str):
-        check_choice("name", name, [column for column in column_meanings(contents) if column != "coord"])
+        check_choice("name", name, columns_of(contents))
     given = None if isinstance(name, str) else row_values(contents, name)
     if not isinstance(component, Integral):
         check_choice("component", component, _PICKS)
 
     def picked(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        columns = bare_columns(contents, rows)
+        columns = Rows(contents, rows)
         column = columns[name] if given is None else given.value[rows]
         starts = counts.cumsum() - counts
         values = np.full(len(counts), np.nan)
@@ -91,7 +91,7 @@ def reliability_map(contents: Contents) -> np.ndarray:
 
     @np.errstate(invalid="ignore")
     def mean(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        columns = bare_columns(contents, rows)
+        columns = Rows(contents, rows)
         weights = np.fmax(columns["integral"], 0)
         total = np.bincount(owners, weights, len(counts))
         return np.bincount(owners, weights * columns["reliability"], len(counts)) / total
@@ -115,4 +115,4 @@ def check_pixel(contents: Contents, x: Any, y: Any) -> tuple[int, int]:
 
 
 def pixel_columns(contents: Contents, x: int, y: int) -> dict[str, np.ndarray]:
-    return bare_columns(contents, contents.starts[y, x] + np.arange(max(contents.pixels["count"][y, x], 0)))
+    return Rows(contents, contents.starts[y, x] + np.arange(max(contents.pixels["count"][y, x], 0)))

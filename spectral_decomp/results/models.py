@@ -12,10 +12,10 @@ from ..cubes.window import Window
 from ..fitting.noise_model import whitened_modes
 from ..profiles.places import Places
 from ..ragged import ragged_index
+from .columns import column_units
 from .contents import Contents
 from .maps import pixel_columns
 from .rendering import line_samples, lines_of
-from .table import column_units
 
 _REACH = 7.0  # Sigmas, where a line has fallen to 2e-11.
 
@@ -68,12 +68,7 @@ def pixel_records(contents: Contents, x: int, y: int) -> np.ndarray:
 def astropy_model(contents: Contents, x: int, y: int) -> Model:
     model = _bare_model(contents, x, y)
     if contents.pixels["count"][y, x] > 0 and np.isfinite(contents.units[y, x]):
-        from .covariance import pixel_covariance
-
-        slopes = _parameter_slopes(contents, x, y)
-        matrix = slopes @ np.nan_to_num(covariance := pixel_covariance(contents, x, y)) @ slopes.T
-        is_open = abs(slopes) @ np.isnan(covariance.diagonal()) > 0
-        matrix[is_open] = matrix[:, is_open] = np.nan
+        matrix = _parameter_covariance(contents, x, y)
         names = [name for name in model.param_names if not model.fixed[name]]
         model.cov_matrix = Covariance(matrix, names)
         model.stds = StandardDeviations(matrix, names)
@@ -81,26 +76,25 @@ def astropy_model(contents: Contents, x: int, y: int) -> Model:
     return model
 
 
-def _parameter_slopes(contents: Contents, x: int, y: int) -> np.ndarray:
-    """The derivatives of the model's free parameters by those that were fitted, and the baseline's."""
+def _parameter_covariance(contents: Contents, x: int, y: int) -> np.ndarray:
+    """Of the model's free parameters: in absorption the continuum's level, and then the table's rows."""
+    from .covariance import pixel_covariance
+
     found = pixel_records(contents, x, y)
     axis = contents.frame.axis
-    each = contents.profile.size()
-    modes = whitened_modes(contents.noise_model)
     rms = contents.frame.calibrated(contents.pixels["rms"][y, x])
-    scales = np.ones((len(found), each))
+    scales = np.ones((len(found), contents.profile.size()))
     scales[:, 0] = contents.units[y, x] if contents.continuum else rms
     scales[:, 1:3] = axis.channel_width(found["mean"])[:, None]
-    order = np.arange(len(found) * each).reshape(-1, each)
-    if axis.values[1] < axis.values[0]:
-        scales[:, 1] *= -1
-    if contents.is_reversed:
-        order = order[::-1]
-    slopes = np.zeros((order.size, order.size + len(modes)))
-    slopes[np.arange(order.size), order.ravel()] = scales.ravel()
-    if contents.continuum is None:
-        return slopes
-    return np.vstack([np.append(np.zeros(order.size), -rms * modes.mean(axis=1)), slopes])
+    scales[:, 1] *= np.sign(axis.values[1] - axis.values[0])
+    rows = slice(None, None, -1 if contents.is_reversed else 1)
+    order = np.arange(scales.size).reshape(scales.shape)[rows].ravel()
+    factors = scales.ravel()
+    if contents.continuum is not None:
+        order = np.append(-1, order)
+        factors = np.append(-rms, factors)
+    matrix = pixel_covariance(contents, x, y, whitened_modes(contents.noise_model).mean(axis=1))
+    return matrix[np.ix_(order, order)] * factors * factors[:, None]
 
 
 def _bare_model(contents: Contents, x: int, y: int) -> Model:

@@ -12,11 +12,12 @@ from spectral_cube import Projection
 from ..cubes.axis import SpectralAxis
 from ..execution.grid import Grid, tile_side
 from ..flags import Flag
+from ..profiles.base import is_within_band
+from .columns import column_units
 from .contents import Contents
 from .in_band import lines_in_band
 from .maps import pixel_map, reduced
 from .rendering import lines_of
-from .table import column_units
 
 _STEP = 1e-5  # Of each parameter's own scale, for derivatives.
 
@@ -43,8 +44,7 @@ def _integral_units(contents: Contents) -> np.ndarray:
 
 def _unknown(contents: Contents, records: np.ndarray) -> np.ndarray:
     """NaN for the components that lie in the band with no data under them, and 0 for the rest."""
-    centre = records["mean"]
-    in_band = (centre >= -0.5) & (centre <= len(contents.frame.axis) - 0.5)
+    in_band = is_within_band(records["mean"], len(contents.frame.axis))
     return np.where(in_band & Flag.UNSEEN.is_set(records["flags"]), np.nan, 0.0)
 
 
@@ -94,11 +94,11 @@ def integral_map(contents: Contents, share_of: Callable[[np.ndarray], np.ndarray
 
 def moment_errors(contents: Contents, extrapolate: bool = False) -> list[Projection]:
     """Of the three moments. NaN where there is no component."""
-    from .covariance import linearised_pixels, variance_of
+    from .covariance import model_pixels, variance_of
 
     errors = np.full((*contents.frame.shape, 3), np.nan)
     for window in Grid.of(contents.frame.shape, tile_side(len(contents.frame.axis))):
-        for _, pixels in linearised_pixels(contents, *window.pixels()):
+        for _, pixels in model_pixels(contents, *window.pixels()):
             gradients = _gradients(contents, pixels.lines, extrapolate)
             errors[pixels.y, pixels.x] = np.sqrt(np.maximum(variance_of(contents, pixels, gradients), 0))
     if contents.together is not None:
@@ -108,7 +108,7 @@ def moment_errors(contents: Contents, extrapolate: bool = False) -> list[Project
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _gradients(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.ndarray:
-    """Of the three moments of (pixel, slot, parameter) lines, as (pixel, order, slot, parameter)."""
+    """Of the three moments of (pixel, slot, parameter) lines, as (pixel, slot, order, parameter)."""
     flat = lines.reshape(-1, lines.shape[2])
     terms = _terms(contents, flat, extrapolate)
     steps = _STEP * np.where(np.arange(flat.shape[1]) == 1, flat[:, 2:3], flat)
@@ -125,7 +125,7 @@ def _gradients(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.n
     excess = spread - (weight * spread).sum(axis=1, keepdims=True) / total
     first = (by_weight * offset + weight * by_mean) / total
     second = (by_weight * excess + weight * (by_variance + 2 * offset * by_mean)) / total
-    return np.stack([by_weight, first, second], axis=1)
+    return np.stack([by_weight, first, second], axis=2)
 
 
 def fwhm_in_channels(axis: SpectralAxis, fwhm: Any) -> float:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from ..flags import Flag
+from .columns import Rows
 from .contents import Contents
 from .in_band import in_band
 from .sky_sums import correlation_image, sky_jacobian
-from .table import bare_columns
 
 _AT_ONCE = 100_000
 _BAND_MARGIN = 2.0  # Sigmas: a line nearer to the band's end has lost over 2% of its flux.
@@ -56,7 +56,7 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
     edge = ~ndimage.binary_erosion(contents.fitted)
     for _, part, owners in contents.bands(_AT_ONCE):
         rows = np.arange(part.start, part.stop)
-        found = bare_columns(contents, rows)
+        found = Rows(contents, rows)
         band = in_band(contents, rows)
         if contents.together is None:
             # An error that the data leave open is taken to be as large as the component.

@@ -10,11 +10,11 @@ from radio_beam.utils import deconvolve_optimized
 
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
+from .columns import column_units
 from .contents import Contents
 from .luminosity import physical_columns
 from .sky_sums import flux_over_sky, sky_jacobian
 from .structure_sums import Sums, structure_sums
-from .table import column_units
 
 RADIUS_PER_SIGMA = 1.91  # Solomon et al. (1987), as CPROPS uses it.
 COLUMNS = {

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..fitting.noise_model import count_free_modes, whitened_modes
 from ..flags import Flag
+from .columns import Rows
 from .contents import Contents
 from .maps import flag_bits
-from .table import RELIABLE, bare_columns, row_batches
+from .table import RELIABLE, row_batches
 
 PAPER_FLAGS = Flag.BLENDED | Flag.NEGATIVE_RESIDUAL | Flag.BROAD | Flag.RESIDUAL | Flag.NCOMPS
 
@@ -78,7 +79,7 @@ def _describe_reliability(contents: Contents) -> dict[str, str]:
         return {}
     sums = np.zeros((2, 2))
     for rows in row_batches(contents):
-        columns = bare_columns(contents, np.arange(rows.start, rows.stop))
+        columns = Rows(contents, np.arange(rows.start, rows.stop))
         is_reliable = columns["reliability"] >= RELIABLE
         sums += [np.bincount(is_reliable, weights, 2) for weights in (None, np.fmax(columns["integral"], 0))]
     count, flux = sums[:, 1] / np.maximum(sums.sum(axis=1), 1e-300)

@@ -1,16 +1,20 @@
 """What a result keeps of the cubes that it was fitted with."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import astropy.units as u
 import numpy as np
 
+from ..cubes.axis import SpectralAxis
+from ..execution.tiles import Tiles
+from ..fitting.noise_model import NoiseModel
 from ..flags import Flag
 from ..settings import Settings
 from .contents import Contents, component_dtype
 
 if TYPE_CHECKING:
-    from ..profiles.joint import Joint
+    from ..fitting.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +22,12 @@ class Together:
     """A joint fit, as one of its results holds it. All the tables have the same rows."""
 
     members: tuple[Contents, ...]  # Each cube's own part, in the order of the call.
-    bands: tuple[int, ...]  # Each one's band in the joint profile.
+    bands: tuple[int, ...]  # Each one's band in the layout.
     own: int  # The member that this result is.
     shared: Contents  # The joint lines, on the common axis. Structures and reliability come from these.
 
     @property
-    def joint(self) -> "Joint":
+    def layout(self) -> "Layout":
         assert self.shared.joint is not None
         return self.shared.joint
 
@@ -57,10 +61,33 @@ class Together:
         )
 
 
-def shared_dtype(joint: Any) -> np.dtype:
-    """A joint line's record ends with the covariance of its linear parameters; see `joint_errors`."""
-    size = joint.size() - 1
-    return np.dtype([*component_dtype(joint).descr, ("covariance", "f4", (size, size))])
+def results_together(
+    members: list[Contents], bands: tuple[int, ...], layout: "Layout", noise: NoiseModel, shared_tiles: Tiles
+) -> list[Contents]:
+    """Each cube's result, with its rows in the first one's order."""
+    first = members[0]
+    against_velocity = first.is_reversed != layout.bands[bands[0]].falls
+    aligned = tuple(
+        replace(member, rows_reversed=against_velocity != layout.bands[band].falls, has_reliability=False)
+        for member, band in zip(members, bands, strict=True)
+    )
+    axis = SpectralAxis(layout.velocities, u.m / u.s, "VRAD")
+    shared = replace(
+        first,
+        frame=replace(first.frame, axis=axis, unit=u.one, beam_areas=None),
+        noise_model=noise,
+        tiles=shared_tiles,
+        continuum=None,
+        joint=layout,
+        rows_reversed=against_velocity,
+    )
+    return [Together(aligned, bands, own, shared).result() for own in range(len(members))]
+
+
+def shared_dtype(layout: "Layout") -> np.dtype:
+    """A shared component's record ends with `Measured.covariance`."""
+    size = layout.size() - 1
+    return np.dtype([*component_dtype(layout).descr, ("covariance", "f4", (size, size))])
 
 
 def shown_units(units: np.ndarray, settings: Settings) -> np.ndarray:

@@ -10,10 +10,10 @@ from spectral_cube import Projection
 from ..constants import FWHM_PER_SIGMA
 from ..exceptions import warn
 from ..execution.grid import Grid, tile_side
-from ..fitting.batch import Fits
-from ..fitting.covariance import Smoothing, has_data_under, parameter_errors
+from ..fitting.errors import has_data_under, parameter_errors
+from ..fitting.multiband import Multiband
 from .contents import Contents
-from .covariance import model_spectra
+from .covariance import model_problem
 from .moments import fwhm_in_channels, moment_map_of
 
 _N_ERRORS = 3.0
@@ -40,21 +40,16 @@ def _integral_errors(
 ) -> np.ndarray:
     """Of a thin line in each pixel, whose amplitude is free beside the baseline."""
     profile = contents.profile
-    model = contents.noise_model
     lines = np.tile([0.0, 0.0, sigma, *(extra.lower for extra in profile.extras)], (len(y), 1, 1))
     lines[:, 0, 1] = means
-    spectra = model_spectra(contents, y, x, lines, model.channel_noise)
-    # A line of no amplitude depends on nothing else, so any stiffness holds the other parameters.
-    stiffness = np.ones(lines.shape)
-    stiffness[..., 0] = 0
-    held = Smoothing(stiffness, np.zeros(lines.shape), np.ones(1))
-    errors = parameter_errors(
-        spectra, Fits.whole(spectra, lines), model.channel_correlation, None, held
-    ).values
+    cube = model_problem(contents, y, x, lines)
+    problem = Multiband.of(cube)
+    # A line of no amplitude depends on nothing else, so its other parameters take no part.
+    (errors,) = parameter_errors(problem, problem, lines).in_bands
     area_errors = (
         math.sqrt(2 * math.pi) * errors[:, 0, profile.size()] * contents.frame.axis.channel_width(means)
     )
-    return np.where(has_data_under(spectra, lines)[:, 0].any(axis=1), area_errors, np.nan)
+    return np.where(has_data_under(cube.spectra, lines)[:, 0].any(axis=1), area_errors, np.nan)
 
 
 def _means_in_channels(contents: Contents, mean: Any) -> np.ndarray:

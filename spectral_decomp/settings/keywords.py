@@ -1,6 +1,7 @@
 """The keywords: each one's name, default, kind and meaning."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from os import PathLike
@@ -27,24 +28,39 @@ WIDTHS = (
     *("pad_channels", "min_channels", "order", "response"),
 )
 
+STEPS = {
+    "reading": "Chooses the channels and the samples of spectra, and takes off any continuum.",
+    "average noise": "Gives a noise to spectra whose own cannot be measured.",
+    "paper's noise": "Measures each spectrum's noise as the paper does.",
+    "noise map": "Gives the map of ``noise()``.",
+    "baselines": "Learns and fits baselines.",
+    "spikes": "Finds negative spikes.",
+    "intervals": "Finds the channels that hold signal.",
+    "limits": "Sets the line shape, and the limits of its parameters.",
+    "training set": "Fits a sample of spectra.",
+    "training": "Finds ``alpha1`` and ``alpha2`` from that sample.",
+    "guesses": "Guesses components from the derivatives of each spectrum.",
+    "search": "Adds, drops and refits the components of one spectrum.",
+    "flags": "Flags a fit by its own components and residual.",
+    "neighbours": "Compares each fit with those around it.",
+    "spatial refit": "Refits spectra with the help of their neighbours.",
+    "output": "Converts the results.",
+}
 _WIDTH = or_quantity(POSITIVE)
 _ALPHA = or_quantity(kinds.SMOOTHING)
 
 
-def _keyword(default: Any, kind: kinds.Kind | None, meaning: str, section: str = "DEFAULT") -> Any:
-    return dataclasses.field(default=default, metadata={"kind": kind, "meaning": meaning, "section": section})
+def _keyword(
+    used_by: str, default: Any, kind: kinds.Kind | None, meaning: str, section: str = "DEFAULT"
+) -> Any:
+    """`used_by` lists `STEPS`. `section` is that of GaussPy+'s settings file."""
+    metadata = {"used_by": used_by.split(", "), "kind": kind, "meaning": meaning, "section": section}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
-def _training(default: Any, kind: kinds.Kind, meaning: str) -> Any:
-    return _keyword(default, kind, meaning, "training")
-
-
-def _fitting(default: Any, kind: kinds.Kind | None, meaning: str) -> Any:
-    return _keyword(default, kind, meaning, "decomposition")
-
-
-def _spatial(default: Any, kind: kinds.Kind, meaning: str) -> Any:
-    return _keyword(default, kind, meaning, "spatial fitting")
+_training = functools.partial(_keyword, section="training")
+_fitting = functools.partial(_keyword, section="decomposition")
+_spatial = functools.partial(_keyword, section="spatial fitting")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -68,101 +84,197 @@ class Settings:
     Settings(preset='hi', snr=5.0)
     """
 
-    method: str = _keyword("extended", None, "``gausspy``, ``gausspy+`` (the paper) or ``extended``.")
-    preset: str = _keyword("co", None, "``co``; ``hi`` and ``optically_thick`` leave broad components alone.")
+    method: str = _keyword(
+        "noise map, spikes", "extended", None, "``gausspy``, ``gausspy+`` (the paper) or ``extended``."
+    )
+    preset: str = _keyword(
+        "flags, search", "co", None, "``co``; ``hi`` and ``optically_thick`` leave broad components alone."
+    )
     false_alarm: float = _keyword(
+        "search, neighbours",
         1e-3,
         PROBABILITY,
         "Chance that a spectrum of pure noise gets a component; among several real lines, a false one is "
         "about ten times as likely (extended).",
     )
-    error_floor: float = _keyword(0.03, SHARE, "Share of the signal not to be taken literally (extended).")
+    error_floor: float = _keyword(
+        "search", 0.03, SHARE, "Share of the signal not to be taken literally (extended)."
+    )
 
-    line: Any = _keyword(None, None, "A hyperfine line such as ``N2H+ 1-0``, or ``thick`` (extended).")
-    absorption: bool = _keyword(False, SWITCH, "Fit Gaussians in opacity against a continuum (extended).")
+    line: Any = _keyword(
+        "limits", None, None, "A hyperfine line such as ``N2H+ 1-0``, or ``thick`` (extended)."
+    )
+    absorption: bool = _keyword(
+        "reading", False, SWITCH, "Fit Gaussians in opacity against a continuum (extended)."
+    )
     baseline: Any = _keyword(
-        "auto", kinds.BASELINE, "``auto`` learns it; a polynomial's order; or None (extended)."
+        "baselines", "auto", kinds.BASELINE, "``auto`` learns it; a polynomial's order; or None (extended)."
     )
     coherence: Any = _keyword(
-        "auto", kinds.AUTO_OR_OFF, "``auto``, or False: neighbours never inform parameters (extended)."
+        "neighbours",
+        "auto",
+        kinds.AUTO_OR_OFF,
+        "``auto``, or False: neighbours never inform parameters (extended).",
     )
     response: Any = _keyword(
-        None, or_quantity(NOT_NEGATIVE), "FWHM of the spectrometer's response. Default: what the noise shows."
+        "output",
+        None,
+        or_quantity(NOT_NEGATIVE),
+        "FWHM of the spectrometer's response. Default: what the noise shows.",
     )
-    snr: float = _keyword(3.0, POSITIVE, "Least S/N of a peak in the data.")
-    significance: float = _keyword(5.0, NOT_NEGATIVE, "Least significance of a peak or a component.")
-    min_fwhm: Any = _keyword(1.0, or_quantity(NOT_NEGATIVE), "Least FWHM of a component.")
-    max_fwhm: Any = _keyword(None, _WIDTH, "Greatest FWHM of a component.")
-    max_ncomps: int | None = _keyword(None, whole(1, MAX_COMPONENTS), "Most components in a spectrum.")
-    separation_factor: float = _keyword(0.8493218, POSITIVE, "Closer than this many FWHM is blended.")
-    fwhm_factor: float = _keyword(2.0, POSITIVE, "This many times as wide as the others is broad.")
-    min_pvalue: float = _keyword(0.01, SHARE, "Least p-value of a normal residual.")
-    two_phase_decomposition: bool = _keyword(True, SWITCH, "Guess with ``alpha2`` as well as ``alpha1``.")
-    refit_blended: bool = _keyword(True, SWITCH, "Refit spectra with blended components.")
-    refit_broad: bool = _keyword(None, SWITCH, "Refit spectra with a broad component. Set by the preset.")
-    refit_neg_res_peak: bool = _keyword(True, SWITCH, "Refit spectra with a dip in the residual.")
-    refit_rchi2: bool = _keyword(False, SWITCH, "Refit spectra above ``rchi2_limit_refit``.")
-    refit_residual: bool = _keyword(True, SWITCH, "Refit spectra whose residual is not normal.")
-    refit_ncomps: bool = _keyword(True, SWITCH, "Refit spectra whose count differs from the neighbours'.")
+    snr: float = _keyword("intervals, limits", 3.0, POSITIVE, "Least S/N of a peak in the data.")
+    significance: float = _keyword(
+        "intervals, limits", 5.0, NOT_NEGATIVE, "Least significance of a peak or a component."
+    )
+    min_fwhm: Any = _keyword("limits", 1.0, or_quantity(NOT_NEGATIVE), "Least FWHM of a component.")
+    max_fwhm: Any = _keyword("limits", None, _WIDTH, "Greatest FWHM of a component.")
+    max_ncomps: int | None = _keyword(
+        "training set, search", None, whole(1, MAX_COMPONENTS), "Most components in a spectrum."
+    )
+    separation_factor: float = _keyword(
+        "flags, search", 0.8493218, POSITIVE, "Closer than this many FWHM is blended."
+    )
+    fwhm_factor: float = _keyword(
+        "flags, search", 2.0, POSITIVE, "This many times as wide as the others is broad."
+    )
+    min_pvalue: float = _keyword("flags, search", 0.01, SHARE, "Least p-value of a normal residual.")
+    two_phase_decomposition: bool = _keyword(
+        "training, guesses", True, SWITCH, "Guess with ``alpha2`` as well as ``alpha1``."
+    )
+    refit_blended: bool = _keyword("search", True, SWITCH, "Refit spectra with blended components.")
+    refit_broad: bool = _keyword(
+        "search", None, SWITCH, "Refit spectra with a broad component. Set by the preset."
+    )
+    refit_neg_res_peak: bool = _keyword("search", True, SWITCH, "Refit spectra with a dip in the residual.")
+    refit_rchi2: bool = _keyword("spatial refit", False, SWITCH, "Refit spectra above ``rchi2_limit_refit``.")
+    refit_residual: bool = _keyword(
+        "spatial refit", True, SWITCH, "Refit spectra whose residual is not normal."
+    )
+    refit_ncomps: bool = _keyword(
+        "spatial refit", True, SWITCH, "Refit spectra whose count differs from the neighbours'."
+    )
 
-    p_limit: float = _keyword(0.02, PROBABILITY, "Runs of one sign rarer than this are not noise.")
-    snr_noise_spike: float = _keyword(5.0, POSITIVE, "Negative features deeper than this S/N are spikes.")
-    signal_mask: bool = _keyword(True, SWITCH, "Judge fits on the signal intervals only.")
-    pad_channels: Any = _keyword(5, or_quantity(whole(0)), "Channels added to each side of a feature.")
-    min_channels: Any = _keyword(100, or_quantity(whole(0)), "Least channels in the signal intervals.")
+    p_limit: float = _keyword(
+        "paper's noise", 0.02, PROBABILITY, "Runs of one sign rarer than this are not noise."
+    )
+    snr_noise_spike: float = _keyword(
+        "spikes", 5.0, POSITIVE, "Negative features deeper than this S/N are spikes."
+    )
+    signal_mask: bool = _keyword("intervals", True, SWITCH, "Judge fits on the signal intervals only.")
+    pad_channels: Any = _keyword(
+        "paper's noise, intervals", 5, or_quantity(whole(0)), "Channels added to each side of a feature."
+    )
+    min_channels: Any = _keyword(
+        "intervals", 100, or_quantity(whole(0)), "Least channels in the signal intervals."
+    )
     mask_out_ranges: Any = _keyword(
-        (), kinds.RANGES, "Ranges to ignore: channels (high excluded) or Quantities."
+        "reading", (), kinds.RANGES, "Ranges to ignore: channels (high excluded) or Quantities."
     )
-    random_seed: int = _keyword(111, whole(0), "Seed of every sample of spectra.")
-    main_beam_efficiency: float | None = _keyword(None, kinds.POSITIVE_SHARE, "The data are divided by this.")
-    vel_unit: str = _keyword("km / s", kinds.VELOCITY_UNIT, "Velocity unit of the GaussPy+ table.")
-    n_spectra_rms: int = _keyword(1000, whole(1), "Spectra sampled for the average noise.", "preparation")
-    rms_from_data: bool = _keyword(True, SWITCH, "Measure the average noise, if not given.", "preparation")
-    average_rms: Any = _keyword(None, _WIDTH, "Noise of spectra whose own cannot be measured.", "preparation")
+    random_seed: int = _keyword("reading", 111, whole(0), "Seed of every sample of spectra.")
+    main_beam_efficiency: float | None = _keyword(
+        "noise map, output", None, kinds.POSITIVE_SHARE, "The data are divided by this."
+    )
+    vel_unit: str = _keyword("output", "km / s", kinds.VELOCITY_UNIT, "Velocity unit of the GaussPy+ table.")
+    n_spectra_rms: int = _keyword(
+        "average noise", 1000, whole(1), "Spectra sampled for the average noise.", "preparation"
+    )
+    rms_from_data: bool = _keyword(
+        "average noise", True, SWITCH, "Measure the average noise, if not given.", "preparation"
+    )
+    average_rms: Any = _keyword(
+        "average noise", None, _WIDTH, "Noise of spectra whose own cannot be measured.", "preparation"
+    )
 
-    n_spectra: int = _training(100, whole(1), "Spectra in the training set.")
-    order: Any = _training(6, or_quantity(whole(1)), "A training peak tops this many channels on each side.")
-    training_rchi2_limit: float = _training(1.5, POSITIVE, "Greatest reduced chi-square of a training fit.")
-    use_all: bool = _training(False, SWITCH, "Keep training fits whatever their reduced chi-square.")
-    alpha1_initial: float | None = _training(None, kinds.SMOOTHING, "Training also starts from here.")
-    alpha2_initial: float | None = _training(None, kinds.SMOOTHING, "As ``alpha1_initial``, for ``alpha2``.")
+    n_spectra: int = _training("training set", 100, whole(1), "Spectra in the training set.")
+    order: Any = _training(
+        "training set", 6, or_quantity(whole(1)), "A training peak tops this many channels on each side."
+    )
+    training_rchi2_limit: float = _training(
+        "training set", 1.5, POSITIVE, "Greatest reduced chi-square of a training fit."
+    )
+    use_all: bool = _training(
+        "training set", False, SWITCH, "Keep training fits whatever their reduced chi-square."
+    )
+    alpha1_initial: float | None = _training(
+        "training", None, kinds.SMOOTHING, "Training also starts from here."
+    )
+    alpha2_initial: float | None = _training(
+        "training", None, kinds.SMOOTHING, "As ``alpha1_initial``, for ``alpha2``."
+    )
 
     smoothing: str = _fitting(
-        "gaussian", None, "How derivatives are taken: ``gaussian`` or ``total_variation``."
+        "training, guesses",
+        "gaussian",
+        None,
+        "How derivatives are taken: ``gaussian`` or ``total_variation``.",
     )
-    alpha1: Any = _fitting(None, _ALPHA, "Smoothing scale of the first guesses. Trained if not given.")
-    alpha2: Any = _fitting(None, _ALPHA, "Smoothing scale of the second guesses. Trained with ``alpha1``.")
-    snr_thresh: float | None = _fitting(None, NOT_NEGATIVE, "Least S/N at a guess. Default: ``snr``.")
-    snr2_thresh: float | None = _fitting(None, NOT_NEGATIVE, "The same, in the second derivative.")
-    snr_fit: float | None = _fitting(None, NOT_NEGATIVE, "Least S/N of a component. Default: ``snr / 2``.")
-    snr_negative: float | None = _fitting(None, POSITIVE, "Least S/N of a residual dip. Default: ``snr``.")
-    max_amp_factor: float = _fitting(1.1, POSITIVE, "Greatest amplitude, over the spectrum's maximum.")
-    exclude_means_outside_channel_range: bool = _fitting(True, SWITCH, "Keep means inside the band.")
+    alpha1: Any = _fitting(
+        "guesses", None, _ALPHA, "Smoothing scale of the first guesses. Trained if not given."
+    )
+    alpha2: Any = _fitting(
+        "guesses", None, _ALPHA, "Smoothing scale of the second guesses. Trained with ``alpha1``."
+    )
+    snr_thresh: float | None = _fitting(
+        "training, guesses", None, NOT_NEGATIVE, "Least S/N at a guess. Default: ``snr``."
+    )
+    snr2_thresh: float | None = _fitting(
+        "training, guesses", None, NOT_NEGATIVE, "The same, in the second derivative."
+    )
+    snr_fit: float | None = _fitting(
+        "training set, search", None, NOT_NEGATIVE, "Least S/N of a component. Default: ``snr / 2``."
+    )
+    snr_negative: float | None = _fitting(
+        "flags, search", None, POSITIVE, "Least S/N of a residual dip. Default: ``snr``."
+    )
+    max_amp_factor: float = _fitting(
+        "limits", 1.1, POSITIVE, "Greatest amplitude, over the spectrum's maximum."
+    )
+    exclude_means_outside_channel_range: bool = _fitting(
+        "limits", True, SWITCH, "Keep means inside the band."
+    )
 
-    flag_blended: bool = _spatial(True, SWITCH, "Flag blended components.")
-    flag_neg_res_peak: bool = _spatial(True, SWITCH, "Flag dips in the residual.")
-    flag_rchi2: bool = _spatial(False, SWITCH, "Flag spectra above ``rchi2_limit``.")
-    flag_residual: bool = _spatial(True, SWITCH, "Flag residuals that are not normal.")
-    flag_broad: bool = _spatial(None, SWITCH, "Flag broad components. Set by the preset.")
-    flag_ncomps: bool = _spatial(True, SWITCH, "Flag counts that differ from the neighbours'.")
-    rchi2_limit: float | None = _spatial(None, POSITIVE, "Reduced chi-square that is flagged. Default: 1.5.")
+    flag_blended: bool = _spatial("flags", True, SWITCH, "Flag blended components.")
+    flag_neg_res_peak: bool = _spatial("flags", True, SWITCH, "Flag dips in the residual.")
+    flag_rchi2: bool = _spatial("flags", False, SWITCH, "Flag spectra above ``rchi2_limit``.")
+    flag_residual: bool = _spatial("flags", True, SWITCH, "Flag residuals that are not normal.")
+    flag_broad: bool = _spatial("flags", None, SWITCH, "Flag broad components. Set by the preset.")
+    flag_ncomps: bool = _spatial("neighbours", True, SWITCH, "Flag counts that differ from the neighbours'.")
+    rchi2_limit: float | None = _spatial(
+        "flags", None, POSITIVE, "Reduced chi-square that is flagged. Default: 1.5."
+    )
     rchi2_limit_refit: float | None = _spatial(
-        None, POSITIVE, "The same, for refitting. Default: as flagged."
+        "spatial refit", None, POSITIVE, "The same, for refitting. Default: as flagged."
     )
-    fwhm_factor_refit: float | None = _spatial(None, POSITIVE, "``fwhm_factor``, for refitting.")
-    broad_neighbor_fraction: float = _spatial(0.5, SHARE, "Share of neighbours that a broad one must exceed.")
-    max_diff_comps: int = _spatial(1, whole(0), "Allowed difference from the neighbours' median count.")
-    max_jump_comps: int = _spatial(2, whole(0), "A greater difference from one neighbour's count is a jump.")
-    n_max_jump_comps: int = _spatial(1, whole(0), "Allowed number of jumps.")
-    mean_separation: Any = _spatial(2.0, _WIDTH, "Means this close are grouped.")
-    fwhm_separation: Any = _spatial(4.0, _WIDTH, "Widths this close are grouped.")
-    use_all_neighbors: bool = _spatial(False, SWITCH, "In phase 1, also try flagged neighbours.")
-    exclude_flagged: bool = _spatial(False, SWITCH, "In phase 2, try only unflagged neighbours.")
+    fwhm_factor_refit: float | None = _spatial(
+        "spatial refit", None, POSITIVE, "``fwhm_factor``, for refitting."
+    )
+    broad_neighbor_fraction: float = _spatial(
+        "neighbours", 0.5, SHARE, "Share of neighbours that a broad one must exceed."
+    )
+    max_diff_comps: int = _spatial(
+        "neighbours", 1, whole(0), "Allowed difference from the neighbours' median count."
+    )
+    max_jump_comps: int = _spatial(
+        "neighbours", 2, whole(0), "A greater difference from one neighbour's count is a jump."
+    )
+    n_max_jump_comps: int = _spatial("neighbours", 1, whole(0), "Allowed number of jumps.")
+    mean_separation: Any = _spatial("neighbours", 2.0, _WIDTH, "Means this close are grouped.")
+    fwhm_separation: Any = _spatial("spatial refit", 4.0, _WIDTH, "Widths this close are grouped.")
+    use_all_neighbors: bool = _spatial(
+        "spatial refit", False, SWITCH, "In phase 1, also try flagged neighbours."
+    )
+    exclude_flagged: bool = _spatial(
+        "spatial refit", False, SWITCH, "In phase 2, try only unflagged neighbours."
+    )
     weight_factor: float = _spatial(
-        2.0, kinds.WEIGHT_RATIO, "Weight of a neighbour over that of the next one."
+        "neighbours", 2.0, kinds.WEIGHT_RATIO, "Weight of a neighbour over that of the next one."
     )
-    min_weight: float = _spatial(0.5, kinds.POSITIVE_SHARE, "The last weight threshold of phase 2.")
-    max_refitting_iteration: int = _spatial(30, whole(1), "Most rounds of a spatial phase or threshold.")
+    min_weight: float = _spatial(
+        "neighbours", 0.5, kinds.POSITIVE_SHARE, "The last weight threshold of phase 2."
+    )
+    max_refitting_iteration: int = _spatial(
+        "spatial refit", 30, whole(1), "Most rounds of a spatial phase or threshold."
+    )
 
     def __new__(cls, *_: Any, **keywords: Any) -> "Settings":
         for name in keywords.keys() - KEYWORDS.keys():

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from astropy.modeling.fitting import LMLSQFitter, SLSQPLSQFitter, TRFLSQFitter
 from helpers import DATA, TRUE, fits_of, gaussians, noise, problem_of
-from scipy import linalg, optimize
+from scipy import optimize
 
 import spectral_decomp as sd
 from spectral_decomp.fitting import compiled
 from spectral_decomp.fitting.astropy_fitter import AstropySolver, ShortcutSLSQPFitter
-from spectral_decomp.fitting.covariance import parameter_errors
 
 START = np.array([(6, 138, 2), (6, 38, 3), (4, 55, 5)], float)
 SOLVERS = [
@@ -90,24 +89,6 @@ def test_curved_channels_fit_the_second_derivative():
         curved=curved[None],
     )
     np.testing.assert_allclose(found.components[0, 0], [10, 50, 5], rtol=1e-4)
-
-
-@pytest.mark.parametrize("correlation", [[1.0], [1, 2 / 3, 1 / 6]])
-def test_errors_match_the_sandwich_covariance(correlation):
-    best, problem = scipy_fit(DATA), problem_of(DATA)
-    response = np.linalg.pinv(best.jac)
-    covariance = response @ linalg.toeplitz(np.pad(correlation, (0, 200 - len(correlation)))) @ response.T
-    errors = parameter_errors(problem.spectra, fits_of(problem, best.x), np.array(correlation)).values[0]
-    np.testing.assert_allclose(errors[:, :3].ravel(), np.sqrt(covariance.diagonal()), rtol=1e-3)
-    gradient = np.array([best.x[2], 0, best.x[0]])
-    assert errors[0, 3] == pytest.approx(np.sqrt(gradient @ covariance[:3, :3] @ gradient), rel=1e-3)
-
-
-def test_errors_of_twin_components_are_nan():
-    problem = problem_of(gaussians(100, (10, 50, 5)))
-    assert np.isnan(
-        parameter_errors(problem.spectra, fits_of(problem, [(5, 50, 5)] * 2), np.ones(1)).values
-    ).all()
 
 
 def test_the_training_shortcut_is_the_chi2_of_the_astropy_model(monkeypatch):

@@ -10,6 +10,7 @@ from scipy import ndimage, stats
 
 from spectral_decomp.fitting import batch, peaks, quality, shapes
 from spectral_decomp.fitting.linearise import Residual
+from spectral_decomp.fitting.multiband import Multiband
 from spectral_decomp.methods.extended.search import filters, matching, moves, state, sweeps
 from spectral_decomp.methods.gausspyplus import guesses, training
 from spectral_decomp.profiles.gaussian import Gaussian
@@ -84,9 +85,9 @@ def test_residual_peaks_match_labelled_runs():
 def test_the_pyramid_sees_most_of_a_lines_power_and_no_more(sigma):
     line = gaussians(400, (1, 201, sigma))
     problem = problem_of(10 * line / np.linalg.norm(line), method="extended")
-    search = sweeps.search_for(problem)
+    search = sweeps.search_for(Multiband.of(problem))
     empty = residual_state(problem.spectra.data[0])
-    bank = filters.FilterBank.of(problem)
+    bank = filters.FilterBank.of(Multiband.of(problem))
     found = bank.found
     count = find_peaks(filters.Filters.of(problem, 1.0), search.costs, empty, bank.pyramid, found)
     assert count == 1

@@ -8,22 +8,26 @@ from helpers import ALPHAS
 import spectral_decomp as sd
 from spectral_decomp.methods.choice import recipe_for
 from spectral_decomp.pipeline import ignored
-from spectral_decomp.settings.keywords import KEYWORDS
+from spectral_decomp.settings.keywords import KEYWORDS, STEPS
 
 # These are read on the way in, or later from the result.
 INDIRECT = {"preset", "method", "absorption", "main_beam_efficiency", "vel_unit", "response"}
 # A call that continues from a result reads these to tell whether its noise still holds.
 OF_THE_NOISE = {"p_limit", "pad_channels", "mask_out_ranges", "baseline", "random_seed"}
-OF_THE_NOISE |= ignored.WITH_NOISE_GIVEN
+OF_THE_NOISE |= {"n_spectra_rms", "rms_from_data", "average_rms"}
 CALLS = {
-    "noise": ignored.BY_CALL["noise"],
-    "signal_mask": ignored.BY_CALL["signal"],
-    "spike_mask": ignored.BY_CALL["spikes"],
-    "moment_mask": ignored.BY_CALL["moment_mask"],
-    "train": ignored.BY_CALL["train"],
-    "flag": ignored.BY_CALL["flag"],
-    "flux_maps": ignored.BY_CALL["flux"],
+    "noise": "noise",
+    "signal_mask": "signal",
+    "spike_mask": "spikes",
+    "moment_mask": "moment_mask",
+    "train": "train",
+    "flag": "flag",
+    "flux_maps": "flux",
 }
+
+
+def test_each_setting_names_steps_that_exist():
+    assert {step for keyword in KEYWORDS.values() for step in keyword.metadata["used_by"]} == set(STEPS)
 
 
 @pytest.mark.usefixtures("quietly")
@@ -35,7 +39,7 @@ def test_each_setting_is_read_or_listed_as_ignored(cube, method, call, monkeypat
 
     def spy(settings, name):
         source = sys._getframe(1).f_code.co_filename
-        if "settings" not in source and not source.endswith("call.py"):
+        if "settings" not in source and not source.endswith(("call.py", "ignored.py")):
             read.add(name)
         return object.__getattribute__(settings, name)
 
@@ -46,7 +50,8 @@ def test_each_setting_is_read_or_listed_as_ignored(cube, method, call, monkeypat
     else:
         getattr(cube.gpp, call)(method=method, fitter="compiled")
     recipe = recipe_for(fit.settings)
-    assert KEYWORDS.keys() - read - INDIRECT - CALLS[call] - {*recipe.unused, *recipe.noise.unused} == set()
+    steps = ignored.STEPS_OF_CALL[CALLS[call]] - ({"paper's noise"} if method == "extended" else set())
+    assert KEYWORDS.keys() - read - INDIRECT - ignored.unused_by(steps) - {*recipe.unused} == set()
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,6 @@ from spectral_cube import Projection, SpectralCube, StokesSpectralCube
 
 import spectral_decomp as sd
 from spectral_decomp import flags
-from spectral_decomp.results.table import COLUMNS
 
 STORED = Path(__file__).parents[1] / "data"
 
@@ -21,7 +20,12 @@ STORED = Path(__file__).parents[1] / "data"
 def test_the_table_holds_the_truth_in_the_cubes_units():
     cube = uniform_cube([(2, 100, 10), (1, 40, 6)], (2, 3), rms=0.005)
     table = cube.gpp.decompose(**ALPHAS).table
-    assert table.colnames == [*COLUMNS, "reliability"]
+    measured = ("amplitude", "mean", "stddev", "stddev_deconvolved", "fwhm", "integral")
+    assert table.colnames == [
+        *("x", "y", "component", "coord"),
+        *(name + ending for name in measured for ending in ("", "_err")),
+        *("mean_channel", "fwhm_channels", "rms", "snr", "significance", "flags", "reliability"),
+    ]
     assert table["component"].tolist() == [0, 1] * 6 and table["x"].tolist()[:6] == [0, 0, 1, 1, 2, 2]
     speed = u.km / u.s
     expected = {

@@ -10,7 +10,7 @@ from skies import COARSE, FINE, KMS, layers, observe, slab
 
 import spectral_decomp as sd
 from spectral_decomp.methods.extended.search import moves, sweeps
-from spectral_decomp.pipeline.together.checks import check_distinct
+from spectral_decomp.pipeline.compatibility import check_distinct
 
 pytestmark = pytest.mark.xdist_group("together")
 SMALL = {"shape": (3, 3)}

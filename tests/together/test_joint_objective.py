@@ -4,16 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.modeling.fitting import SLSQPLSQFitter, TRFLSQFitter
 from helpers import problem_of
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import spectral_decomp as sd
+from spectral_decomp.fitting.astropy_fitter import AstropySolver
 from spectral_decomp.fitting.baselines import with_baselines
-from spectral_decomp.fitting.joint import JointProblem
+from spectral_decomp.fitting.errors import parameter_errors
+from spectral_decomp.fitting.layout import Band, Layout
 from spectral_decomp.fitting.levenberg_marquardt import Stopping
+from spectral_decomp.fitting.multiband import Multiband
 from spectral_decomp.methods.extended.search import moves, sweeps
 from spectral_decomp.profiles.gaussian import Gaussian
-from spectral_decomp.profiles.joint import Band, Joint
 
 pytestmark = pytest.mark.xdist_group("together")
 AXES = np.arange(120.0), 110 - 2 * np.arange(45.0)
@@ -54,9 +57,11 @@ def misfit(lines, has_baselines=False):
     return total
 
 
-def visited(lines, has_baselines=False, **changes):
+def problem_with(has_baselines, solver=None):
     parts = [
-        problem_of(data, None, sd.NoiseModel(np.ones(len(data)), rho), method="extended", snr_noise_spike=99)
+        problem_of(
+            data, solver, sd.NoiseModel(np.ones(len(data)), rho), method="extended", snr_noise_spike=99
+        )
         for data, rho in zip(DATA, CORRELATIONS, strict=True)
     ]
     for part, data in zip(parts, DATA, strict=True):  # No dip is masked.
@@ -64,12 +69,17 @@ def visited(lines, has_baselines=False, **changes):
     if has_baselines:
         parts = [
             replace(
-                part, spectra=with_baselines(part.spectra, np.ones((1, part.n_channels)), np.zeros((1, 1)))
+                part,
+                spectra=with_baselines(part.spectra, np.ones((1, part.spectra.n_channels)), np.zeros((1, 1))),
             )
             for part in parts
         ]
-    joint = Joint(tuple(Band(Gaussian(), AXES[cube], 1 / kappa(cube, 3), 1.0) for cube in range(2)))
-    problem = JointProblem.of(parts, joint, DEPTHS[None])
+    layout = Layout(tuple(Band(Gaussian(), AXES[cube], 1 / kappa(cube, 3), 1.0) for cube in range(2)))
+    return Multiband(tuple(parts), layout, layout.common_noise([part.noise for part in parts]), DEPTHS[None])
+
+
+def visited(lines, has_baselines=False, solver=None, **changes):
+    problem = problem_with(has_baselines, solver)
     search = sweeps.search_for(problem)._replace(**changes)
     return sweeps.search_batch(problem, search, sweeps.batch_of(problem, lines[None].copy()))
 
@@ -89,9 +99,51 @@ def test_the_kernel_gives_the_manuals_objective(has_baselines):
     assert found == pytest.approx(misfit(TRUE, has_baselines) + np.dot(penalties, factors), rel=1e-5)
 
 
-def test_the_solver_finds_scipys_minimum():
-    best = optimize.minimize(lambda flat: misfit(flat.reshape(2, 5)), TRUE.ravel(), method="SLSQP", tol=1e-8)
+@pytest.mark.parametrize("has_baselines", [False, True])
+@pytest.mark.parametrize(
+    "solver",
+    [None, AstropySolver(SLSQPLSQFitter()), AstropySolver(TRFLSQFitter())],
+    ids=["compiled", "astropy-slsqp", "astropy-trf"],
+)
+def test_the_solver_finds_scipys_minimum(solver, has_baselines):
+    def cost(flat):
+        return misfit(flat.reshape(2, 5), has_baselines)
+
+    best = optimize.minimize(cost, TRUE.ravel(), method="SLSQP", tol=1e-8)
     start = TRUE * [1, 1.02, 1, 1, 1] + [0, 0, 0, -0.6, 0.5]  # The other cube is the stronger in one line.
-    found = visited(start, moves=moves.moves_up_to(moves.REFIT), stopping=Stopping(1e-7)).components[0, :2]
-    assert misfit(found) == pytest.approx(best.fun, abs=0.01)
+    only_refit = {"moves": moves.moves_up_to(moves.REFIT), "stopping": Stopping(1e-7)}
+    found = visited(start, has_baselines, solver, **only_refit).components[0, :2]
+    assert cost(found) == pytest.approx(best.fun, abs=0.01)
     assert found[:, 3:].max(axis=1).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("has_baselines", [False, True])
+def test_the_errors_are_those_of_the_sandwich_covariance(has_baselines):
+    """The free parameters are each line's mean, sigma and two amplitudes, and then the two levels."""
+    weights = np.concatenate([np.full(len(AXES[cube]), 1 / kappa(cube, 3)) for cube in range(2)])
+
+    def spectra(flat):
+        lines = np.column_stack([np.ones(2), flat[:8].reshape(2, 4)])
+        return np.concatenate([model(cube, lines) + has_baselines * flat[8 + cube] for cube in range(2)])
+
+    best = np.append(np.column_stack([TRUE[:, 1:3], TRUE[:, :1] * TRUE[:, 3:]]), [0, 0])
+    jacobian = np.transpose(
+        [(spectra(best + step) - spectra(best - step)) / 2e-5 for step in 1e-5 * np.eye(10)]
+    )
+    noise = linalg.block_diag(
+        *(
+            linalg.toeplitz(np.pad(rho, (0, len(axis) - len(rho))))
+            for rho, axis in zip(CORRELATIONS, AXES, strict=True)
+        )
+    )
+    prior = np.append(np.zeros(8), weights[[0, -1]])
+    slow_variance = np.append(np.zeros(8), [2 * rho.sum() - 1 for rho in CORRELATIONS])
+    weighted = jacobian.T * weights
+    inverse = np.linalg.inv(weighted @ jacobian + np.diag(prior))
+    expected = inverse @ (weighted @ noise @ weighted.T + np.diag(prior**2 * slow_variance)) @ inverse
+    problem = problem_with(has_baselines)
+    errors = parameter_errors(problem, problem, TRUE[None])
+    for slot, own in enumerate([slice(4), slice(4, 8)]):
+        np.testing.assert_allclose(
+            errors.covariance[0, slot, 1:, 1:], expected[own, own], rtol=2e-3, atol=1e-5
+        )

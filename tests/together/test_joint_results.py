@@ -92,6 +92,40 @@ def test_a_stored_joint_result_opens_whole():
         np.testing.assert_allclose(table[name].value, stored[name].value, rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.usefixtures("quietly")
+def test_a_stored_joint_result_is_flagged_and_refitted():
+    stored = sd.Decomposition.read(Path(__file__).parents[1] / "data" / "format-3-together.fits")
+    cube = hydrogen((3, 3))[1][::-1]
+    np.testing.assert_array_equal(cube.gpp.flag(stored).table["tau"], stored.table["tau"])
+    table = cube.gpp.refit_spatial(stored).table
+    assert table["tau"][table["snr"] > 5].tolist() == pytest.approx([0.2] * 9, abs=0.005)
+
+
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize("spatial", [False, True])
+@pytest.mark.parametrize("number", [0, 1])
+def test_completeness_finds_bright_sources_in_either_cube_and_not_faint_ones(number, spatial):
+    cubes = [
+        observe(axis, layers(axis, BRIGHT[0]), seed=len(axis), shape=(16, 16)) for axis in (FINE, COARSE)
+    ]
+    fit = cubes[0].gpp.decompose_with(cubes[1], spatial=spatial)[number]
+    table = cubes[number].gpp.completeness(fit, fwhm=3, size=3, snr=[0.3, 30])
+    assert table["found"][0] < 0.1
+    assert table["found"][1] > 0.8
+    assert table["flux_share"][1] == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.usefixtures("quietly")
+def test_astropys_fitter_gives_the_compiled_solvers_joint_fit():
+    cubes = hydrogen((1, 2))
+    theirs, ours = (
+        cubes[0].gpp.decompose_with(cubes[1], absorption=[False, True], fitter=fitter)[1].table
+        for fitter in ("slsqp", "compiled")
+    )
+    for name in ("tau", "mean", "stddev"):
+        assert (abs(theirs[name] - ours[name]) < 0.3 * ours[f"{name}_err"]).all(), name
+
+
 def test_structures_are_the_same_in_both_and_fall_with_the_first_cubes_flux(pair):
     bright, faint = (fit.structures(distance=1 * u.kpc) for fit in pair)
     np.testing.assert_array_equal(bright.labels, faint.labels)
@@ -132,11 +166,6 @@ def test_refitting_one_result_warns_and_fits_its_cube_alone(cubes, pair):
         alone = cubes[1].gpp.refit_spatial(pair[1])
     assert 62 <= len(alone.table) < 130
     assert (alone.table["amplitude"] > 0).all()
-
-
-def test_completeness_is_refused(cubes, pair):
-    with pytest.raises(ValueError, match="made with others"):
-        cubes[0].gpp.completeness(pair[0])
 
 
 @pytest.mark.parametrize("absorbs", [False, True])

@@ -8,8 +8,8 @@ import numpy as np
 from ...fitting import intervals
 from ...fitting.baselines import combined, with_baselines
 from ...fitting.batch import Fits, Spectra
+from ...fitting.multiband import Multiband
 from ...fitting.noise_model import NoiseModel, whitened_modes
-from ...fitting.problem import Problem
 from ...profiles.base import Profile
 from ...settings import Settings
 from ...settings.keywords import are_gaussians
@@ -23,7 +23,7 @@ from .search import levels
 from .search.false_count import count_false
 from .search.floors import extended_limits
 from .search.learning import learn
-from .search.review import measure_alone, review, weigh
+from .search.review import fit_weights, neighbour_flags
 from .search.sweeps import search_alone
 
 _BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
@@ -55,9 +55,10 @@ def _prepare(
     )
 
 
-def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
-    if len(problem.cubes) > 1 or not are_gaussians(problem.settings):  # The matched filters find them all.
-        return search_alone(problem, problem.started(given))
+def _decompose(multiband: Multiband, given: np.ndarray | None) -> Fits:
+    if multiband.layout.is_joint or not are_gaussians(multiband.settings):  # Matched filters find them all.
+        return search_alone(multiband, multiband.started(given))
+    (problem,) = multiband.cubes
     guesses, from_user = first_guesses(problem, given)
     # The paper's checks would discard the faint components that a user has supplied.
     rules = paper_limits(problem.settings, problem.spectra.n_channels)[1]._replace(min_mean=-np.inf)
@@ -66,7 +67,7 @@ def _decompose(problem: Problem, given: np.ndarray | None) -> Fits:
     fits = guesses.updated(
         own, repeat(checked, checked.fit(guesses[own]), np.arange(len(own)), [add_peaks])[0]
     )
-    return search_alone(problem, fits.components)
+    return search_alone(multiband, fits.components)
 
 
 EXTENDED = Recipe(
@@ -74,12 +75,11 @@ EXTENDED = Recipe(
     prepare=_prepare,
     limits=extended_limits,
     decompose=_decompose,
-    measure=measure_alone,
     refit=levels.refit,
     compare=learn,
     count_false=count_false,
-    review=review,
-    weigh=weigh,
+    flag=neighbour_flags,
+    fit_weights=fit_weights,
     unused=("p_limit", *_OF_THE_PAPERS_PHASES),
     fits_any_profile=True,
     fits_together=True,

@@ -9,6 +9,7 @@ from ...fitting import intervals
 from ...fitting.baselines import best_baselines, combined, models_of, with_baselines
 from ...fitting.batch import AMPLITUDE, Fits, no_components, tidy
 from ...fitting.compiled import CompiledSolver
+from ...fitting.multiband import Multiband
 from ...fitting.noise_model import NoiseModel, whitened_modes
 from ...fitting.problem import Problem
 from ...profiles.gaussian import Gaussian
@@ -42,7 +43,7 @@ def trial_fit(standard: np.ndarray, model: NoiseModel) -> TrialFit:
     spectra = with_baselines(replace(plain, weight=weight), modes, start)
     bounds, rules = extended_limits(_DEFAULTS, plain.n_channels)
     rules = rules._replace(max_count=min(rules.max_count, plain.n_channels // 4))
-    problem = Problem(spectra, _DEFAULTS, model, CompiledSolver().rough(), bounds, rules)
+    problem = Multiband.of(Problem(spectra, _DEFAULTS, model, CompiledSolver().rough(), bounds, rules))
     batch = search_batch(problem, search_for(problem), batch_of(problem, no_components(len(standard), 3)))
     fits = Fits.whole(spectra, tidy(batch.components))
     residual = spectra.data - models_of(spectra, fits) - combined(best_baselines(spectra, fits)[0], modes)

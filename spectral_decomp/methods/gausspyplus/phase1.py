@@ -26,7 +26,7 @@ def refit_flagged(patch: Patch, pixels: np.ndarray, load: Loader, settings: Sett
     helped = np.any(tiers, axis=(0, 2))
     if not helped.any():
         return None
-    trial, neighbours = Trial(load(pixels[helped]), patch, pixels[helped]), neighbours[helped]
+    trial, neighbours = Trial(load(pixels[helped]).cubes[0], patch, pixels[helped]), neighbours[helped]
     features = _flagged_features(trial, wanted[helped] > 0)
     for tier in (tier[helped] for tier in tiers):
         trial.attempt(_replace_features(trial, neighbours, tier & trial.waiting[:, None], features))

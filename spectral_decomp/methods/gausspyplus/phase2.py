@@ -77,7 +77,7 @@ def refit_incoherent(
     if not len(needs):
         return None
     refitted, rows = np.unique(pixels[owners[needs]], return_inverse=True)
-    trial = Trial(load(refitted), patch, refitted)
+    trial = Trial(load(refitted).cubes[0], patch, refitted)
     # Most refits succeed from the first donor or from none, so the others wait their turn.
     first = np.diff(needs, prepend=-1) > 0
     for turn in (first, ~first):

@@ -10,7 +10,7 @@ from ...exceptions import warn
 from ...fitting import intervals
 from ...fitting.baselines import models_of
 from ...fitting.batch import Fits, Spectra
-from ...fitting.measure import measure
+from ...fitting.multiband import Multiband
 from ...fitting.noise_model import NoiseModel
 from ...fitting.patch import Loader, Patch, Update
 from ...fitting.problem import Problem
@@ -20,7 +20,7 @@ from ...flags import Flag
 from ...profiles.base import Profile
 from ...settings import Settings
 from ..likeness import Likeness
-from ..recipe import Measured, NoiseEstimator, Recipe, Rounds, Sample
+from ..recipe import Neighbourhood, NoiseEstimator, Recipe, Rounds, Sample
 from . import noise, phase1, phase2
 from .checks import gausspy_limits, paper_limits
 from .guesses import derivative_guesses
@@ -60,18 +60,20 @@ def first_guesses(problem: Problem, given: np.ndarray | None) -> tuple[Fits, np.
     return with_given(spectra, derivative_guesses(spectra, settings, settings.alpha1, alpha2), given)
 
 
-def _fit_once(problem: Problem, given: np.ndarray | None) -> Fits:
+def _fit_once(multiband: Multiband, given: np.ndarray | None) -> Fits:
+    (problem,) = multiband.cubes
     bounds, rules = gausspy_limits(problem.settings, problem.spectra.n_channels)
     return replace(problem, bounds=bounds, rules=rules).fit(first_guesses(problem, given)[0])
 
 
-def _fit_and_improve(problem: Problem, given: np.ndarray | None) -> Fits:
+def _fit_and_improve(multiband: Multiband, given: np.ndarray | None) -> Fits:
+    (problem,) = multiband.cubes
     return improve(problem, problem.fit(first_guesses(problem, given)[0]))
 
 
 def _refit_own(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
     """Bring fits in line with this call's settings, and assess them."""
-    problem = load(pixels)
+    (problem,) = load(pixels).cubes
     fits = problem.fit(Fits.whole(problem.spectra, patch.components[pixels]))
     return Update(
         pixels, fits.stalling(Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])), assess(problem, fits)
@@ -92,14 +94,15 @@ def run_phases(rounds: Rounds, phases: Sequence[int]) -> list[str]:
     for threshold in phase2.thresholds(rounds.settings) if 2 in phases else []:
         step = functools.partial(phase2.refit_incoherent, threshold=threshold)
         rounds.iterate(f"phase 2, weight {threshold:.3f}", step, REACH_OF_FLAGS, REACH_OF_FLAGS)
-    rounds.coherent = rounds.shaped = False
+    rounds.coherent = rounds.used_neighbours = False
     return [f"phase {phase}" for phase in (1, 2) if phase in phases]
 
 
 def _count_false(
-    decompose: Callable[[Problem, None], Fits], problem: Problem, fits: Fits, *_: object
+    decompose: Callable[[Multiband, None], Fits], multiband: Multiband, fits: Fits, _: object
 ) -> np.ndarray:
     """What the steps for one spectrum find in the negated residual, outside its spikes."""
+    (problem,) = multiband.cubes
     spectra = problem.spectra
     noise = 1 / np.where((spectra.weight > 0) & ~spectra.spikes, spectra.weight, np.nan)
     negated = intervals.prepare(
@@ -108,7 +111,9 @@ def _count_false(
     # Only the sum matters, and a spectrum without a signal interval seldom gets a component.
     negated = negated[np.flatnonzero(negated.has_signal | (not problem.settings.signal_mask))]
     counts = (
-        decompose(replace(problem, spectra=negated), None).counts if len(negated.data) else np.zeros(0, int)
+        decompose(Multiband.of(replace(problem, spectra=negated)), None).counts
+        if len(negated.data)
+        else np.zeros(0, int)
     )
     return np.pad(counts, (0, len(fits) - len(counts)))
 
@@ -117,16 +122,13 @@ def _no_likeness(rounds: Rounds) -> Likeness:
     return Likeness(0.0, ())
 
 
-def review(
-    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness, coherent: np.ndarray
-) -> Measured:
-    measured, compared = measure(problem, fits), compare(patch, pixels, problem.settings)
-    measured.quality["flags"] |= compared.spectrum_flags
-    return measured._replace(flags=measured.flags | compared.component_flags)
+def _flag(problem: Multiband, fits: Fits, near: Neighbourhood) -> tuple[np.ndarray, np.ndarray]:
+    compared = compare(near.patch, near.pixels, problem.settings)
+    return compared.component_flags, compared.spectrum_flags
 
 
-def _by_noise_alone(problem: Problem, *_: object) -> tuple[Spectra, None]:
-    return problem.spectra, None
+def _by_noise_alone(problem: Multiband, *_: object) -> tuple[Multiband, None]:
+    return problem, None
 
 
 GAUSSPY_PLUS = Recipe(
@@ -134,11 +136,10 @@ GAUSSPY_PLUS = Recipe(
     prepare=_prepare,
     limits=paper_limits,
     decompose=_fit_and_improve,
-    measure=measure,
     refit=run_phases,
     compare=_no_likeness,
-    review=review,
-    weigh=_by_noise_alone,
+    flag=_flag,
+    fit_weights=_by_noise_alone,
     count_false=functools.partial(_count_false, _fit_and_improve),
     unused=("false_alarm", "error_floor", "baseline", "coherence"),
 )

@@ -50,7 +50,7 @@ def fit_training_spectra(problem: Problem, from_close: bool) -> Fits:
             owners.append(row)
             flat.append(_guess_at(spectrum, channel))
     guesses = pack(np.array(owners, int), np.array(flat).reshape(-1, 3), len(spectra.data))
-    start = Fits.whole(spectra, started(spectra.profile, guesses))
+    start = Fits.whole(spectra, started(spectra.profile.extras, guesses))
     return problem.fit(problem.rough().fit(start) if from_close else start)
 
 

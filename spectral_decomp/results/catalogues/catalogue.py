@@ -11,6 +11,7 @@ from astropy.table import QTable, Table
 
 from ...exceptions import caught_warnings, check_choice
 from ...files import release
+from ..columns import COLUMNS, RELIABILITY_COLUMNS, Column, columns_of
 from ..contents import Contents
 from ..table import component_table, row_batches
 
@@ -23,6 +24,7 @@ class Catalogue:
     name: str
     n_rows: int
     whole_pieces: Callable[[], Iterator[QTable]]  # With all columns. There is at least one.
+    definitions: dict[str, Column]  # Of the components' columns, some of which other tables have too.
     columns: Sequence[str] | None = None  # Those that were chosen.
 
     @classmethod
@@ -38,11 +40,11 @@ class Catalogue:
                 yield table
                 release(contents.components, contents.pixels)
 
-        return cls("components", len(contents.components), pieces)
+        return cls("components", len(contents.components), pieces, columns_of(contents))
 
     @classmethod
     def of_table(cls, name: str, table: QTable) -> "Catalogue":
-        return cls(name, len(table), lambda: iter([table]))
+        return cls(name, len(table), lambda: iter([table]), COLUMNS | RELIABILITY_COLUMNS)
 
     def chosen(self, columns: Sequence[str] | str | None) -> "Catalogue":
         """With only these columns, in their order."""

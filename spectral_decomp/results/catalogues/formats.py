@@ -54,7 +54,7 @@ def _write_fits(catalogue: Catalogue, path: Path) -> None:
     header.update(NAXIS2=catalogue.n_rows, EXTNAME=catalogue.name.upper())
     for number, column in enumerate(empty.itercols(), 1):
         header[f"TCOMM{number}"] = (column.description or "").encode("ascii", "replace").decode()
-        header[f"TUCD{number}"] = ucd_of(column.name, empty)
+        header[f"TUCD{number}"] = ucd_of(column.name, empty, catalogue)
     with path.open("wb") as file:
         write_unit(file, fits.PrimaryHDU().header, [])
         write_unit(file, header, (table.as_array() for table in itertools.chain([first], pieces)))

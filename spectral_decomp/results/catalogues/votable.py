@@ -7,6 +7,7 @@ from typing import Any
 import astropy.units as u
 from astropy.table import Table
 
+from ..columns import COLUMNS
 from ..frames import frame_of_cards
 from .catalogue import POSITIONS, Catalogue, with_units_of
 
@@ -20,31 +21,16 @@ _FRAMES = {
     "barycentricmeanecliptic": ("ECLIPTIC", "pos.ecliptic.lon", "pos.ecliptic.lat"),
 }
 _VELOCITIES = {"VRAD": "spect.dopplerVeloc.radio", "VOPT": "spect.dopplerVeloc.opt"}
-# By the start of a column's name. The first that matches counts.
+# Of the other tables' columns, by the start of the name. The first that matches counts.
 _UCDS = {
-    "x": "pos.cartesian.x;instr.pixel",
-    "y": "pos.cartesian.y;instr.pixel",
-    "component": "meta.id.part",
     "label": "meta.id;meta.main",
     "structure": "meta.id.parent",
     "n_": "meta.number",
-    "mean_channel": "pos.cartesian.z;instr.pixel",
-    "amplitude": "spect.line.intensity;stat.max",
-    "peak": "spect.line.intensity;stat.max",
-    "stddev": "stat.stdev;spect.line",
-    "fwhm": "spect.line.width",
-    "integral": "spect.line.intensity",
+    "peak": COLUMNS["amplitude"].ucd,
+    "stddev": COLUMNS["stddev"].ucd,
     "flux": "phot.flux;spect.line",
     "luminosity": "phys.luminosity;spect.line",
-    "rms": "stat.error;instr.det.noise",
-    "snr": "stat.snr",
-    "significance": "stat.snr",
-    "flags": "meta.code.qual",
     "touches": "meta.code.qual",
-    "neighbour_weight": "stat.weight",
-    "reliability": "stat.probability",
-    "tau": "phys.absorption.opticalDepth",
-    "tex": "phys.temperature",
     "t_rot_upper_limit": "phys.temperature;stat.max",
     "t_kin_upper_limit": "phys.temperature;stat.max",
     "t_": "phys.temperature",
@@ -64,7 +50,7 @@ _UCDS = {
 }
 
 
-def ucd_of(name: str, table: Table) -> str:
+def ucd_of(name: str, table: Table, catalogue: Catalogue) -> str:
     """The unified content descriptor of a column. Empty for one that a user has added."""
     if name in POSITIONS:
         known = _FRAMES.get(table.meta.get("COORDSYS"))
@@ -78,6 +64,8 @@ def ucd_of(name: str, table: Table) -> str:
             u.Hz: "em.freq",
         }
         ucd = next((ucd for own, ucd in (kinds | {u.m: "em.wl"}).items() if unit.is_equivalent(own)), "spect")
+    elif name in catalogue.definitions:
+        ucd = catalogue.definitions[name].ucd
     else:
         ucd = next((ucd for start, ucd in _UCDS.items() if name.startswith(start)), "")
     return f"stat.error;{ucd}" if ucd and name.endswith("_err") else ucd
@@ -106,7 +94,7 @@ def votable_xml(catalogue: Catalogue, table: Table) -> bytes:
     element = votable.get_first_table()
     element.name = catalogue.name
     for field in element.fields:
-        field.ucd = ucd_of(field.name, table) or None
+        field.ucd = ucd_of(field.name, table, catalogue) or None
         if field.datatype == "bit":
             field.datatype = "boolean"
     for name, value in table.meta.items():

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from helpers import gaussians, problem_of
+from helpers import gaussians, multiband_of
 
 from spectral_decomp.methods.extended.search import moves, sweeps
 from spectral_decomp.methods.likeness import Likeness
@@ -32,7 +32,7 @@ def padded(*fits):
 
 def finds_the_truth(case, without=None):
     data = gaussians(N_CHANNELS, *case.truth, *case.unworthy)
-    problem = sweeps.weighted(problem_of(data, method="extended"))
+    problem = sweeps.weighted(multiband_of(data, method="extended"))
     search = sweeps.search_for(problem, Likeness(1.0, (0.3, 0.4, 0.25)) if case.has_neighbours else None)
     if without is not None:
         search = search._replace(moves=search.moves & ~(1 << without))
@@ -71,7 +71,7 @@ def test_it_does_not_without_the_move(move):
 
 @pytest.mark.parametrize(("max_iterations", "is_flagged"), [(1, True), (100, False)])
 def test_a_search_whose_fits_run_out_of_iterations_says_so(max_iterations, is_flagged):
-    problem = problem_of(gaussians(N_CHANNELS, (30, 45, 4), (20, 54, 5)), method="extended")
+    problem = multiband_of(gaussians(N_CHANNELS, (30, 45, 4), (20, 54, 5)), method="extended")
     search = sweeps.search_for(problem)
     search = search._replace(
         stopping=search.stopping._replace(max_iterations=max_iterations),

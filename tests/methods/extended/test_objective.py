@@ -17,6 +17,7 @@ from spectral_decomp.fitting.batch import tidy
 from spectral_decomp.fitting.compiled import CompiledSolver
 from spectral_decomp.fitting.intervals import prepare
 from spectral_decomp.fitting.levenberg_marquardt import Stopping
+from spectral_decomp.fitting.multiband import Multiband
 from spectral_decomp.fitting.patch import RING
 from spectral_decomp.fitting.problem import Problem
 from spectral_decomp.methods.extended.search import moves, pixel_search, sweeps
@@ -66,7 +67,9 @@ class Sky:
                 spectra, np.full(self.data.shape, self.level), np.full(len(PIXELS), self.level), 2
             )
         self.problem = sweeps.weighted(
-            Problem(spectra, settings, self.noise, CompiledSolver(), *extended_limits(settings, N))
+            Multiband.of(
+                Problem(spectra, settings, self.noise, CompiledSolver(), *extended_limits(settings, N))
+            )
         )
         self.search = sweeps.search_for(self.problem, Likeness(1.0, tuple(STEP[: self.size])))
 
@@ -250,7 +253,7 @@ def test_the_solver_finds_scipys_minimum_beside_neighbours(kind, baseline, solve
         return sky.misfit(middle, trial[middle]) + sum(pairs)
 
     best = optimize.minimize(cost, state[middle].ravel(), method="SLSQP", tol=1e-6)
-    problem = replace(sky.problem, solver=solver)
+    problem = sky.problem.with_cubes([replace(sky.problem.cubes[0], solver=solver)])
     found = sky.visit(
         state, middle, True, problem, moves=moves.moves_up_to(moves.REFIT), stopping=Stopping(1e-7)
     )[0][middle]

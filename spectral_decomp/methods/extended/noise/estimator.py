@@ -98,5 +98,5 @@ def _unmeasured(rms: np.ndarray, freedom: np.ndarray, average: float) -> np.ndar
 
 
 ROBUST = NoiseEstimator(
-    _describe, _rms, _pool, _unmeasured, measures_correlation=True, unused=("pad_channels",)
+    _describe, _rms, _pool, _unmeasured, measures_correlation=True, omitted_steps=("paper's noise",)
 )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ....fitting.batch import GROUP_REACH
 from ....fitting.linearise import Residual
+from ....fitting.multiband import Multiband
 from ....fitting.problem import Problem
 from ....jit import helper
 from ....numerics import ZERO, span
@@ -52,9 +53,9 @@ class FilterBank(NamedTuple):
     found: np.ndarray  # Rows of amplitude, mean, sigma and power.
 
     @classmethod
-    def of(cls, problem: Problem) -> "FilterBank":
-        bands = list(map(Filters.of, problem.bands, problem.weights))
-        n_channels = max(band.n_channels for band in problem.bands)
+    def of(cls, problem: Multiband) -> "FilterBank":
+        bands = list(map(Filters.of, problem.bands, problem.layout.weights))
+        n_channels = max(band.spectra.n_channels for band in problem.bands)
         pattern_length = max(math.ceil(np.ptp(band.places)) for band in bands)
         return cls(
             places=padded([band.places for band in bands]),

@@ -7,7 +7,8 @@ import functools
 
 import numpy as np
 
-from ....fitting.batch import AMPLITUDE, MEAN, SIGMA, Fits
+from ....fitting.batch import AMPLITUDE, MEAN, SIGMA
+from ....fitting.errors import parameter_errors
 from ....fitting.patch import RING, Loader, Patch
 from ....settings import Settings
 from ...likeness import Likeness
@@ -73,12 +74,10 @@ def _surroundings(
     """Each pixel's lines, their errors, and the lines of the neighbours whose noise is not its own."""
     problem = load(pixels)
     own = patch.components[pixels]
-    errors = problem.errors(Fits.whole(problem.spectra, own))
+    errors = parameter_errors(problem, problem, own)
     theirs, ratios = neighbours_lines(patch, pixels, stride)
     theirs[np.isnan(ratios), 0, MEAN] = np.inf
-    return {
-        "lines": np.concatenate([own[:, None], errors.values[:, None, :, : own.shape[2]], theirs], axis=1)
-    }
+    return {"lines": np.concatenate([own[:, None], errors.values[:, None], theirs], axis=1)}
 
 
 def _scatter(residuals: np.ndarray, variances: np.ndarray, step: tuple[float, ...]) -> tuple[float, ...]:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....fitting.batch import Fits, tidy
+from ....fitting.multiband import Multiband
 from ....fitting.patch import Patch, Update
-from ....fitting.problem import Problem
 from ....settings import Settings
 from ...likeness import Likeness
 from ...recipe import TURNS_IN_A_SWEEP, Loader, Rounds, Turns
@@ -34,8 +34,8 @@ def refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
     """Phase 1 is the binned maps and one sweep of the pixels, and phase 2 the other sweeps."""
     likeness = rounds.likeness = rounds.likeness or learn(rounds)
     rounds.coherent = True
-    rounds.shaped = bool(phases and likeness.share)
-    if not rounds.shaped:
+    rounds.used_neighbours = bool(phases and likeness.share)
+    if not rounds.used_neighbours:
         rounds.sweep("fitting each alone", _refit_alone, 0)
         return [f"phase {phase}" for phase in (1, 2) if phase in phases]
     settling = [Sweep(1.0), *[Sweep(1.0, everywhere=False)] * (constants.SWEEPS - 1)]
@@ -79,7 +79,7 @@ class Level:
     def turn_of(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         return _TURN[y % 2, x % 2]
 
-    def take_turns(self, problem: Problem, patch: Patch, turns: Turns) -> Fits:
+    def take_turns(self, problem: Multiband, patch: Patch, turns: Turns) -> Fits:
         problem = weighted(problem)
         around = patch.around(turns.pixels)
         around = np.where(patch.counts[around] >= 0, around, -1)
@@ -113,4 +113,4 @@ class Level:
             changed = batch.outcomes["moved"] | (fall > constants.NOTABLE_FALL / search.costs.beams)
             turns.changed_in[batch.pixels[changed]] = number
             stalled[rows] |= batch.outcomes["stalled"]
-        return Fits.whole(problem.spectra, tidy(batch.components[turns.pixels])).stalling(stalled)
+        return problem.fits(tidy(batch.components[turns.pixels])).stalling(stalled)

@@ -15,10 +15,9 @@ import numpy as np
 
 from ....fitting.baselines import with_baselines
 from ....fitting.batch import Spectra
+from ....fitting.multiband import Multiband
 from ....fitting.noise_model import NoiseModel
-from ....fitting.problem import Problem
 from ....jit import helper, kernel
-from ....ragged import padded
 from ...likeness import Likeness
 from .. import constants
 from .matching import add_pair, match, pair_costs, per_step
@@ -83,12 +82,12 @@ def beam_area(noise: NoiseModel) -> float:
 
 
 def coefficients(
-    problem: Problem, likeness: Likeness | None, cell: int = 1, share: float = 1.0
+    problem: Multiband, likeness: Likeness | None, cell: int = 1, share: float = 1.0
 ) -> tuple[Costs, Metric]:
     """For a map of cells of this side. `share` is a factor on the neighbours' terms."""
     noise = problem.noise
-    profile = problem.spectra.profile
-    n_opacities = sum(extra.is_opacity for extra in profile.extras)
+    layout = problem.layout
+    n_opacities = sum(extra.is_opacity for extra in layout.extras)
     alone, blended = thresholds(problem.settings, noise, len(problem.cubes), n_opacities)
     area = beam_area(noise)
     shared = constants.SHARED_PENALTY + len(problem.cubes) - 1  # What noise gains by each further amplitude.
@@ -99,9 +98,9 @@ def coefficients(
         alone=alone,
         blended=blended,
         beams=1 + (cell * cell - 1) / area,
-        correlation=padded([np.array(cube.noise.channel_correlation, float) for cube in problem.cubes]),
-        stretch=problem.stretches,
-        weight=problem.weights,
+        correlation=problem.correlations,
+        stretch=layout.stretches,
+        weight=layout.weights,
         variance=variance,
         tail_freedom=float(noise.tail_freedom) if cell == 1 else math.inf,
         tail_scale=float(noise.tail_scale),
@@ -115,7 +114,7 @@ def coefficients(
     softness = constants.FREEDOM * spread
     metric = Metric(
         per_step=per_step(
-            constants.STEP_SHARE * np.array(likeness.step if likeness else [1] * profile.size())
+            constants.STEP_SHARE * np.array(likeness.step if likeness else [1] * layout.size())
         ),
         offset=constants.FAINT,
         gate=softness

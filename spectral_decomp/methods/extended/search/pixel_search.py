@@ -9,11 +9,11 @@ import numpy as np
 
 from ....fitting.batch import MAX_GROUP, MAX_WORK
 from ....fitting.levenberg_marquardt import CANNOT_WIN, STALLED, UNMOVED, Fitting
-from ....fitting.linearise import subtract_model
+from ....fitting.linearise import subtract_baseline, subtract_model
 from ....fitting.model import count_present, group_end
 from ....fitting.observations import Observations, Pixel, load_pixel
 from ....jit import either, interpretable, kernel
-from ....numerics import ZERO, copy_rows, copy_values, span
+from ....numerics import ZERO, copy_rows, copy_values
 from .evidence import Evidence, is_allowed, strength
 from .moves import N_MOVES, REFIT, STAY, Proposal, count_candidates, propose
 from .objective import update_prior
@@ -144,12 +144,7 @@ def _keep_if_lower(pixel: Pixel, lines: np.ndarray, states: States, least_decrea
     """Work out the trial's chi-square. It becomes the best state if it lowers the objective by so much."""
     components, residual = states.trial
     chi2 = subtract_model(pixel, present(components), ZERO, ZERO, lines, residual)
-    for mode in range(len(pixel.modes)):
-        projection = residual.projection[mode]
-        chi2 -= projection * projection
-        for channel in span(0, len(pixel.data)):
-            residual.values[channel] -= projection * pixel.modes[mode, channel]
-    components.totals.chi2 = chi2
+    components.totals.chi2 = chi2 - subtract_baseline(pixel, residual)
     is_lower = (
         least_decrease == -np.inf
         or objective(components) < objective(states.best.components) - least_decrease

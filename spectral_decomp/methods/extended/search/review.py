@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ....fitting.batch import AMPLITUDE, Fits, Spectra
-from ....fitting.covariance import Smoothing
-from ....fitting.measure import Measured, measure
+from ....fitting.batch import AMPLITUDE, Fits
+from ....fitting.covariance import NeighbourTerms
+from ....fitting.multiband import Multiband
 from ....fitting.noise_model import NoiseModel
 from ....fitting.patch import RING, Patch
-from ....fitting.problem import Problem
 from ....fitting.shapes import blended
 from ....flags import Flag, bit
 from ....settings import Settings
 from ...likeness import Likeness
+from ...recipe import Neighbourhood
 from .. import constants
 from .learning import neighbours_lines, scales_of
 from .matching import all_differences, partners_of
@@ -30,31 +30,19 @@ _SIDE = 64  # Of the map on which a smoothing's response is worked out.
 _SHARES = np.linspace(0, 1, 33).clip(max=0.98)
 
 
-def measure_alone(problem: Problem, fits: Fits) -> Measured:
-    return measure(problem, fits, weighted(problem).spectra)
-
-
-def review(
-    problem: Problem, fits: Fits, patch: Patch, pixels: np.ndarray, likeness: Likeness, shaped: np.ndarray
-) -> Measured:
-    """`shaped` says which of these fits the neighbours have had a hand in."""
+def neighbour_flags(
+    problem: Multiband, fits: Fits, near: Neighbourhood
+) -> tuple[np.ndarray | int, np.ndarray | int]:
+    """The (fit, slot) bits that say what neighbours have done, and `spectrum_flags`."""
+    patch, pixels, likeness, used_neighbours = near
     if not likeness.share:
-        return measure_alone(problem, fits)
-    measured = measure(problem, fits, *weigh(problem, fits, patch, pixels, likeness, shaped))
-    measured.flags[:] |= line_flags(problem, fits, likeness, shaped)
-    measured.quality["flags"] |= spectrum_flags(problem.settings, problem.noise, patch, pixels, likeness)
-    return measured
-
-
-def line_flags(problem: Problem, fits: Fits, likeness: Likeness, shaped: np.ndarray) -> np.ndarray:
-    """The (fit, slot) bits that say what neighbours have done."""
+        return 0, 0
     flags = np.zeros(fits.components.shape[:2], np.int32)
-    rows = np.flatnonzero(shaped & (fits.counts > 0))
+    rows = np.flatnonzero(used_neighbours & (fits.counts > 0))
     if len(rows):
-        flags[rows] = bit(
-            Flag.FROM_NEIGHBOURS, _needs_neighbours(problem.subset(rows), fits.components[rows], likeness)
-        )
-    return flags
+        needed = _needs_neighbours(problem.subset(rows), fits.components[rows], likeness)
+        flags[rows] = bit(Flag.FROM_NEIGHBOURS, needed)
+    return flags, spectrum_flags(problem.settings, problem.noise, patch, pixels, likeness, len(problem.cubes))
 
 
 def spectrum_flags(
@@ -71,28 +59,17 @@ def spectrum_flags(
     return bit(Flag.NCOMPS, (missing != surplus) & settings.flag_ncomps) | bit(Flag.CENTROID, missing > 0)
 
 
-def weigh(
-    problem: Problem,
-    fits: Fits,
-    patch: Patch,
-    pixels: np.ndarray,
-    likeness: Likeness | None,
-    shaped: np.ndarray,
-) -> tuple[Spectra, Smoothing | None]:
-    return weighted(problem).spectra, smoothing_of(problem, fits, patch, pixels, likeness, shaped)
+def fit_weights(
+    problem: Multiband, fits: Fits, near: Neighbourhood | None
+) -> tuple[Multiband, NeighbourTerms | None]:
+    return weighted(problem), near and _neighbour_terms(problem, fits, near)
 
 
-def smoothing_of(
-    problem: Problem,
-    fits: Fits,
-    patch: Patch,
-    pixels: np.ndarray,
-    likeness: Likeness | None,
-    shaped: np.ndarray,
-) -> Smoothing | None:
+def _neighbour_terms(problem: Multiband, fits: Fits, near: Neighbourhood) -> NeighbourTerms | None:
     """What the partners' terms add to the curvature of the objective, if anything."""
-    rows = np.flatnonzero(shaped & (fits.counts > 0))
-    if not (likeness and problem.settings.coherence and len(rows)):
+    patch, pixels, likeness, used_neighbours = near
+    rows = np.flatnonzero(used_neighbours & (fits.counts > 0))
+    if not (likeness.share and problem.settings.coherence and len(rows)):
         return None
     metric = coefficients(problem, likeness)[1]
     theirs, ratios = neighbours_lines(patch, pixels[rows])
@@ -104,10 +81,10 @@ def smoothing_of(
         metric, offsets[pixel, neighbour], lines[pixel, slot], partners[pixel, neighbour, slot]
     )[1]
     weights = metric.stiffness / (1 + squares[pixel, neighbour, slot] / metric.softness)
-    stiffness = np.zeros(fits.components.shape)
-    np.add.at(stiffness, (rows[pixel], slot), weights[:, None] * slopes**2)
+    precision = np.zeros(fits.components.shape)
+    np.add.at(precision, (rows[pixel], slot), weights[:, None] * slopes**2)
     scatter = np.nan_to_num(scales_of(fits.components) * likeness.scatter)
-    return Smoothing(stiffness, scatter, _noise_gain(tuple(problem.noise.pixel_correlation)))
+    return NeighbourTerms(precision, scatter, _noise_gain(tuple(problem.noise.pixel_correlation)))
 
 
 @functools.cache
@@ -129,7 +106,7 @@ def _is_strong(noise: NoiseModel, threshold: float, lines: np.ndarray) -> np.nda
     return is_unmissable(lines, noise, _FLAG_MARGIN * threshold / constants.UNMISSABLE)
 
 
-def _needs_neighbours(problem: Problem, lines: np.ndarray, likeness: Likeness) -> np.ndarray:
+def _needs_neighbours(problem: Multiband, lines: np.ndarray, likeness: Likeness) -> np.ndarray:
     """A (fit, slot) mask of the components that their own spectrum would not keep."""
     mask = np.zeros(lines.shape[:2], bool)
     threshold = thresholds(problem.settings, problem.noise, len(problem.cubes))[0]

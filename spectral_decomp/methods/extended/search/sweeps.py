@@ -9,8 +9,8 @@ import numpy as np
 from ....fitting.astropy_fitter import AstropyMinimiser, AstropySolver
 from ....fitting.batch import GROUP_REACH, MAX_GROUP, Fits, tidy, widened
 from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, TOLERANCE, Fitting, LevenbergMarquardt, Stopping
+from ....fitting.multiband import Multiband
 from ....fitting.parameters import Parameters
-from ....fitting.problem import Problem
 from ....numerics import records
 from ....profiles.base import started
 from ....profiles.evaluation import MOST_PARAMETERS
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _SPARE_SLOTS = 4
 
 
-def weighted(problem: Problem) -> Problem:
+def weighted(problem: Multiband) -> Multiband:
     """With the objective's weights."""
     floor = problem.settings.error_floor
     return problem.with_cubes(
@@ -37,18 +37,18 @@ def weighted(problem: Problem) -> Problem:
 
 
 def search_for(
-    problem: Problem, likeness: Likeness | None = None, cell: int = 1, share: float = 1.0
+    problem: Multiband, likeness: Likeness | None = None, cell: int = 1, share: float = 1.0
 ) -> Search:
     """See `coefficients`. Without a likeness, it is for lone spectra."""
-    profile = problem.spectra.profile
+    first = problem.cubes[0]
     costs, metric = coefficients(problem, likeness, cell, share)
     uses_neighbour_prior = likeness is not None and (bool(problem.settings.coherence) or cell > 1)
-    tolerance = getattr(problem.solver, "tolerance", TOLERANCE)
+    tolerance = getattr(first.solver, "tolerance", TOLERANCE)
     if uses_neighbour_prior:
         tolerance = ROUGH_TOLERANCE / costs.beams
     # Opacities do not add in intensity, so absorbers are always fitted together.
     absorbs = any(cube.spectra.absorbs for cube in problem.cubes)
-    most = min(problem.rules.max_count, MAX_GROUP) if absorbs else problem.rules.max_count
+    most = min(first.rules.max_count, MAX_GROUP) if absorbs else first.rules.max_count
     screens = Screens(
         add_share=constants.PROMISE if share == 1 else math.inf,  # Noise would start new lines too cheaply.
         split_share=constants.PROMISE if likeness else constants.LONE_PROMISE,
@@ -60,10 +60,10 @@ def search_for(
     return Search(
         costs=costs,
         metric=metric,
-        rules=problem.rules._replace(max_count=most),
+        rules=first.rules._replace(max_count=most),
         reach=math.inf if absorbs else GROUP_REACH,
-        pattern_length=float(np.ptp(profile.extent())),
-        new_component=started(profile, np.ones(3)),
+        pattern_length=float(np.ptp(problem.layout.extent())),
+        new_component=started(problem.layout.extras, np.ones(3)),
         screens=screens,
         stopping=Stopping(tolerance, patience=float(constants.PATIENCE)),
         uses_neighbour_prior=uses_neighbour_prior,
@@ -71,9 +71,9 @@ def search_for(
     )
 
 
-def batch_of(problem: Problem, components: np.ndarray, units: np.ndarray | None = None) -> Batch:
+def batch_of(problem: Multiband, components: np.ndarray, units: np.ndarray | None = None) -> Batch:
     """One search of each spectrum, with no neighbours, from these guesses."""
-    rows = np.arange(len(problem.spectra.data))
+    rows = np.arange(len(problem.depths))
     observations, pixel = problem.observed(constants.NEGATIVE_SHARE)
     peaks = np.empty((len(pixel.data), 4))
     return Batch(
@@ -90,25 +90,25 @@ def batch_of(problem: Problem, components: np.ndarray, units: np.ndarray | None 
     )
 
 
-def search_batch(problem: Problem, search: Search, batch: Batch) -> Batch:
+def search_batch(problem: Multiband, search: Search, batch: Batch) -> Batch:
     """Search a batch's pixels, in order. Its components are changed in place, unless they need more slots."""
     batch = batch._replace(outcomes=records(len(batch.rows), OUTCOME))
-    profile = problem.spectra.profile
+    solver = problem.cubes[0].solver
     pixel = batch.evidence.pixel
-    n_columns = profile.size()
+    n_columns = problem.layout.size()
     done = 0
     while done < len(batch.rows):
         slots = max(batch.components.shape[1], batch.earlier.shape[1]) + 2
-        fitting = Fitting.of(pixel, Parameters.of(profile, pixel, problem.bounds, slots))
+        fitting = Fitting.of(pixel, Parameters.of(problem.layout, problem.bounds, slots))
         states = States(
             near=Neighbours.empty(slots, n_columns),
             best=State.empty(pixel, slots, n_columns),
             trial=State.empty(pixel, slots, n_columns),
             pairs=np.empty((slots * slots + 1, 3)),
         )
-        if isinstance(problem.solver, AstropySolver):
+        if isinstance(solver, AstropySolver):
             profiles = [band.spectra.profile for band in problem.bands]
-            minimiser = AstropyMinimiser(problem.solver.fitter, profiles, sees_every_start=True)
+            minimiser = AstropyMinimiser(solver.fitter, profiles, sees_every_start=True)
             done = search_pixels(minimiser, search, batch, done, states, fitting)
         else:
             done = compiled_search(LevenbergMarquardt(), search, batch, done, states, fitting)
@@ -118,9 +118,9 @@ def search_batch(problem: Problem, search: Search, batch: Batch) -> Batch:
     return batch
 
 
-def search_alone(problem: Problem, guesses: np.ndarray, moves: int = ALL_MOVES) -> Fits:
+def search_alone(problem: Multiband, guesses: np.ndarray, moves: int = ALL_MOVES) -> Fits:
     """Lower the objective of each spectrum on its own, from these guesses."""
     problem = weighted(problem)
     search = search_for(problem)._replace(moves=moves)
     batch = search_batch(problem, search, batch_of(problem, tidy(guesses)))
-    return Fits.whole(problem.spectra, tidy(batch.components)).stalling(batch.outcomes["stalled"])
+    return problem.fits(tidy(batch.components)).stalling(batch.outcomes["stalled"])

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import astropy.units as u
 import numpy as np
 
-from ...cubes.frame import Frame
-from ...exceptions import warn
-from ...results.contents import Contents
-from ...results.table import bare_columns, row_batches
-from ...settings.lines import LIGHT
+from ..cubes.frame import Frame
+from ..exceptions import warn
+from ..results.columns import Rows
+from ..results.contents import Contents
+from ..results.table import row_batches
+from ..settings.lines import LIGHT
 
 _BEAMS_AGREE = 0.1  # In either axis.
 _SAME_LINE = 1e-4  # Rest frequencies that differ by a smaller share, 30 km/s, are taken for one line's.
@@ -121,7 +122,7 @@ def check_shared(results: Sequence[Contents]) -> None:
     """Warn of two cubes that each show components, of which the other shows hardly any."""
     n_shared = np.zeros((len(results), len(results)))
     for batch in row_batches(results[0]):
-        tables = [bare_columns(result, np.arange(batch.start, batch.stop)) for result in results]
+        tables = [Rows(result, np.arange(batch.start, batch.stop)) for result in results]
         with np.errstate(invalid="ignore", divide="ignore"):
             snr = np.array([table["amplitude"] / table["amplitude_err"] for table in tables])
         n_shared += (snr > _DETECTED).astype(float) @ (snr > _HINTED).T

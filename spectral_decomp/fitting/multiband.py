@@ -1,0 +1,127 @@
+"""The spectra of some pixels in any number of cubes, as one problem. One cube is the case of one band."""
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..profiles.base import started
+from ..ragged import padded
+from ..settings import Settings
+from .batch import Bounds, Fits, no_components, tidy
+from .layout import Layout
+from .noise_model import NoiseModel
+from .observations import Observations, Pixel
+from .problem import Problem
+from .starts import scaled_to_data
+from .vetting import FAINTEST
+
+
+@dataclass(frozen=True)
+class Multiband:
+    """The first cube's settings, solver and rules hold for all."""
+
+    cubes: tuple[Problem, ...]  # In the order of the layout's bands.
+    layout: Layout
+    noise: NoiseModel  # On the common axis: see `Layout.common_noise`.
+    depths: np.ndarray  # (spectrum, band): see `Layout.units_and_depths`.
+
+    @classmethod
+    def of(cls, cube: Problem) -> "Multiband":
+        return cls((cube,), Layout.of(cube.spectra.profile), cube.noise, np.ones((len(cube.spectra.data), 1)))
+
+    @property
+    def settings(self) -> Settings:
+        return self.cubes[0].settings
+
+    @property
+    def correlations(self) -> np.ndarray:
+        """(band, lag): of the noise, along the channels."""
+        return padded([np.array(cube.noise.channel_correlation, float) for cube in self.cubes])
+
+    @property
+    def bounds(self) -> Bounds:
+        """On the common axis: the means and the widths that any of the cubes allows."""
+        each = [cube.bounds for cube in self.cubes]
+        means = [
+            self.layout.common_mean(band, np.array([own.min_mean, own.max_mean]))
+            for band, own in enumerate(each)
+        ]
+        sigmas = np.array([(own.min_sigma, own.max_sigma) for own in each]) / self.layout.stretches[:, None]
+        return Bounds(math.inf, np.min(means), np.max(means), sigmas.min(), sigmas.max())
+
+    @functools.cached_property
+    def bands(self) -> list[Problem]:
+        """The cubes as kernels take them. Velocity rises in each, so that no axis's direction can show."""
+        pairs = zip(self.cubes, self.layout.bands, strict=True)
+        return [_mirrored(cube) if band.falls else cube for cube, band in pairs]
+
+    def observed(self, negative_share: float = 0.0) -> tuple[Observations, Pixel]:
+        """For kernels. A negative line, which only joint fits have, costs this share of its chi-square."""
+        layout = self.layout
+        each = [Observations.of(band.spectra, band.bounds.amplitude_factor) for band in self.bands]
+        observations = Observations.joined(each, layout.weights)._replace(gain=self.depths * layout.gains)
+        pixel = Pixel.empty([band.spectra for band in self.bands], observations)
+        bands = pixel.bands
+        bands["ratio_column"] = layout.columns[:, 0]
+        bands["opacity_column"] = layout.columns[:, 3]
+        bands["negative_cost"] = negative_share * math.sqrt(math.pi) * bands["power"]
+        bands["power"] *= layout.weights * layout.stretches
+        bands["min_mean"] = bands["low"] + [band.bounds.min_mean for band in self.bands]
+        bands["max_mean"] = bands["low"] + [band.bounds.max_mean for band in self.bands]
+        return observations, pixel._replace(to_channel=layout.channels + bands["low"][:, None])
+
+    def with_cubes(self, cubes: Iterable[Problem]) -> "Multiband":
+        return replace(self, cubes=tuple(cubes))
+
+    def subset(self, rows: np.ndarray) -> "Multiband":
+        cubes = tuple(replace(cube, spectra=cube.spectra[rows]) for cube in self.cubes)
+        return replace(self, cubes=cubes, depths=self.depths[rows])
+
+    def rough(self) -> "Multiband":
+        return self.with_cubes(cube.rough() for cube in self.cubes)
+
+    def fits(self, components: np.ndarray) -> Fits:
+        """One to each spectrum."""
+        return Fits.whole(self.cubes[0].spectra, components)
+
+    def in_band(self, band: int, fits: Fits) -> Fits:
+        """The same fits, as tidy lines in one cube's own channels."""
+        lines = self.layout.lines_in(band, fits.components, self.depths)[0]
+        lines = self.layout.by_channel(band, lines, fits.counts)
+        return Fits.whole(self.cubes[band].spectra, lines).stalling(fits.stalled)
+
+    def by_components(self, band: int, components: np.ndarray, by_lines: np.ndarray) -> np.ndarray:
+        """Turn (spectrum, slot, function, parameter) gradients by one band's lines into `covariance`'s."""
+        slopes = self.layout.lines_in(band, components, self.depths)[1]
+        gradients = np.zeros((*by_lines.shape[:3], components.shape[2]))
+        gradients[..., self.layout.columns[band, : slopes.shape[2]]] = by_lines * slopes[:, :, None]
+        return gradients
+
+    def started(self, given: np.ndarray | None) -> np.ndarray:
+        """Components from any Gaussian guesses on the common axis. The data give their amplitudes."""
+        components = started(
+            self.layout.extras, no_components(len(self.depths), 3) if given is None else tidy(given)
+        )
+        amplitudes = np.empty((*components.shape[:2], len(self.cubes)))
+        for band, cube in enumerate(self.cubes):
+            lines, slopes = self.layout.lines_in(band, components, self.depths)
+            guesses = np.concatenate([components[..., :1], lines[..., 1:3]], axis=2)
+            gains = np.where(slopes[..., 0] > 0, slopes[..., 0], np.inf)
+            amplitudes[..., band] = scaled_to_data(cube.spectra, guesses)[..., 0] / gains
+        heights = np.maximum(amplitudes.max(axis=2), FAINTEST)
+        components[..., self.layout.columns[:, 0]] = amplitudes / heights[..., None]
+        components[..., 0] = heights
+        return components
+
+
+def _mirrored(cube: Problem) -> Problem:
+    spectra = cube.spectra
+    arrays = {name: getattr(spectra, name)[:, ::-1] for name in ("data", "weight", "spikes", "continuum")}
+    baselines = spectra.baselines._replace(modes=spectra.baselines.modes[:, ::-1])
+    spectra = replace(spectra, profile=spectra.profile.mirrored(), baselines=baselines, **arrays)
+    last = spectra.n_channels - 1
+    bounds = cube.bounds._replace(min_mean=last - cube.bounds.max_mean, max_mean=last - cube.bounds.min_mean)
+    return replace(cube, spectra=spectra, bounds=bounds)

@@ -1,1 +1,0 @@
-"""Decompose several cubes of one sky together."""
