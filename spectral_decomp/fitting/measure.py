@@ -70,7 +70,8 @@ def measure(
 
 def _with_unseen_flagged(spectra: Spectra, given: Measured) -> Measured:
     lines = given.fits.components.copy()
-    is_unseen = ~is_seen(spectra, lines, given.errors) | np.isnan(given.errors[..., AMPLITUDE])
+    has_no_gain = (lines[..., AMPLITUDE] == 0) & np.isnan(given.errors[..., AMPLITUDE])
+    is_unseen = has_no_gain | ~is_seen(spectra, lines, given.errors)
     # Over blank channels, the far wings have given any amplitude. Past the band, they are all that shows.
     lines[is_unseen & is_within_band(lines[..., MEAN], spectra.n_channels), AMPLITUDE] = 0.0
     return given._replace(fits=given.fits.holding(lines), flags=given.flags | bit(Flag.UNSEEN, is_unseen))
