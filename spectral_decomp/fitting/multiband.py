@@ -41,7 +41,7 @@ class Multiband:
         """(band, lag): of the noise, along the channels."""
         return padded([np.array(cube.noise.channel_correlation, float) for cube in self.cubes])
 
-    @property
+    @functools.cached_property
     def bounds(self) -> Bounds:
         """On the common axis: the means and the widths that any of the cubes allows."""
         each = [cube.bounds for cube in self.cubes]

@@ -97,6 +97,8 @@ class Level:
                 rows = rows[
                     turns.changed_in[around[rows]].max(axis=1, initial=-1) > number - TURNS_IN_A_SWEEP
                 ]
+            if not len(rows):
+                continue
             is_first = number < TURNS_IN_A_SWEEP
             batch = batch._replace(
                 rows=rows,

@@ -112,7 +112,7 @@ def search_batch(problem: Multiband, search: Search, batch: Batch) -> Batch:
             done = search_pixels(minimiser, search, batch, done, states, fitting)
         else:
             done = compiled_search(LevenbergMarquardt(), search, batch, done, states, fitting)
-        log.debug("%d fits took %d steps.", fitting.work.budget.n_fits, fitting.work.budget.n_steps)
+        log.debug("%d fits took %d steps.", fitting.work.budget["n_fits"], fitting.work.budget["n_steps"])
         if done < len(batch.rows):
             batch = batch._replace(components=widened(batch.components, 2 * slots))
     return batch
