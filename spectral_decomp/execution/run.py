@@ -21,7 +21,7 @@ from .progress import progress_bar
 from .scheduler import Scheduler
 from .tiles import Tile, Tiles, file_name
 
-_BYTES_PER_PIXEL = 500  # Of a result with about eight components in each.
+_BYTES_PER_PIXEL = 1000  # Of a result with about eight components in each.
 _BYTES_PER_VOXEL = 3  # Of the binned maps.
 _SUMMARY = "summary/"
 

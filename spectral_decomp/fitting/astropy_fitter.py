@@ -16,8 +16,8 @@ from astropy.modeling.fitting import SLSQPLSQFitter
 
 from ..exceptions import caught_warnings
 from ..profiles.base import REACH, Profile
-from .batch import Bounds, Fits, Solver, Spectra
-from .compiled import MAX_SWEEPS, CompiledSolver, solve_groups, solve_in_batch
+from .batch import Solver
+from .compiled import MAX_SWEEPS, CompiledSolver, solve_groups
 from .levenberg_marquardt import CANNOT_WIN, CONVERGED, STALLED, TOLERANCE, UNMOVED, Fitting, Stopping, probe
 from .linearise import negative_stiffness
 from .parameters import is_joint
@@ -46,16 +46,14 @@ class AstropySolver:
     """See `Solver`."""
 
     fitter: Any
+    tolerance = TOLERANCE
 
     def rough(self) -> Solver:
         """SLSQP is slow from afar, so the training set's fitter is started close to the answer."""
         return CompiledSolver(_CLOSE) if isinstance(self.fitter, ShortcutSLSQPFitter) else self
 
-    def solve(
-        self, spectra: Spectra, guesses: Fits, bounds: Bounds, limits: np.ndarray | None = None
-    ) -> Fits:
-        solve = functools.partial(solve_groups, AstropyMinimiser(self.fitter, [spectra.profile]))
-        return solve_in_batch(solve, TOLERANCE, spectra, guesses, bounds, limits)
+    def loop(self, profiles: list[Profile]) -> Callable[..., None]:
+        return functools.partial(solve_groups, AstropyMinimiser(self.fitter, profiles))
 
 
 class AstropyMinimiser(NamedTuple):

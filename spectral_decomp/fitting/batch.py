@@ -7,7 +7,7 @@ with the empty slots last.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -184,18 +184,12 @@ class Fits:
 
 
 class Solver(Protocol):
-    def solve(
-        self,
-        spectra: Spectra,
-        guesses: Fits,
-        bounds: Bounds,
-        limits: np.ndarray | None = None,
-    ) -> Fits:
-        """Minimise chi-square from each guess, and return tidy fits.
+    @property
+    def tolerance(self) -> float:
+        """See `Stopping`."""
 
-        `limits` has the shape of tidy guesses. It tightens the bounds of single components, with
-        their greatest amplitude, least mean and greatest mean.
-        """
+    def loop(self, profiles: list[Profile]) -> Callable[..., None]:
+        """`compiled.solve_groups`, given its minimiser, for bands of these profiles."""
 
     def rough(self) -> "Solver":
         """A solver that may stop once chi-square is good enough to compare with a penalty."""

@@ -1,4 +1,4 @@
-"""Fit given components to spectra of one band, by least squares.
+"""Fit given components by least squares, perhaps under a prior.
 
 Groups of overlapping components are fitted in turn, each against the residual of the others. A
 group that is already at its minimum costs one evaluation and keeps its values to the last bit.
@@ -7,14 +7,15 @@ group that is already at its minimum costs one evaluation and keeps its values t
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..jit import either, interpretable, kernel, subroutine
 from ..numerics import ZERO, dot, span
+from ..profiles.base import Profile
 from ..profiles.evaluation import derivatives
-from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Spectra, tidy
+from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Solver, Spectra, tidy
 from .layout import Layout
 from .levenberg_marquardt import (
     ROUGH_TOLERANCE,
@@ -22,15 +23,18 @@ from .levenberg_marquardt import (
     TOLERANCE,
     UNMOVED,
     Fitting,
+    GaussianPrior,
     LevenbergMarquardt,
-    NoPrior,
     Stopping,
     minimise,
 )
-from .linearise import Workspace, curve
+from .linearise import curve
 from .model import count_present, group_end, support
 from .observations import Observations, Pixel, load_pixel, shape_in
-from .parameters import Parameters, clip_to_bounds
+from .parameters import Parameters, clip_to_bounds, fill_line, is_joint, to_amplitudes, to_ratios
+
+if TYPE_CHECKING:
+    from .multiband import Multiband
 
 MAX_SWEEPS = 4  # Groups are nearly independent, so a second sweep seldom moves one.
 
@@ -40,11 +44,13 @@ class _Batch(NamedTuple):
 
     rows: np.ndarray
     components: np.ndarray
-    windows: np.ndarray
+    windows: np.ndarray  # Of the first band.
     stalled: np.ndarray
     outside: np.ndarray
     limits: np.ndarray  # See `Solver`. It may have no slots.
+    prior: GaussianPrior  # With a first axis of fits.
     spent: np.ndarray  # Each spectrum's work.
+    reach: float  # The sigmas within which components are fitted together.
     pattern_length: float
 
 
@@ -54,75 +60,127 @@ class CompiledSolver:
 
     tolerance: float = TOLERANCE
 
-    def rough(self) -> "CompiledSolver":
+    def rough(self) -> Solver:
         return CompiledSolver(ROUGH_TOLERANCE)
 
-    def solve(
-        self,
-        spectra: Spectra,
-        guesses: Fits,
-        bounds: Bounds,
-        limits: np.ndarray | None = None,
-        curved: np.ndarray | None = None,
-    ) -> Fits:
-        """See `Solver`. In the channels of `curved`, the data are the model's second derivative."""
-        solve = functools.partial(_compiled_solve_groups, LevenbergMarquardt())
-        return solve_in_batch(solve, self.tolerance, spectra, guesses, bounds, limits, curved)
+    def loop(self, profiles: list[Profile]) -> Callable[..., None]:
+        return functools.partial(_compiled_solve_groups, LevenbergMarquardt())
 
 
-def solve_in_batch(
-    solve: Callable[..., None],
-    tolerance: float,
+def solve(
+    solver: Solver,
     spectra: Spectra,
     guesses: Fits,
     bounds: Bounds,
-    limits: np.ndarray | None,
+    limits: np.ndarray | None = None,
     curved: np.ndarray | None = None,
 ) -> Fits:
-    """`solve` is `solve_groups`, given its minimiser."""
-    batch = _Batch(
-        rows=guesses.rows,
-        components=tidy(guesses.components),
-        windows=guesses.windows,
-        stalled=np.zeros(len(guesses), bool),
-        outside=guesses.outside,
-        limits=np.zeros((len(guesses), 0, 0)) if limits is None else np.ascontiguousarray(limits),
-        spent=spectra.work,
-        pattern_length=float(np.ptp(spectra.profile.extent())),
-    )
+    """Minimise one cube's chi-square from each guess, and return tidy fits.
+
+    `limits` has the shape of tidy guesses. It tightens the bounds of single components, with their greatest
+    amplitude, least mean and greatest mean. In the channels of `curved`, the data are the second derivative.
+    """
     observations = Observations.of(spectra, bounds.amplitude_factor)
     # Spikes have no weight, which is all that the solver needs to know of them.
     observations = observations._replace(spikes=observations.curved)
     if curved is not None:
         observations = observations._replace(curved=curved)
-    pixel = Pixel.empty([spectra], observations)
-    fitting = Fitting.of(pixel, Parameters.of(Layout.of(spectra.profile), bounds, batch.components.shape[1]))
-    target = fitting.work.target._replace(values=pixel.data, projection=pixel.projection)
-    solve(
-        observations, batch, Stopping(tolerance), fitting._replace(work=fitting.work._replace(target=target))
-    )
+    layout = Layout.of(spectra.profile)
+    batch = _batch_of(guesses.holding(tidy(guesses.components)), layout, observations, spectra.work)
+    if limits is not None:
+        batch = batch._replace(limits=np.ascontiguousarray(limits))
+    fitting = _fitting_of(Pixel.empty([spectra], observations), layout, bounds, batch)
+    solver.loop([spectra.profile])(observations, batch, Stopping(solver.tolerance), fitting)
     return Fits(guesses.rows, tidy(batch.components), guesses.windows, batch.stalled, guesses.outside)
 
 
+def solve_under_prior(problem: "Multiband", guesses: Fits, prior: GaussianPrior | None) -> Fits:
+    """The same for any number of cubes, from tidy guesses over whole bands. They keep their slots."""
+    observations, pixel = problem.observed()
+    batch = _batch_of(
+        guesses.holding(guesses.components.copy()),
+        problem.layout,
+        observations,
+        np.zeros(len(problem.depths)),
+    )
+    batch = batch._replace(outside=np.zeros((len(guesses), 0)))
+    if prior is not None:
+        batch = batch._replace(prior=GaussianPrior(*map(np.ascontiguousarray, map(np.nan_to_num, prior))))
+    solver = problem.cubes[0].solver
+    loop = solver.loop([band.spectra.profile for band in problem.bands])
+    loop(
+        observations,
+        batch,
+        Stopping(solver.tolerance),
+        _fitting_of(pixel, problem.layout, problem.bounds, batch),
+    )
+    return guesses.holding(batch.components).stalling(batch.stalled)
+
+
+def _batch_of(fits: Fits, layout: Layout, observations: Observations, spent: np.ndarray) -> _Batch:
+    no_slots = np.zeros((len(fits), 0, 0))
+    return _Batch(
+        rows=fits.rows,
+        components=fits.components,
+        windows=fits.windows,
+        stalled=np.zeros(len(fits), bool),
+        outside=fits.outside,
+        limits=no_slots,
+        prior=GaussianPrior(no_slots, no_slots),
+        spent=spent,
+        # Opacities do not add in intensity, so absorbers are always fitted together.
+        reach=np.inf if observations.continuum.shape[1] else GROUP_REACH,
+        pattern_length=float(np.ptp(layout.extent())),
+    )
+
+
+def _fitting_of(pixel: Pixel, layout: Layout, bounds: Bounds, batch: _Batch) -> Fitting:
+    """The target starts as the pixel's data, and is changed in place."""
+    fitting = Fitting.of(pixel, Parameters.of(layout, bounds, batch.components.shape[1]))
+    target = fitting.work.target._replace(values=pixel.data, projection=pixel.projection)
+    return fitting._replace(work=fitting.work._replace(target=target))
+
+
 @either
-def _add_to_target(pixel: Pixel, group: np.ndarray, sign: float, work: Workspace) -> None:
+def _load(observations: Observations, batch: _Batch, fit: int, values: np.ndarray, fitting: Fitting) -> None:
+    """Fill in a fit's data and bounds, and make its components ready."""
+    pixel, parameters, _, _ = fitting
+    pixel.bands[0].low = batch.windows[fit, 0]
+    pixel.bands[0].high = batch.windows[fit, 1]
+    load_pixel(observations, batch.rows[fit], batch.outside[fit], pixel)
+    to_amplitudes(pixel, values, parameters)
+    for slot in range(min(len(values), batch.limits.shape[1])):
+        parameters.upper[slot, 0] = batch.limits[fit, slot, 0]
+        parameters.lower[slot, 1] = batch.limits[fit, slot, 1]
+        parameters.upper[slot, 1] = batch.limits[fit, slot, 2]
+    clip_to_bounds(values, parameters)
+
+
+@either
+def _add_to_target(group: np.ndarray, sign: float, fitting: Fitting) -> None:
     """Put a group's model into the target, or with a negative sign take it out."""
-    shape = shape_in(pixel, ZERO)
+    pixel, parameters, work, _ = fitting
+    line = work.lines[0, 0]
     by_amplitude = work.basis[0]
-    for slot in range(len(group)):
-        line = group[slot]
-        start, stop = support(shape, line[1], line[2], pixel.bands[0].low, pixel.bands[0].high)
-        derivatives(shape, line, pixel.weight, start, stop, work.basis)
-        curve(line, pixel.curved, start, stop, work.basis)
-        for channel in span(start, stop):
-            work.target.values[channel] += sign * line[0] * by_amplitude[channel]
-        for mode in range(len(pixel.modes)):
-            work.target.projection[mode] += sign * line[0] * dot(pixel.modes[mode], by_amplitude, start, stop)
+    for band in range(len(pixel.bands)):
+        own = pixel.bands[band]
+        shape = shape_in(pixel, band)
+        for slot in range(len(group)):
+            gain = fill_line(pixel, band, group[slot], line)[0]
+            line[0] = gain * group[slot, parameters.columns[slot, band, 0]]
+            start, stop = support(shape, line[1], line[2], own.low, own.high)
+            derivatives(shape, line, pixel.weight, start, stop, work.basis)
+            curve(line, pixel.curved, start, stop, work.basis)
+            amplitude = sign * line[0]
+            for channel in span(start, stop):
+                work.target.values[channel] += amplitude * by_amplitude[channel]
+            for mode in range(own.first_mode, own.stop_mode):
+                work.target.projection[mode] += amplitude * dot(pixel.modes[mode], by_amplitude, start, stop)
 
 
 @subroutine
-def _shift_target(pixel: Pixel, group: np.ndarray, sign: float, work: Workspace) -> None:
-    _add_to_target(pixel, group, sign, work)
+def _shift_target(group: np.ndarray, sign: float, fitting: Fitting) -> None:
+    _add_to_target(group, sign, fitting)
 
 
 @interpretable
@@ -136,57 +194,56 @@ def _touches_others(values: np.ndarray, first: int, end: int, pattern_length: fl
     return False
 
 
+@interpretable
+def _fit_in_turn(
+    minimiser: Any, batch: _Batch, fit: int, values: np.ndarray, stopping: Stopping, fitting: Fitting
+) -> None:
+    pixel, (columns, lower, upper), work, steps = fitting
+    is_one_group = min(group_end(values, ZERO, batch.reach, batch.pattern_length), MAX_GROUP) == len(values)
+    if not is_one_group:
+        _shift_target(values, -1.0, fitting)
+    for _ in range(MAX_SWEEPS):
+        batch.stalled[fit] = False
+        is_settled = True
+        first = ZERO
+        while first < len(values):
+            end = min(group_end(values, first, batch.reach, batch.pattern_length), first + MAX_GROUP)
+            group = values[first:end]
+            own = Fitting(
+                pixel, Parameters(columns[first:end], lower[first:end], upper[first:end]), work, steps
+            )
+            prior = GaussianPrior(batch.prior.centre[fit, first:end], batch.prior.precision[fit, first:end])
+            if not is_one_group:
+                _shift_target(group, 1.0, own)
+            status = minimise(minimiser, group, prior, stopping, own)
+            batch.stalled[fit] |= status >= STALLED
+            if not is_one_group:
+                _shift_target(group, -1.0, own)
+                # A baseline ties every group to every other.
+                is_tied = len(pixel.modes) > 0 or _touches_others(values, first, end, batch.pattern_length)
+                is_settled &= status == UNMOVED or not is_tied
+            first = end
+        if is_settled:
+            break
+
+
 def solve_groups(
     minimiser: Any, observations: Observations, batch: _Batch, stopping: Stopping, fitting: Fitting
 ) -> None:
     """Fit a batch in place. It runs compiled with our minimiser, and as plain Python with astropy's."""
-    pixel, parameters, work, steps = fitting
-    band = pixel.bands[0]
-    pattern_length = batch.pattern_length
-    # Opacities do not add in intensity, so absorbers are always fitted together.
-    reach = np.inf if band.absorbs else GROUP_REACH
-    columns, lower, upper = parameters
+    budget = fitting.work.budget
     for fit in range(len(batch.rows)):
-        row = batch.rows[fit]
         values = batch.components[fit, : count_present(batch.components[fit])]
-        for slot in range(len(values)):
-            upper[slot, 0] = observations.ceiling[row, 0]
-            if batch.limits.shape[1]:
-                upper[slot, 0] = batch.limits[fit, slot, 0]
-                lower[slot, 1] = batch.limits[fit, slot, 1]
-                upper[slot, 1] = batch.limits[fit, slot, 2]
-        clip_to_bounds(values, parameters)
-        work.budget.left = MAX_WORK - batch.spent[row]
-        if len(values) == 0 or work.budget.left < 0:
-            batch.stalled[fit] = len(values) > 0
+        if len(values) == 0:
             continue
-        band.low = batch.windows[fit, 0]
-        band.high = batch.windows[fit, 1]
-        load_pixel(observations, row, batch.outside[fit], pixel)
-        is_one_group = min(group_end(values, ZERO, reach, pattern_length), MAX_GROUP) == len(values)
-        if not is_one_group:
-            _shift_target(pixel, values, -1.0, work)
-        for _ in range(MAX_SWEEPS):
-            batch.stalled[fit] = False
-            is_settled = True
-            first = ZERO
-            while first < len(values):
-                end = min(group_end(values, first, reach, pattern_length), first + MAX_GROUP)
-                group = values[first:end]
-                free = Parameters(columns[first:end], lower[first:end], upper[first:end])
-                if not is_one_group:
-                    _shift_target(pixel, group, 1.0, work)
-                status = minimise(minimiser, group, NoPrior(), stopping, Fitting(pixel, free, work, steps))
-                batch.stalled[fit] |= status >= STALLED
-                if not is_one_group:
-                    _shift_target(pixel, group, -1.0, work)
-                    # A baseline ties every group to every other.
-                    is_tied = len(pixel.modes) > 0 or _touches_others(values, first, end, pattern_length)
-                    is_settled &= status == UNMOVED or not is_tied
-                first = end
-            if is_settled:
-                break
-        batch.spent[row] = MAX_WORK - work.budget.left
+        _load(observations, batch, fit, values, fitting)
+        budget.left = MAX_WORK - batch.spent[batch.rows[fit]]
+        batch.stalled[fit] = budget.left < 0
+        if budget.left >= 0:
+            _fit_in_turn(minimiser, batch, fit, values, stopping, fitting)
+        if is_joint(fitting.pixel):
+            to_ratios(fitting.pixel, values, fitting.parameters)
+        batch.spent[batch.rows[fit]] = MAX_WORK - budget.left
 
 
 _compiled_solve_groups = kernel(solve_groups)

@@ -3,6 +3,9 @@
 J holds the weighted derivatives of all bands, the baselines' among them. R is the covariance of the weighted
 noise. A is J'J plus the priors' precision, and D is what the truth's scatter about the priors adds.
 The parameters are those of a component, with each band's amplitude in the place of its ratio.
+
+A prior's centre comes from other pixels, which share this one's blends, so its errors are those of a fit to
+some copies of this spectrum. That is a second sandwich, with the same J and R, and it adds to D.
 """
 
 import math
@@ -11,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import helper, kernel
-from ..numerics import ZERO, cholesky, dot, span, substitute
+from ..numerics import ZERO, cholesky, copy_values, dot, span, substitute
 from ..profiles.evaluation import MOST_PARAMETERS, derivatives, extent, n_parameters
 from .batch import GROUP_REACH, MAX_GROUP
 from .linearise import Residual, subtract_baseline, subtract_model
@@ -23,14 +26,18 @@ from .parameters import fill_line
 _CLEAR_MISFIT = 4.0  # Standard deviations of chi-square, which noise passes in one group of 30,000.
 _RIDGE = 1e-12  # Of the diagonal. Two lines that the data cannot part still have a sum with an error.
 _HELD_BY_RIDGE = 0.1  # A function that owes this share of its precision to the ridge is undetermined.
+# The priors' precision, the ridge, D, and what the first sandwich's solution is multiplied by for the second.
+_PRECISION, _RIDGES, _VARIANCE, _TRANSFER = range(_DIAGONALS := 4)
 
 
-class NeighbourTerms(NamedTuple):
+class PriorTerms(NamedTuple):
     """How neighbours hold each (spectrum, slot, parameter)."""
 
     precision: np.ndarray
-    scatter: np.ndarray  # Of the truth about the mean of the neighbours'.
-    noise_gain: np.ndarray  # What their noise multiplies a variance by, as their share rises from 0 to 1.
+    scatter: np.ndarray  # Of the truth about the prior's centre, if that had no noise.
+    copies: np.ndarray  # Of this spectrum, that the centre is worth. With no slots, it has no noise.
+    anchor: np.ndarray  # The centre's precision without those.
+    variance_factor: float  # The chi-square of one unit of precision.
 
 
 class Covariance(NamedTuple):
@@ -38,6 +45,7 @@ class Covariance(NamedTuple):
 
     matrix: np.ndarray  # NaN for a function that nothing determines.
     prior_share: np.ndarray  # The neighbours' share of each function's precision.
+    inverse_curvature: np.ndarray  # Of each function: A^-1 alone.
 
     @property
     def variance(self) -> np.ndarray:
@@ -48,7 +56,7 @@ class _Batch(NamedTuple):
     components: np.ndarray
     gradients: np.ndarray
     is_sum: bool
-    prior: NeighbourTerms  # It may have no slots.
+    prior: PriorTerms  # It may have no slots.
     noise_weight: np.ndarray  # (spectrum, channel): one over the noise. The fit's weights may be lower.
     correlation: np.ndarray  # (band, lag)
     baseline_variance: np.ndarray  # Of each band's true coefficients.
@@ -65,10 +73,11 @@ class _Buffers(NamedTuple):
     basis: np.ndarray  # (parameter of a line, channel)
     jacobian: np.ndarray  # Of one band, and only within `supports`.
     supports: np.ndarray
-    matrices: np.ndarray  # A, and J' R J.
-    diagonals: np.ndarray  # The neighbours' precision, the ridge, D, and room for a vector.
-    solutions: np.ndarray  # A^-1 times each function's gradient,
-    gains: np.ndarray  # and the root of its `noise_gain`.
+    from_noise: np.ndarray  # J' R J
+    factors: np.ndarray  # Of each sandwich: A,
+    diagonals: np.ndarray  # its `_DIAGONALS`,
+    solutions: np.ndarray  # and A^-1 times each function's gradient.
+    vector: np.ndarray
 
 
 def covariance(
@@ -76,7 +85,7 @@ def covariance(
     fitted: Multiband,
     components: np.ndarray,
     gradients: np.ndarray,
-    prior: NeighbourTerms | None = None,
+    prior: PriorTerms | None = None,
     is_sum: bool = False,
 ) -> Covariance:
     """Of functions of tidy components, given their (spectrum, slot, function, parameter) gradients.
@@ -87,16 +96,18 @@ def covariance(
     n_spectra, slots, n_functions, _ = gradients.shape
     layout = problem.layout
     observations, pixel = fitted.observed()
-    if prior is not None and layout.is_joint:  # What holds the height holds the amplitude that gives it.
-        prior = prior._replace(precision=prior.precision.copy(), scatter=prior.scatter.copy())
-        for values in prior[:2]:
-            np.put_along_axis(values, layout.height_column(components), values[..., :1], axis=2)
+    if prior is not None:
+        arrays = {name: np.array(getattr(prior, name), order="C") for name in prior._fields[:-1]}
+        for values in arrays.values():  # What holds the height holds the amplitude that gives it.
+            if values.size:
+                np.put_along_axis(values, layout.height_column(components), values[..., :1], axis=2)
+        prior = prior._replace(**arrays)  # type: ignore[arg-type]
     no_slots = np.zeros((n_spectra, 0, 0))
     batch = _Batch(
         components=np.ascontiguousarray(components),
         gradients=np.ascontiguousarray(gradients),
         is_sum=is_sum,
-        prior=prior or NeighbourTerms(no_slots, no_slots, np.ones(1)),
+        prior=prior or PriorTerms(no_slots, no_slots, no_slots, no_slots, 1.0),
         noise_weight=np.ascontiguousarray(np.hstack([band.spectra.weight for band in problem.bands])),
         correlation=problem.correlations,
         baseline_variance=layout.weights * [cube.noise.slow_variance for cube in problem.cubes],
@@ -111,13 +122,14 @@ def covariance(
         basis=np.empty((MOST_PARAMETERS, len(pixel.data))),
         jacobian=np.empty((size, len(pixel.data))),
         supports=np.empty((size, 2), np.int64),
-        matrices=np.empty((2, size, size)),
-        diagonals=np.empty((4, size)),
-        solutions=np.empty((n_functions, size)),
-        gains=np.empty(n_functions),
+        from_noise=np.empty((size, size)),
+        factors=np.empty((2, size, size)),
+        diagonals=np.empty((2, _DIAGONALS, size)),
+        solutions=np.empty((2, n_functions, size)),
+        vector=np.empty(size),
     )
     shape = n_spectra, 1 if is_sum else slots, n_functions
-    found = Covariance(np.full((*shape, n_functions), np.nan), np.zeros(shape))
+    found = Covariance(np.full((*shape, n_functions), np.nan), np.zeros(shape), np.zeros(shape))
     _covariance(observations, pixel, batch, buffers, found)
     return found
 
@@ -220,50 +232,75 @@ def _add_products(size: int, low: int, high: int, correlation: np.ndarray, buffe
             other = buffers.jacobian[column]
             first = supports[column, 0]
             last = supports[column, 1]
-            buffers.matrices[0, row, column] += dot(one, other, max(first, start), min(last, stop))
-            buffers.matrices[1, row, column] += dot(
+            buffers.factors[0, row, column] += dot(one, other, max(first, start), min(last, stop))
+            buffers.from_noise[row, column] += dot(
                 correlated, other, max(first, wider_start), min(last, wider_stop)
             )
-            buffers.matrices[1, column, row] = buffers.matrices[1, row, column]
+            buffers.from_noise[column, row] = buffers.from_noise[row, column]
 
 
 @helper
-def _factorise(
+def _fill_products(
     observations: Observations, pixel: Pixel, row: int, first: int, end: int, batch: _Batch, buffers: _Buffers
-) -> bool:
-    """Fill in J' R J, the diagonals and the factor of A, for a block of components. False if it has none."""
+) -> None:
+    """Fill in J'J with the baselines' priors, and J' R J, for a block of components."""
     block = batch.components[row, first:end]
     size = block.size + len(pixel.modes)
-    normal = buffers.matrices[0]
+    normal = buffers.factors[0]
     for one in range(size):
         for other in range(one + 1):
-            normal[one, other] = buffers.matrices[1, one, other] = 0.0
+            normal[one, other] = buffers.from_noise[one, other] = 0.0
     for band in range(len(pixel.bands)):
         own = pixel.bands[band]
         for one in range(size):
             buffers.supports[one, 0] = buffers.supports[one, 1] = 0
         _fill_jacobian(pixel, band, block, buffers.lines[band, first:end], batch.columns[band], buffers)
         for mode in range(own.first_mode, own.stop_mode):
+            shape = observations.baselines.modes[mode]
             for channel in span(own.low, own.high):
-                buffers.basis[0, channel] = (
-                    observations.baselines.modes[mode, channel] * pixel.weight[channel]
-                )
-            _fill_row(block.size + mode, 1.0, buffers.basis[0], own.low, own.high, buffers)
-            normal[block.size + mode, block.size + mode] += 1
-            buffers.diagonals[2, block.size + mode] = batch.baseline_variance[band]
+                buffers.basis[0, channel] = shape[channel] * pixel.weight[channel]
+            place = block.size + mode
+            _fill_row(place, 1.0, buffers.basis[0], own.low, own.high, buffers)
+            normal[place, place] += 1
+            buffers.diagonals[0, _VARIANCE, place] = batch.baseline_variance[band]
+            buffers.diagonals[1, _VARIANCE, place] = batch.baseline_variance[band]
         _add_products(size, own.low, own.high, batch.correlation[band], buffers)
+
+
+@helper
+def _factorise(row: int, first: int, end: int, size: int, batch: _Batch, buffers: _Buffers) -> int:
+    """Add the neighbours' terms, and factor A. Returns the number of sandwiches, or 0 if one fails."""
+    prior = batch.prior
+    own = buffers.diagonals[0]
+    of_centres = buffers.diagonals[1]
+    n_sandwiches = 1
     for one in range(size):
-        slot, column = divmod(one, block.shape[1])
-        precision = scatter = 0.0
-        if slot < len(block) and batch.prior.precision.shape[1]:
-            precision = batch.prior.precision[row, first + slot, column]
-            scatter = batch.prior.scatter[row, first + slot, column]
-        if slot < len(block):
-            buffers.diagonals[2, one] = (precision * scatter) ** 2
-        buffers.diagonals[0, one] = precision
-        buffers.diagonals[1, one] = _RIDGE * (normal[one, one] + _RIDGE)
-        normal[one, one] += precision + buffers.diagonals[1, one]
-    return cholesky(normal, size)
+        slot, column = divmod(one, batch.components.shape[2])
+        slot += first
+        own[_PRECISION, one] = of_centres[_PRECISION, one] = of_centres[_TRANSFER, one] = 0.0
+        if slot < end:
+            own[_VARIANCE, one] = of_centres[_VARIANCE, one] = 0.0
+        if slot < min(end, prior.precision.shape[1]) and prior.precision[row, slot, column] > 0:
+            precision = prior.variance_factor * prior.precision[row, slot, column]
+            own[_PRECISION, one] = precision
+            own[_VARIANCE, one] = (precision * prior.scatter[row, slot, column]) ** 2
+            if prior.copies.shape[1]:
+                copies = prior.copies[row, slot, column]
+                of_centres[_PRECISION, one] = prior.variance_factor * prior.anchor[row, slot, column] / copies
+                of_centres[_VARIANCE, one] = prior.variance_factor * of_centres[_PRECISION, one]
+                of_centres[_TRANSFER, one] = precision / math.sqrt(copies)
+                n_sandwiches = 2
+    for sandwich in range(n_sandwiches - 1, -1, -1):
+        factor = buffers.factors[sandwich]
+        diagonals = buffers.diagonals[sandwich]
+        for one in range(size):
+            for other in range(one + 1):
+                factor[one, other] = buffers.factors[0, one, other]
+            diagonals[_RIDGES, one] = _RIDGE * (factor[one, one] + _RIDGE)
+            factor[one, one] += diagonals[_PRECISION, one] + diagonals[_RIDGES, one]
+        if not cholesky(factor, size):
+            return 0
+    return n_sandwiches
 
 
 @helper
@@ -275,49 +312,63 @@ def _form(diagonal: np.ndarray, one: np.ndarray, other: np.ndarray, size: int) -
 
 
 @helper
-def _propagate(
-    gradients: np.ndarray,
-    first_slot: int,
-    n_slots: int,
-    n_modes: int,
-    batch: _Batch,
-    buffers: _Buffers,
-    matrix: np.ndarray,
-    prior_share: np.ndarray,
-) -> None:
-    """For functions of some components, which start at `first_slot` in a block of `n_slots`."""
-    n_columns = batch.components.shape[2]
-    size = n_columns * n_slots + n_modes
-    noise_gain = batch.prior.noise_gain
-    diagonals = buffers.diagonals
-    vector = diagonals[3]
-    for function in range(len(matrix)):
-        solution = buffers.solutions[function]
+def _fill_gradient(gradients: np.ndarray, first: int, n_columns: int, size: int, vector: np.ndarray) -> None:
+    """From a function's (slot, parameter) gradients, which start at the block's slot `first`."""
+    for row in range(size):
+        vector[row] = 0.0
+    for slot in range(len(gradients)):
+        for column in range(n_columns):
+            vector[n_columns * (first + slot) + column] = gradients[slot, column]
+
+
+@helper
+def _propagate(function: int, size: int, n_sandwiches: int, buffers: _Buffers, matrix: np.ndarray) -> None:
+    """Fill in a function's covariance with itself and the earlier ones, from its first solution."""
+    for other in range(function + 1):
+        matrix[function, other] = 0.0
+    for sandwich in range(n_sandwiches):
+        solutions = buffers.solutions[sandwich]
+        solution = solutions[function]
+        diagonals = buffers.diagonals[sandwich]
+        if sandwich:
+            for row in range(size):
+                solution[row] = diagonals[_TRANSFER, row] * buffers.solutions[0, function, row]
+            substitute(buffers.factors[sandwich], solution, size)
         for row in range(size):
-            vector[row] = 0.0
-        for slot in range(len(gradients)):
-            for column in range(n_columns):
-                vector[n_columns * (first_slot + slot) + column] = gradients[slot, function, column]
-        for mode in range(gradients.shape[2] - n_columns):
-            vector[n_columns * n_slots + mode] = gradients[0, function, n_columns + mode]
-        for row in range(size):
-            solution[row] = vector[row]
-        substitute(buffers.matrices[0], solution, size)
-        whole = dot(vector, solution, ZERO, size) + 1e-300
-        if not _form(diagonals[1], solution, solution, size) < _HELD_BY_RIDGE * whole:
-            buffers.gains[function] = np.nan
-            continue
-        prior_share[function] = min(_form(diagonals[0], solution, solution, size) / whole, 1.0)
-        buffers.gains[function] = math.sqrt(
-            noise_gain[int(prior_share[function] * (len(noise_gain) - 1) + 0.5)]
-        )
-        for row in range(size):
-            vector[row] = dot(buffers.matrices[1, row], solution, ZERO, size)
+            buffers.vector[row] = dot(buffers.from_noise[row], solution, ZERO, size)
+            buffers.vector[row] += diagonals[_VARIANCE, row] * solution[row]
         for other in range(function + 1):
-            gain = buffers.gains[function] * buffers.gains[other]
-            from_noise = dot(vector, buffers.solutions[other], ZERO, size)
-            from_priors = _form(diagonals[2], solution, buffers.solutions[other], size)
-            matrix[function, other] = matrix[other, function] = gain * from_noise + from_priors
+            matrix[function, other] += dot(buffers.vector, solutions[other], ZERO, size)
+            matrix[other, function] = matrix[function, other]
+
+
+@helper
+def _fill_block(
+    row: int, first: int, end: int, size: int, batch: _Batch, buffers: _Buffers, found: Covariance
+) -> None:
+    n_sandwiches = _factorise(row, first, end, size, batch, buffers)
+    if n_sandwiches == 0:
+        return
+    n_columns = batch.components.shape[2]
+    diagonals = buffers.diagonals[0]
+    step = end if batch.is_sum else 1
+    for slot in range(first, end, step):
+        for function in range(batch.gradients.shape[2]):
+            gradients = batch.gradients[row, slot : slot + step, function]
+            solution = buffers.solutions[0, function]
+            _fill_gradient(gradients, slot - first, n_columns, size, solution)
+            for mode in range(gradients.shape[1] - n_columns):
+                solution[n_columns * (end - first) + mode] = gradients[0, n_columns + mode]
+            copy_values(solution[:size], buffers.vector)
+            substitute(buffers.factors[0], solution, size)
+            whole = dot(buffers.vector, solution, ZERO, size) + 1e-300
+            found.inverse_curvature[row, slot, function] = whole
+            found.prior_share[row, slot, function] = min(
+                _form(diagonals[_PRECISION], solution, solution, size) / whole, 1.0
+            )
+            if not _form(diagonals[_RIDGES], solution, solution, size) < _HELD_BY_RIDGE * whole:
+                solution[0] = np.nan
+            _propagate(function, size, n_sandwiches, buffers, found.matrix[row, slot])
 
 
 @kernel
@@ -339,17 +390,7 @@ def _covariance(
             end = min(group_end(components, first, GROUP_REACH, batch.pattern_length), first + MAX_GROUP)
             if is_one_block:
                 end = len(components)
-            step = end if batch.is_sum else 1
-            if _factorise(observations, pixel, row, first, end, batch, buffers):
-                for slot in range(first, end, step):
-                    _propagate(
-                        batch.gradients[row, slot : slot + step],
-                        slot - first,
-                        end - first,
-                        len(pixel.modes),
-                        batch,
-                        buffers,
-                        found.matrix[row, slot],
-                        found.prior_share[row, slot],
-                    )
+            _fill_products(observations, pixel, row, first, end, batch, buffers)
+            size = components.shape[1] * (end - first) + len(pixel.modes)
+            _fill_block(row, first, end, size, batch, buffers, found)
             first = end

@@ -7,7 +7,7 @@ import numpy as np
 from ..flags import Flag
 from ..profiles.base import is_within_band
 from .batch import Spectra
-from .covariance import NeighbourTerms, covariance
+from .covariance import PriorTerms, covariance
 from .multiband import Multiband
 
 _ABSURD = 1e4  # Times the amplitude and the band: an error past this says only that a parameter is free.
@@ -24,7 +24,7 @@ class Errors(NamedTuple):
 
 
 def parameter_errors(
-    problem: Multiband, fitted: Multiband, components: np.ndarray, prior: NeighbourTerms | None = None
+    problem: Multiband, fitted: Multiband, components: np.ndarray, prior: PriorTerms | None = None
 ) -> Errors:
     """See `covariance`."""
     layout = problem.layout

@@ -26,18 +26,33 @@ add_prior_terms = dispatched("add_terms")
 minimise = dispatched("minimise")
 
 
-class NoPrior(NamedTuple):
-    """A prior is a NamedTuple with these methods. The first two are compiled."""
+class GaussianPrior(NamedTuple):
+    """On each (slot, column). It may have no slots. Every prior has these methods; two are compiled."""
+
+    centre: np.ndarray
+    precision: np.ndarray
 
     def cost(self, values: np.ndarray) -> float:
-        return 0.0
+        total = 0.0
+        for slot in range(len(self.centre)):
+            for column in range(values.shape[1]):
+                total += (
+                    self.precision[slot, column] * (values[slot, column] - self.centre[slot, column]) ** 2
+                )
+        return total
 
     def add_terms(self, values: np.ndarray, equations: Equations) -> None:
         """Add half of its curvature, and minus half of its gradient."""
+        for slot in range(len(self.centre)):
+            for column in range(values.shape[1]):
+                row = values.shape[1] * slot + column
+                precision = self.precision[slot, column]
+                equations.normal[row, row] += precision
+                equations.gradient[row] -= precision * (values[slot, column] - self.centre[slot, column])
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Terms whose squares sum to its cost, for astropy's fitters."""
-        return np.zeros(0)
+        return (np.sqrt(self.precision) * (values[: len(self.centre)] - self.centre)).ravel()
 
 
 class Stopping(NamedTuple):

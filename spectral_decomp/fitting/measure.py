@@ -11,7 +11,7 @@ from ..settings import Settings
 from . import shapes
 from .baselines import best_baselines, saturated
 from .batch import AMPLITUDE, MEAN, QUALITY, Fits, Spectra
-from .covariance import NeighbourTerms
+from .covariance import PriorTerms
 from .errors import Errors, is_seen, parameter_errors
 from .layout import Layout
 from .multiband import Multiband
@@ -34,13 +34,15 @@ class Measured(NamedTuple):
     quality: np.ndarray = np.zeros(0, QUALITY)  # A record for each fit, with the flags of the spectrum.
     baseline: np.ndarray = np.zeros((0, 0))  # (fit, mode)
     covariance: np.ndarray | None = None  # Of a joint fit's parameters after the height. See `Errors`.
+    prior: np.ndarray | None = None  # These two are notes of the spatial stage.
+    skirt: np.ndarray | None = None
 
 
 def measure(
     problem: Multiband,
     fitted: Multiband,
     fits: Fits,
-    prior: NeighbourTerms | None = None,
+    prior: PriorTerms | None = None,
     flags: np.ndarray | int = 0,
 ) -> tuple[list[Measured], Measured | None]:
     """Measure each band's lines; and of several bands, the shared components too.

@@ -27,6 +27,7 @@ class Multiband:
     layout: Layout
     noise: NoiseModel  # On the common axis: see `Layout.common_noise`.
     depths: np.ndarray  # (spectrum, band): see `Layout.units_and_depths`.
+    negative_share: float = 0.0  # Of its chi-square, that a negative line costs. Only joint fits have those.
 
     @classmethod
     def of(cls, cube: Problem) -> "Multiband":
@@ -58,8 +59,8 @@ class Multiband:
         pairs = zip(self.cubes, self.layout.bands, strict=True)
         return [_mirrored(cube) if band.falls else cube for cube, band in pairs]
 
-    def observed(self, negative_share: float = 0.0) -> tuple[Observations, Pixel]:
-        """For kernels. A negative line, which only joint fits have, costs this share of its chi-square."""
+    def observed(self) -> tuple[Observations, Pixel]:
+        """For kernels."""
         layout = self.layout
         each = [Observations.of(band.spectra, band.bounds.amplitude_factor) for band in self.bands]
         observations = Observations.joined(each, layout.weights)._replace(gain=self.depths * layout.gains)
@@ -67,7 +68,7 @@ class Multiband:
         bands = pixel.bands
         bands["ratio_column"] = layout.columns[:, 0]
         bands["opacity_column"] = layout.columns[:, 3]
-        bands["negative_cost"] = negative_share * math.sqrt(math.pi) * bands["power"]
+        bands["negative_cost"] = self.negative_share * math.sqrt(math.pi) * bands["power"]
         bands["power"] *= layout.weights * layout.stretches
         bands["min_mean"] = bands["low"] + [band.bounds.min_mean for band in self.bands]
         bands["max_mean"] = bands["low"] + [band.bounds.max_mean for band in self.bands]

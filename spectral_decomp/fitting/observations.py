@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import either, helper
+from ..jit import helper
 from ..numerics import records, span
 from ..profiles.base import Shape
 from ..ragged import padded
@@ -160,7 +160,7 @@ def shape_in(pixel: Pixel, band: int) -> Shape:
     )
 
 
-@either
+@helper
 def load_pixel(observations: Observations, row: int, outside: np.ndarray, pixel: Pixel) -> None:
     """Fill in the channels that are fitted. `outside` is L W**2 of the lines beyond them, if any."""
     baselines = observations.baselines

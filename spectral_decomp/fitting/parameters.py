@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper, interpretable
+from ..jit import either, helper, interpretable
 from ..profiles.evaluation import extent
 from .batch import Bounds
 from .layout import LEAST_RATIO, WING, Layout
@@ -119,7 +119,7 @@ def to_amplitudes(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> N
             parameters.upper[slot, column] = own.ceiling / own.gain if own.gain else np.inf
 
 
-@helper
+@either
 def to_ratios(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> None:
     """The inverse of `to_amplitudes`."""
     if not is_joint(pixel):
@@ -142,7 +142,7 @@ def normalise(pixel: Pixel, component: np.ndarray, least_height: float) -> None:
         component[column] = 1.0 if is_unit else max(component[column] / component[0], LEAST_RATIO)
 
 
-@interpretable
+@helper
 def clip_to_bounds(values: np.ndarray, parameters: Parameters) -> None:
     for slot in range(len(values)):
         for column in range(values.shape[1]):

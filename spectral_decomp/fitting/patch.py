@@ -1,7 +1,7 @@
 """The fits of some pixels and of those around them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,14 @@ class Patch:
     counts: np.ndarray  # -1 for the last.
     quality: np.ndarray
     units: np.ndarray  # What each pixel's amplitudes are in units of.
+    records: np.ndarray = field(default_factory=lambda: np.zeros(0))  # Of the components, pixel by pixel.
+
+    def note(self, name: str) -> np.ndarray:
+        """A further field of the records, by pixel and slot. It is zero in empty slots."""
+        values = self.records[name]
+        note = np.zeros((*self.components.shape[:2], *values.shape[1:]))
+        note[np.isfinite(self.components[..., 0])] = values
+        return note
 
     def around(self, pixels: np.ndarray, offsets: np.ndarray = RING) -> np.ndarray:
         """The (pixel, offset) numbers of the neighbours."""
@@ -40,3 +48,4 @@ class Update(NamedTuple):
     pixels: np.ndarray
     fits: Fits
     quality: np.ndarray
+    notes: dict[str, np.ndarray] = {}  # noqa: RUF012

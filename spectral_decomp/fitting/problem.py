@@ -8,6 +8,7 @@ import numpy as np
 from ..settings import Settings
 from .baselines import plain
 from .batch import Bounds, Fits, Solver, Spectra
+from .compiled import solve
 from .noise_model import NoiseModel
 from .vetting import Rules, failing
 
@@ -34,7 +35,7 @@ class Problem:
     def solve(self, guesses: Fits, limits: np.ndarray | None = None) -> Fits:
         if not len(guesses):
             return guesses
-        return self.solver.solve(self.spectra, guesses, self.bounds, limits)
+        return solve(self.solver, self.spectra, guesses, self.bounds, limits)
 
     def fit(self, guesses: Fits, limits: np.ndarray | None = None) -> Fits:
         """Solve; then remove the components that fail a check and solve again, until all pass."""

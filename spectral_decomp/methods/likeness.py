@@ -8,5 +8,4 @@ class Likeness(NamedTuple):
 
     share: float  # Of components that a neighbour has too, beyond chance.
     step: tuple[float, ...]  # The typical difference between two neighbours, errors included.
-    scatter: tuple[float, ...] = ()  # About the plane through the neighbours, net of errors.
     stride: int = 1  # Pixels to those neighbours.

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..fitting.batch import Bounds, Fits, Spectra
-from ..fitting.covariance import NeighbourTerms
+from ..fitting.covariance import PriorTerms
 from ..fitting.multiband import Multiband
 from ..fitting.noise_model import NoiseModel, mirrored
 from ..fitting.patch import Loader, Patch, Update
@@ -86,6 +86,15 @@ class Level(Protocol):
     @property
     def n_turns(self) -> int: ...
 
+    @property
+    def turns_before_cut(self) -> int: ...
+
+    def weigh(self, problem: Multiband, components: np.ndarray) -> np.ndarray:
+        """The note "rise" of each (pixel, slot) component, which is finite for those that may be cut."""
+
+    def cut(self, problem: Multiband, patch: Patch, pixels: np.ndarray) -> np.ndarray:
+        """The components that are left in some pixels. The problem has no spectra."""
+
     def visits_all(self, number: int) -> bool:
         """If not, this turn and all later ones visit only the pixels beside a change of the last sweep."""
 
@@ -117,6 +126,9 @@ class Rounds(Protocol):
     def descend(self, levels: Sequence[Level]) -> None:
         """Sweep maps of ever smaller cells, each starting from the one before. The last is the pixels."""
 
+    def count_false(self, levels: Sequence[Level]) -> None:
+        """Search the negated residual of a sample in that way."""
+
     def iterate(self, stage: str, step: SpatialStep, margin: int, influence: int) -> None:
         """Run rounds until nothing changes. A change calls for another look within `influence` pixels."""
 
@@ -128,9 +140,6 @@ class Neighbourhood(NamedTuple):
     pixels: np.ndarray  # Of the fits, in the patch.
     likeness: Likeness
     used_neighbours: np.ndarray  # Whether the neighbours have had a hand in each fit.
-
-    def subset(self, rows: np.ndarray) -> "Neighbourhood":
-        return self._replace(pixels=self.pixels[rows], used_neighbours=self.used_neighbours[rows])
 
 
 @dataclass(frozen=True)
@@ -149,10 +158,10 @@ class Recipe:
     compare: Callable[[Rounds], Likeness]
     # The flags that finished fits get from their neighbours: the components', and the spectra's.
     flag: Callable[[Multiband, Fits, Neighbourhood], tuple[np.ndarray | int, np.ndarray | int]]
-    # The problem with the weights of finished fits, and how their neighbours hold them.
-    fit_weights: Callable[[Multiband, Fits, Neighbourhood | None], tuple[Multiband, NeighbourTerms | None]]
-    # Each fit's false components, which are sought as its real ones were.
-    count_false: Callable[[Multiband, Fits, Neighbourhood | None], np.ndarray]
+    # The problem with the weights of some finished components, and the terms of their note "prior".
+    fit_weights: Callable[[Multiband, np.ndarray, np.ndarray | None], tuple[Multiband, PriorTerms | None]]
+    # Each fit's false components, by its own spectrum.
+    count_false: Callable[[Multiband, Fits], np.ndarray]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.
     fits_any_profile: bool = False
     fits_together: bool = False  # Whether it takes several cubes.

@@ -59,11 +59,12 @@ def contents_of(
     done: Done,
     stages: Sequence[str],
     history: tuple[Stage, ...] = (),
+    false_count: tuple[int, int] | None = None,
     **others: Any,
 ) -> Contents:
     """The result of a run's last step, after an earlier history and these stages."""
     history = (*history, *(Stage(name, call.given, call.fitter) for name in stages))
-    n_false, n_tried = (done.total("false") + np.zeros(2, int)).tolist()
+    n_false, n_tried = false_count or (done.total("false") + np.zeros(2, int)).tolist()
     if n_tried and stages:
         history = (*history[:-1], history[-1]._replace(n_false=n_false / n_tried * int(noise.work.sum())))
     return Contents(

@@ -86,7 +86,7 @@ def _fitted_again(
                 found = decompose_cubes(run, [Cube(call, noise)], None, False, is_trial=True)
                 contents = replace(found[0], likeness=earlier.likeness)
             else:
-                rounds = MapRounds(run, call, contents, noise)
+                rounds = MapRounds(run, call, contents, replace(noise, counted=noise.counted[:0]))
                 phases = sorted({int(stage.name[-1]) for stage in own if stage.name.startswith("phase")})
                 contents = rounds.finish(call.recipe.refit(rounds, phases), refitted=False)
     return contents

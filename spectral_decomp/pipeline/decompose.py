@@ -1,7 +1,6 @@
 """Decompose the pixels of one cube or several: each on its own, and then perhaps beside its neighbours."""
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +75,7 @@ def decompose_cubes(
         cubes = [Cube(call, noise)]
     reader = reader_of(run, cubes)
     if is_trial:
-        reader = replace(reader, noise=replace(reader.noise, counted=reader.noise.counted[:0]))
+        reader = reader.counting_none()
     work = reader.noise.work
     noise_maps = [reader.noise.tiles, *(cube.noise.tiles for cube in cubes)]
     stages = ["decompose" if len(cubes) == 1 else "decompose_with"]
@@ -89,13 +88,20 @@ def decompose_cubes(
     stages += reader.call.recipe.refit(rounds, (1, 2))
     assert rounds.likeness is not None
     measure = functools.partial(
-        measure_beside_neighbours, rounds.fits, rounds.likeness, rounds.used_neighbours, reader, True
+        measure_beside_neighbours, rounds.fits, rounds.likeness, rounds.used_neighbours, rounds.reader, True
     )
     done = run.step(
         "flagging", measure, no_results(reader), work, reach_of(rounds.likeness), [rounds.fits, *noise_maps]
     )
     return results_of(
-        run, reader, done, stages, warned_of, likeness=rounds.likeness, coherent=rounds.coherent
+        run,
+        reader,
+        done,
+        stages,
+        warned_of,
+        likeness=rounds.likeness,
+        coherent=rounds.coherent,
+        false_count=rounds.false_count,
     )
 
 

@@ -65,7 +65,7 @@ def _flag_tile(
         owners, np.column_stack([kept_flags, records["neighbour_weight"], records["errors"]]), len(y)
     )
     given = Measured(fits, known[..., 2:], np.nan_to_num(known[..., 0]).astype(np.int32), known[..., 1])
-    fitted = call.recipe.fit_weights(problem, fits, None)[0]
+    fitted = call.recipe.fit_weights(problem, fits.components, None)[0]
     measured = measure_band(problem.cubes[0], fitted.cubes[0].spectra, given, n_cubes)
     if likeness.share:
         patch, pixels, *_ = patch_around(shared, y, x, likeness.stride)
@@ -73,4 +73,5 @@ def _flag_tile(
             call.settings, common_noise, patch, pixels, likeness, n_cubes
         )
     rows = rows_of(call, reader.noise.tiles.at(y, x), call.continuum_at(y, x), measured)
+    rows[COMPONENTS]["skirt"] = records["skirt"]
     return Made(tiles_merged(has_data, tile_from(no_results(reader).blank, window, y, x, rows), tile))

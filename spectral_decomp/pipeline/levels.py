@@ -14,12 +14,14 @@ from ..execution.grid import Grid, grown
 from ..execution.run import Made, Run
 from ..execution.tiles import COMPONENTS, Tiles, blanks, starts_of, tile_from
 from ..fitting.astropy_fitter import AstropySolver
+from ..fitting.multiband import Multiband
 from ..flags import Flag, bit
 from ..methods.recipe import TURNS_IN_A_SWEEP, Level, Turns
 from ..ragged import ragged_index
 from ..results.patches import in_slots, patch_around
 from .call import Call
 from .reader import Reader
+from .sheets import Read, cut_sheets
 from .working import BLANK, put_fits
 
 _WIDE_TILE = 32  # From here on, the margin of two sweeps adds at most a third to the work.
@@ -51,12 +53,12 @@ def descend(
             everywhere = work[level.cell] if level.cell > 1 else reader.noise.work
             replaced: list[Tiles] = [parents] if parents else []
             state = run.step("starting", start, Tiles(grid, fits.blank), everywhere, 0, replaced).tiles
-        cells = earlier if level.cell > 1 else None
-        at_once = _turns_at_once(call, grid)
-        for first in range(0, level.n_turns, at_once):
-            numbers = range(first, min(first + at_once, level.n_turns))
-            offered = earlier if len(levels) > 1 and first < TURNS_IN_A_SWEEP else None
-            function = functools.partial(_take_turns, reader, cells, state, offered, level, numbers)
+        read = functools.partial(_read_cells, reader, earlier) if level.cell > 1 else reader.pixels
+        for numbers in _turns_together(call, grid, level):
+            if numbers.start == level.turns_before_cut:
+                state = cut_sheets(run, reader, read, state, work[level.cell], level)
+            offered = earlier if len(levels) > 1 and numbers.start < TURNS_IN_A_SWEEP else None
+            function = functools.partial(_take_turns, reader, read, state, offered, level, numbers)
             stage = f"cells of {level.cell} pixels" if level.cell > 1 else "pixels"
             replaced = [earlier] if numbers.stop == level.n_turns else []
             state = run.step(stage, function, state, work[level.cell], len(numbers) // 2 + 1, replaced).tiles
@@ -65,10 +67,17 @@ def descend(
     return parents
 
 
-def _turns_at_once(call: Call, grid: Grid) -> int:
+def _turns_together(call: Call, grid: Grid, level: Level) -> list[range]:
+    """Those of each step. None spans the cut."""
+    size = TURNS_IN_A_SWEEP * (2 if len(grid) == 1 or min(grid[0].shape) >= _WIDE_TILE else 1)
     if isinstance(call.solver, AstropySolver):  # Reading again costs nothing beside its fits.
-        return 1
-    return TURNS_IN_A_SWEEP * (2 if len(grid) == 1 or min(grid[0].shape) >= _WIDE_TILE else 1)
+        size = 1
+    parts = range(level.turns_before_cut), range(level.turns_before_cut, level.n_turns)
+    return [part[first : first + size] for part in parts for first in range(0, len(part), size)]
+
+
+def _read_cells(reader: Reader, cells: Tiles, y: np.ndarray, x: np.ndarray) -> Multiband:
+    return reader.cells(cells.at(y, x))
 
 
 def _no_cells(reader: Reader, fits: Tiles) -> Arrays:
@@ -122,7 +131,7 @@ def _start_tile(earlier: Tiles, parents: Tiles | None, window: Window) -> Made:
 
 def _take_turns(
     reader: Reader,
-    cells: Tiles | None,
+    read: Read,
     state: Tiles,
     earlier: Tiles | None,
     level: Level,
@@ -149,7 +158,7 @@ def _take_turns(
     patch, pixels, all_y, all_x = patch_around(state, y, x, 1)
     changed_in = np.append(state.at(all_y, all_x, "changed_in")["changed_in"], -1)
     offered = in_slots(earlier.at(y, x, "count", COMPONENTS)) if earlier else patch.components[pixels, :0]
-    problem = reader.cells(cells.at(y, x)) if cells else reader.pixels(y, x)
+    problem = read(y, x)
     fits = level.take_turns(problem, patch, Turns(numbers, pixels, own_turn, last_turn, changed_in, offered))
     inside = np.flatnonzero(outside == 0)
     fits = fits[inside]

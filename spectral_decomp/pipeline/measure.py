@@ -15,6 +15,7 @@ from ..execution.tiles import COMPONENTS, Tiles, tile_from
 from ..fitting.batch import Fits
 from ..fitting.measure import Measured, measure
 from ..fitting.multiband import Multiband
+from ..fitting.skirt import scaled_skirts
 from ..flags import Flag
 from ..methods.gausspyplus.recipe import REACH_OF_FLAGS
 from ..methods.likeness import Likeness
@@ -69,9 +70,20 @@ def measured_tile(
 ) -> Made:
     """From the fits of some of a window's pixels."""
     recipe = reader.call.recipe
-    fitted, prior = recipe.fit_weights(problem, fits, near)
+    prior_note = near.patch.note("prior")[near.pixels] if near else None
+    fitted, prior = recipe.fit_weights(problem, fits.components, prior_note)
     component_flags, spectrum_flags = recipe.flag(problem, fits, near) if near else (0, 0)
     each, shared = measure(problem, fitted, fits, prior, component_flags)
+    if near:
+        skirts = scaled_skirts(near.patch.note("skirt")[near.pixels], problem.depths[:, None])
+        each = [
+            measured._replace(skirt=reader.layout.by_channel(band, skirts[:, :, band], fits.counts))
+            for band, measured in enumerate(each)
+        ]
+        if shared is None:
+            each[0] = each[0]._replace(prior=prior_note)
+        else:
+            shared = shared._replace(prior=prior_note)
     parts = []
     for (call, noise), measured in zip(reader.cubes, each, strict=True):
         measured.quality["flags"] |= spectrum_flags
@@ -82,7 +94,7 @@ def measured_tile(
     rows = np.flatnonzero(reader.noise.is_counted(y, x))
     if len(rows):
         counted = problem.subset(rows)
-        false = recipe.count_false(counted, counted.fits(fits.components[rows]), near and near.subset(rows))
+        false = recipe.count_false(counted, counted.fits(fits.components[rows]))
         summary["false"] = [false.sum(), len(rows)]
     return Made(tile_from(no_results(reader).blank, window, y, x, _joined(parts)), summary)
 

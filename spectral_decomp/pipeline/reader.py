@@ -2,11 +2,10 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..cubes.continuum import amplitude_units
 from ..cubes.placement import gas_velocities
@@ -20,6 +19,7 @@ from ..fitting.layout import Band, Layout
 from ..fitting.multiband import Multiband
 from ..fitting.noise_model import whitened_modes
 from ..fitting.problem import Problem
+from ..fitting.skirt import SKIRT_SIZE
 from ..methods.extended.constants import REFERENCE_SIGMA
 from ..results.contents import parameter_fields
 from ..results.together import shown_units
@@ -63,6 +63,10 @@ class Reader:
     def call(self) -> Call:
         return self.cubes[0].call
 
+    def counting_none(self) -> "Reader":
+        """With no sample of spectra in which to count false components."""
+        return replace(self, noise=replace(self.noise, counted=self.noise.counted[:0]))
+
     def units(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """What each (pixel, band)'s amplitudes are in units of."""
         return _shown_units(self.cubes, y, x) if self.layout.is_joint else self.cubes[0].units(y, x)[:, None]
@@ -79,7 +83,7 @@ class Reader:
 
     def observed(self, y: np.ndarray, x: np.ndarray) -> Arrays:
         """What binning needs of some pixels."""
-        spectra = [cube.pixels(y, x).spectra for cube in self.cubes]
+        spectra = [cube.spectra for cube in self.pixels(y, x).cubes]
         return numbered(list(map(observed_in, spectra, self.units(y, x).T)))
 
     def binned(self, observed: Arrays, members: np.ndarray) -> Arrays:
@@ -90,10 +94,29 @@ class Reader:
     def no_cell(self) -> Arrays:
         return numbered([no_cell(noise.model, call.given.absorption) for call, noise in self.cubes])
 
-    def records(self, components: np.ndarray) -> np.ndarray:
-        """A flat list of named parameters, from components along the last axis, less the empty slots."""
-        present = components[np.isfinite(components[..., 0])]
-        return unstructured_to_structured(present, names=parameter_fields(self.layout))
+    @functools.cached_property
+    def working_dtype(self) -> np.dtype:
+        """A component's parameters, and the notes that the spatial stage keeps of it."""
+        size = self.layout.size()
+        return np.dtype(
+            [
+                *((name, "f8") for name in parameter_fields(self.layout)),
+                ("rise", "f8", (1,)),
+                ("estimate", "f8", (3, size)),
+                ("prior", "f4", (3, size)),
+                ("skirt", "f4", (len(self.cubes), SKIRT_SIZE)),
+            ]
+        )
+
+    def records(self, components: np.ndarray, **notes: np.ndarray) -> np.ndarray:
+        """A flat list, from (pixel, slot) components and any notes. The other notes are zero."""
+        present = np.isfinite(components[..., 0])
+        records = np.zeros(present.sum(), self.working_dtype)
+        for name, values in zip(parameter_fields(self.layout), components[present].T, strict=True):
+            records[name] = values
+        for name, values in notes.items():
+            records[name] = values[present]
+        return records
 
 
 def numbered(parts: Sequence[Arrays]) -> Arrays:

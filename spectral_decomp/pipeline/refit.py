@@ -9,6 +9,7 @@ import numpy as np
 from ..cubes.window import Window
 from ..execution.run import Made, Run
 from ..execution.tiles import COMPONENTS, Tiles, tile_from
+from ..fitting.skirt import scaled_skirts
 from ..flags import Flag
 from ..results.contents import Contents
 from ..results.patches import in_slots
@@ -40,10 +41,8 @@ class MapRounds(TiledRounds):
         """The result, after these further stages."""
         call = self.reader.call
         likeness = self.likeness or call.recipe.compare(self)
-        noise = self.reader.noise
-        if not refitted:
-            noise = replace(noise, counted=noise.counted[:0])
-        reader = Reader.of(call, noise)
+        reader = self.reader if refitted else self.reader.counting_none()
+        noise = reader.noise
         measure_part = functools.partial(measure_beside_neighbours, self.fits, likeness, self.used_neighbours)
         measure = functools.partial(measure_part, reader, True)
         outside = None
@@ -64,6 +63,7 @@ class MapRounds(TiledRounds):
             [Flag.WORK_LIMIT] if refitted else [],
             history=self.earlier.history,
             notes=self.earlier.notes,
+            false_count=self.false_count,
             likeness=likeness if likeness.step else None,
             coherent=self.coherent or bool(done.total("used_neighbours")),
         )
@@ -84,8 +84,12 @@ def _load_tile(reader: Reader, earlier: Tiles, coherent: bool, window: Window) -
     old = earlier.at(y, x)
     rows = working_rows(reader, y, x, in_slots(old), old["pixel"]["flags"])
     owners = np.repeat(np.arange(len(y)), old["count"])
-    rows[COMPONENTS]["snr"] *= (old["units"] / rows["units"])[owners]
     records = old[COMPONENTS]
+    factors = (old["units"] / rows["units"])[owners]
+    rows[COMPONENTS]["snr"] *= factors
+    rows[COMPONENTS]["prior"] = records["prior"]
+    rows[COMPONENTS]["prior"][:, :2, 0] *= factors[:, None]
+    rows[COMPONENTS]["skirt"][:, 0] = scaled_skirts(records["skirt"], factors)
     shows_neighbours = (records["neighbour_weight"] > 0) | Flag.FROM_NEIGHBOURS.is_set(records["flags"])
     rows["used_neighbours"] = coherent & (np.bincount(owners[shows_neighbours], minlength=len(y)) > 0)
     return Made(tile_from(BLANK, window, y, x, rows), {"refittable": rows["refittable"].sum()})

@@ -17,6 +17,7 @@ from ..flags import Flag, bit
 from ..methods.likeness import Likeness
 from ..methods.recipe import Level, SpatialStep, Survey
 from ..results.patches import patch_around
+from .false_count import count_false
 from .levels import descend
 from .reader import Reader
 from .working import put_fits
@@ -55,6 +56,7 @@ class TiledRounds:
         self.coherent = False
         self.used_neighbours: bool | None = None
         self.n_rounds = 0
+        self.false_count: tuple[int, int] | None = None  # Of components, and of the pixels that were tried.
 
     def sample(self, stage: str, function: Survey, margin: int) -> Arrays:
         grid = self.fits.grid
@@ -86,6 +88,11 @@ class TiledRounds:
 
     def descend(self, levels: Sequence[Level]) -> None:
         self.fits = descend(self.run, self.reader, self.fits, self.n_refittable, levels)
+
+    def count_false(self, levels: Sequence[Level]) -> None:
+        if len(self.reader.noise.counted):
+            self.false_count = count_false(self.run, self.reader, self.fits, levels)
+            self.reader = self.reader.counting_none()
 
     def _round(self, stage: str, this: _Round, work: np.ndarray) -> Done:
         visit = functools.partial(_visit_tile, self.reader, self.fits, this)
@@ -126,7 +133,7 @@ def _visit_tile(reader: Reader, fits: Tiles, this: _Round, window: Window) -> Ma
     which = np.searchsorted(pixels, update.pixels)
     places = window.local(y[which], x[which])
     tile = fits.read(window)
-    put_fits(tile, places, update.fits.counts, reader.records(update.fits.components))
+    put_fits(tile, places, update.fits.counts, reader.records(update.fits.components, **update.notes))
     tile["quality"][places] = update.quality
     changed = np.zeros(window.shape, bool)
     changed[places] = True

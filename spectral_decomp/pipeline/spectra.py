@@ -59,11 +59,23 @@ def relative_noise(
 
 def read_problem(call: Call, model: NoiseModel, y: np.ndarray, x: np.ndarray, rms: np.ndarray) -> Problem:
     """All that fitting these pixels takes. One with no rms is blank."""
-    recipe = call.recipe
     values = read_values(call, model, y, x)
+    return problem_from(call, model, y, x, rms, values, relative_noise(call, model, y, x, rms))
+
+
+def problem_from(
+    call: Call,
+    model: NoiseModel,
+    y: np.ndarray,
+    x: np.ndarray,
+    rms: np.ndarray,
+    values: np.ndarray,
+    relative: np.ndarray,
+) -> Problem:
+    """The same, given their values and `relative_noise`."""
+    recipe = call.recipe
     values[np.isnan(rms)] = np.nan
     rms = np.nan_to_num(rms, nan=1.0)
-    relative = relative_noise(call, model, y, x, rms)
     spectra = recipe.prepare(values, rms, relative, call.settings, model, call.profile)
     if call.continuum is not None:
         behind = call.continuum.at(y, x)

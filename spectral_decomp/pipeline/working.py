@@ -19,7 +19,7 @@ BLANK = {
 
 def no_fits(reader: Reader) -> Tiles:
     return Tiles(
-        reader.call.fit_grid, BLANK | {COMPONENTS: reader.records(np.zeros((0, reader.layout.size())))}
+        reader.call.fit_grid, BLANK | {COMPONENTS: reader.records(np.zeros((0, 0, reader.layout.size())))}
     )
 
 

@@ -206,7 +206,7 @@ def _columns(pair: tuple[Contents, Contents], rows: np.ndarray) -> dict[str, np.
         best[3] = np.nan
     _, t_rot, t_kin, *_ = best
     first = Rows(one, rows)
-    t_ex = first["tex"] if "tex" in first.columns else np.nan
+    t_ex = first.get("tex", np.nan)
     flags = bit(Flag.T_KIN_EXTRAPOLATED, np.isfinite(t_rot) & ~(t_kin <= _VALID_T_KIN))
     flags |= bit(Flag.TEX_ABOVE_T_ROT, t_ex > t_rot)
     columns = {"undetected": undetected, "t_rot_upper_limit": limits[1], "t_kin_upper_limit": limits[2]}

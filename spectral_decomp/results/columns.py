@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -20,7 +20,7 @@ from .rendering import lines_of
 BACKGROUND = 2.73  # K
 
 
-class Rows(dict):
+class Rows(Mapping[str, np.ndarray]):
     """Some rows of the table, without units. A column is worked out when it is first read."""
 
     def __init__(self, contents: Contents, rows: np.ndarray, axis: SpectralAxis | None = None) -> None:
@@ -33,13 +33,22 @@ class Rows(dict):
         self.found = contents.components[self.index]
         self.errors = self.found["errors"].T.astype(float)
         self.width = self.axis.channel_width(self.found["mean"])  # Of a channel.
+        self._known: dict[str, np.ndarray] = {}
 
-    def __missing__(self, name: str) -> np.ndarray:
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name in self._known:
+            return self._known[name]
         column = self.columns[name]
         values = column.value(self)
         if column.is_brightness:
             values = np.where(Flag.UNSEEN.is_set(self.found["flags"]), np.nan, values)
-        self[name] = values
+        self._known[name] = values
         return values
 
     def of_pixel(self, name: str) -> np.ndarray:

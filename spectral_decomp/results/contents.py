@@ -14,6 +14,7 @@ from ..cubes.frame import Frame
 from ..execution.tiles import COMPONENTS, Tile, Tiles, starts_of
 from ..files import release, scratch_array
 from ..fitting.noise_model import NoiseModel
+from ..fitting.skirt import SKIRT_SIZE
 from ..methods.likeness import Likeness
 from ..settings import Settings
 from .frames import frame_cards
@@ -292,7 +293,8 @@ def component_records(dtype: np.dtype, measured: "Measured") -> np.ndarray:
     records = np.zeros(present.sum(), dtype)
     for column, name in enumerate(dtype.names or ()):
         values = components[..., column] if column < components.shape[2] else getattr(measured, name)
-        records[name] = values[present]
+        if values is not None:
+            records[name] = values[present]
     return records
 
 
@@ -305,5 +307,7 @@ def component_dtype(profile: "Profile | Layout") -> np.dtype:
             ("errors", "f4", (len(names) + len(profile.derived_names),)),
             ("flags", "i4"),
             ("neighbour_weight", "f4"),
+            ("prior", "f4", (3, len(names))),  # See `measurement.prior_terms`.
+            ("skirt", "f4", (SKIRT_SIZE,)),
         ]
     )

@@ -14,16 +14,15 @@ from ..fitting import intervals
 from ..fitting.baselines import absorbing, combined, models_of, with_baselines
 from ..fitting.batch import Fits
 from ..fitting.compiled import CompiledSolver
-from ..fitting.covariance import Covariance, NeighbourTerms, covariance
+from ..fitting.covariance import Covariance, PriorTerms, covariance
 from ..fitting.layout import Layout
 from ..fitting.multiband import Multiband
 from ..fitting.noise_model import NoiseModel, whitened_modes
 from ..fitting.problem import Problem
 from ..methods.choice import recipe_for
-from ..methods.recipe import Neighbourhood
 from ..settings.keywords import in_channels
 from .contents import Contents
-from .patches import in_slots, patch_around
+from .patches import in_slots
 from .together import shown_units
 
 _VALUES_AT_ONCE = 1_000_000  # Of spectra.
@@ -41,7 +40,7 @@ class ModelPixels(NamedTuple):
     band: int  # The result's.
     components: np.ndarray
     fitted: Multiband
-    prior: NeighbourTerms | None
+    prior: PriorTerms | None
 
     def covariance(
         self, by_lines: np.ndarray, is_sum: bool, by_baseline: np.ndarray | None = None
@@ -55,7 +54,7 @@ class ModelPixels(NamedTuple):
             by_modes = np.pad(by_baseline / np.sqrt(band.weight), ((0, 0), (n_before, 0)))
             gradients = np.concatenate([gradients, np.tile(by_modes, (*gradients.shape[:2], 1, 1))], axis=3)
         found = covariance(self.problem, self.fitted, self.components, gradients, self.prior, is_sum)
-        return Covariance(found.matrix[:, order], found.prior_share[:, order])
+        return Covariance(*(values[:, order] for values in found))
 
 
 def model_pixels(
@@ -93,8 +92,8 @@ def _pixels(
         shared = contents.together.shared
         layout = contents.together.layout
         band = contents.together.bands[contents.together.own]
-    patch, pixels, *_ = patch_around(shared.tiles, y, x, 1)
-    components = patch.components[pixels, : lines.shape[1]]
+    found = shared.tiles.at(y, x)
+    components = in_slots(found)
     units = np.column_stack([shown_units(member.units[y, x], member.settings) for member in members])
     depths = layout.units_and_depths(units)[1]
     cubes = tuple(
@@ -102,9 +101,8 @@ def _pixels(
         for number, member in enumerate(members)
     )
     problem = Multiband(cubes, layout, noise or shared.noise_model, depths)
-    used_neighbours = (records["neighbour_weight"].max(axis=1) > 0) & (noise is None)
-    near = shared.likeness and Neighbourhood(patch, pixels, shared.likeness, used_neighbours)
-    fitted, prior = recipe_for(problem.settings).fit_weights(problem, problem.fits(components), near)
+    note = None if noise else found["components"]["prior"].reshape(len(y), -1, 3, layout.size())
+    fitted, prior = recipe_for(problem.settings).fit_weights(problem, components, note)
     return ModelPixels(y, x, lines, records["errors"].astype(float), problem, band, components, fitted, prior)
 
 

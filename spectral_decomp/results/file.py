@@ -10,7 +10,6 @@ from typing import Any, BinaryIO
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from numpy.lib.recfunctions import require_fields
 
 from ..cubes.axis import SpectralAxis
 from ..cubes.continuum import Continuum
@@ -31,7 +30,7 @@ FORMAT_VERSION = 4
 EXTENSIONS = {
     "COMPONENTS": "The table, with ``lon`` and ``lat`` in degrees, in the frame ``COORDSYS``. Not read back.",
     "NOISE, N_COMPONENTS, REDUCED_CHI2, AICC, PVALUE, FLAGS": "The maps, with WCS and beam. Not read back.",
-    "FITTED": "The components in channels and noise units, by row, column and channel.",
+    "FITTED": "The components in channels and noise units, with their priors and skirts, by row and column.",
     "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms, goodness of fit and fingerprint, by rows.",
     "CHANNELS": "The spectral axis, and each channel's relative noise.",
     "BASELINES": "Each pixel's coefficients of the noise model's baseline modes, row by row.",
@@ -196,6 +195,22 @@ def _pixels_before_version_4(records: Callable[..., np.ndarray], shape: list[int
     return pixels
 
 
+def _components_before_version_4(
+    records: Callable[..., np.ndarray], dtype: np.dtype, version: int
+) -> np.ndarray:
+    """They had no skirts. Their priors are taken to be the ones that give the stored errors and weights."""
+    absent = ("prior", "skirt", "neighbour_weight")[: 3 if version == 1 else 2]
+    stored = records("FITTED", np.dtype([field for field in dtype.descr if field[0] not in absent]))
+    components = scratch_array(stored.shape, dtype)
+    for name in stored.dtype.names or ():
+        components[name] = stored[name]
+    weight = components["neighbour_weight"][:, None]
+    errors = components["errors"][:, : dtype["prior"].shape[1]]
+    width = np.nan_to_num(errors / np.sqrt(np.where(weight > 0, weight, np.nan)))
+    components["prior"] = np.stack([width, width, np.full(width.shape, 1e3)], axis=1)
+    return components
+
+
 def _unit(text: str, meta: dict[str, Any]) -> u.UnitBase:
     """A unit of the user's own, from ``def_unit``, is defined again."""
     try:
@@ -261,7 +276,7 @@ def _restore_part(reader: Reader, suffix: str, joint: Any = None) -> Contents:
         return reader.records(name + suffix, dtype)
 
     meta, channels = json.loads(records("METADATA", _BYTE).tobytes()), records("CHANNELS", _CHANNEL)
-    if is_first := reader.primary["SDFORMAT"] == 1:
+    if reader.primary["SDFORMAT"] == 1:
         meta = _from_version_1(meta)
     if unknown := sorted(meta["settings"].keys() - KEYWORDS.keys()):
         raise _NewerError(
@@ -280,19 +295,17 @@ def _restore_part(reader: Reader, suffix: str, joint: Any = None) -> Contents:
 
     settings = from_text(meta["settings"])
     dtype = shared_dtype(joint) if joint else component_dtype(placement(settings, axis).profile)
+    version = reader.primary["SDFORMAT"]
     components = (
-        require_fields(records("FITTED", np.dtype(dtype.descr[:-1])), dtype)
-        if is_first
-        else records("FITTED", dtype)
+        _components_before_version_4(records, dtype, version) if version < 4 else records("FITTED", dtype)
     )
     shape = meta["shape"]
     baseline = np.zeros((*shape, 0))
     if len(noise.get("baseline_modes", ())):
         baseline = records("BASELINES", _VALUE)["value"].reshape(*shape, -1)
     continuum = _continuum(records, shape, *meta["continuum"]) if meta.get("continuum") else None
-    is_before_4 = reader.primary["SDFORMAT"] < 4
     pixels = (
-        _pixels_before_version_4(records, shape) if is_before_4 else records("PIXELS", PIXEL).reshape(shape)
+        _pixels_before_version_4(records, shape) if version < 4 else records("PIXELS", PIXEL).reshape(shape)
     )
     reliability = records("RELIABILITY", _CHANCE)["reliability"] if meta.get("reliability") else None
     return Contents(
@@ -328,8 +341,9 @@ def _stage(
     return Stage(name, from_text(texts), fitter, n_false, tuple(region))
 
 
-def _likeness(share: float, step: list[float], scatter: list[float], stride: int) -> Likeness:
-    return Likeness(share, tuple(step), tuple(scatter), stride)
+def _likeness(share: float, step: list[float], *others: Any) -> Likeness:
+    """Before version 4, a scatter for the whole cube stood before the stride."""
+    return Likeness(share, tuple(step), others[-1])
 
 
 def _continuum(

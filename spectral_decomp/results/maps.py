@@ -114,5 +114,5 @@ def check_pixel(contents: Contents, x: Any, y: Any) -> tuple[int, int]:
     return int(x), int(y)
 
 
-def pixel_columns(contents: Contents, x: int, y: int) -> dict[str, np.ndarray]:
+def pixel_columns(contents: Contents, x: int, y: int) -> Rows:
     return Rows(contents, contents.starts[y, x] + np.arange(max(contents.pixels["count"][y, x], 0)))

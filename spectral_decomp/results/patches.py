@@ -1,5 +1,7 @@
 """Components from tiles, in the slots that the methods work on."""
 
+import itertools
+
 import numpy as np
 
 from ..cubes.window import Window
@@ -11,9 +13,9 @@ from ..fitting.patch import Patch
 
 
 def parameters_of(records: np.ndarray) -> np.ndarray:
-    """(component, parameter) values, from the fields that come before any errors."""
-    names = [*(records.dtype.names or ()), "errors"]
-    return np.column_stack([records[name] for name in names[: names.index("errors")]])
+    """(component, parameter) values, from the fields that come before any array."""
+    names = itertools.takewhile(lambda name: not records.dtype[name].shape, records.dtype.names or ())
+    return np.column_stack([records[name] for name in names])
 
 
 def in_slots(found: Arrays, spare: int = 0) -> np.ndarray:
@@ -47,5 +49,6 @@ def patch_around(
         counts=np.append(found["count"].astype(np.int64), -1),
         quality=quality,
         units=np.append(found["units"], 1.0),
+        records=found[COMPONENTS],
     )
     return patch, numbers[window.local(y, x)], all_y, all_x

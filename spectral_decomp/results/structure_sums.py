@@ -1,10 +1,12 @@
 """Sums over each structure's components, in pixels and the cube's own units."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from ..fitting.skirt import Skirt, scaled_skirts
 from ..flags import Flag
 from .columns import Rows
 from .contents import Contents
@@ -21,7 +23,8 @@ _POWER_OF_PAIR = ((_POWERS[:6, None] + _POWERS[:6])[:, :, None] == _POWERS).all(
 class Sums(NamedTuple):
     """Means are weighted by flux, which is a component's integral in the band times its pixel's area.
 
-    A joint fit allows negative fluxes. They count in the sums, but have no weight in the means.
+    A joint fit allows negative fluxes. They count in the sums, but have no weight in the means. Skirts count
+    in the flux and in `extent`. Their velocities are only borrowed, so they count in nothing else.
     """
 
     n_components: np.ndarray
@@ -32,12 +35,13 @@ class Sums(NamedTuple):
     peak: np.ndarray
     centre: np.ndarray  # (3, structure): x, y and the mean.
     covariance: np.ndarray  # (structure, 3, 3): of those.
+    extent: np.ndarray  # (structure, 2, 2): that of x and y.
     line_variance: np.ndarray
     flux_error: np.ndarray  # Over the flux, and so of its sign.
     mean_error: np.ndarray
-    # (structure, 6, 6): the covariance of the means of 1, x, y, xx, xy and yy, about `centre - shift`.
+    # (structure, 6, 6): the covariance of the means of 1, x, y, xx, xy and yy, about a member.
     shape_covariance: np.ndarray
-    shift: np.ndarray  # (structure, 2)
+    shift: np.ndarray  # (structure, 2): from that member to the centre of `extent`.
     reliability: np.ndarray
     at_map_edge: np.ndarray
     at_band_edge: np.ndarray
@@ -58,11 +62,6 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
         rows = np.arange(part.start, part.stop)
         found = Rows(contents, rows)
         band = in_band(contents, rows)
-        if contents.together is None:
-            # An error that the data leave open is taken to be as large as the component.
-            found["integral_err"] = np.fmin(found["integral_err"], found["integral"])
-        found["integral"] = np.nan_to_num(found["integral"] * band.share)
-        found["integral_err"] = np.nan_to_num(found["integral_err"] * band.share)
         is_seen = ~Flag.UNSEEN.is_set(found["flags"])
         own = labels[part]
         place = np.array([found["x"], found["y"], found["mean"]])
@@ -72,7 +71,7 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
         np.fmax.at(peak, own, found["amplitude"])
         is_first = np.zeros(len(own), bool)
         is_first[np.unique(owners * size + own, return_index=True)[1]] = True
-        terms = _terms(contents, found, owners, place - origin[:, own], is_first) | {
+        terms = _terms(found, band.share, owners, place - origin[:, own], is_first) | {
             "seen": is_seen,
             "map_edge": edge.ravel()[owners],
             "band_edge": band.margin < _BAND_MARGIN,
@@ -89,7 +88,13 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
     shift, (plain, linear, square) = totals["first"] / flux, totals["flux_variance"]
     covariance = (totals["second"] / flux).T.reshape(-1, 3, 3) - shift.T[:, :, None] * shift.T[:, None]
     # So many pixels share their noise. The harmonic sum joins the limits of small and large structures.
-    shared = np.maximum(1 / (1 / _noise_pixels(contents) + 1 / n_pixels), 1)
+    shared, shared_with_skirts = (
+        np.maximum(1 / (1 / _noise_pixels(contents) + 1 / count), 1)
+        for count in (n_pixels, n_pixels + totals["skirt_pixels"][0])
+    )
+    weight, centre, extent = _extent(totals)
+    # Noise can leave a faint structure's skirts with no size at all.
+    has_extent = (weight > 0) & (np.linalg.eigvalsh(np.nan_to_num(extent))[:, 0] > 0)
     by_weights = np.maximum(square - 2 * shift[2] * linear + shift[2] ** 2 * plain, 0)
     return Sums(
         totals["components"][0].astype(int),
@@ -100,51 +105,88 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
         peak[1:],
         origin[:, 1:] + shift,
         covariance,
+        np.where(has_extent[:, None, None], extent, covariance[:, :2, :2]),
         totals["line_variance"][0] / flux,
-        np.sqrt(shared * plain) / signed,
+        np.sqrt(shared_with_skirts * (plain + totals["skirt_variance"][0])) / signed,
         np.sqrt(shared * (totals["mean_variance"][0] + by_weights)) / flux,
-        (totals["shape_variance"] * shared / flux**2).T[:, _POWER_OF_PAIR],
-        shift[:2].T,
+        (totals["shape_variance"] * shared_with_skirts / np.where(has_extent, weight, flux) ** 2).T[
+            :, _POWER_OF_PAIR
+        ],
+        np.where(has_extent, centre, shift[:2]).T,
         totals["reliability"][0] / flux,
         totals["map_edge"][0] > 0,
         totals["band_edge"][0] > 0,
     )
 
 
+def _extent(totals: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The weight of components and skirts together, their centre, and their covariance in x and y."""
+    weight, x, y, xx, xy, yy = totals["sky_moments"]
+    centre = np.array([x, y]) / weight
+    return weight, centre, (np.array([[xx, xy], [xy, yy]]) / weight - centre * centre[:, None]).T
+
+
 def _terms(
-    contents: Contents,
-    found: dict[str, np.ndarray],
-    owners: np.ndarray,
-    offset: np.ndarray,
-    is_first: np.ndarray,
+    found: Rows, share: np.ndarray, owners: np.ndarray, offset: np.ndarray, is_first: np.ndarray
 ) -> dict[str, np.ndarray]:
+    """`share` is that of each line which lies in the band."""
+    contents = found.contents
     pixels, index = np.unique(owners, return_inverse=True)
     area = abs(
         np.linalg.det(sky_jacobian(contents.frame, *np.divmod(pixels, contents.frame.shape[1])[::-1]))
     )[index]
-    flux = np.maximum(found["integral"], 0) * area
+    error = found["integral_err"]
+    if (
+        contents.together is None
+    ):  # An error that the data leave open is taken to be as large as the component.
+        error = np.fmin(error, found["integral"])
+    integral = np.nan_to_num(found["integral"] * share)
+    flux = np.maximum(integral, 0) * area
+    to_flux = np.nan_to_num(math.sqrt(2 * math.pi) * found.width * found.unit * share * area)
+    skirt = Skirt(*scaled_skirts(found.found["skirt"], to_flux).T)
     # Neighbours only pass noise around, so a sum has the variance of fits to each pixel's own data.
     weight = found.get("neighbour_weight", 0.0)
     own_share = (1 - weight) ** 2 + weight / (1 + weight)
-    flux_variance = (found["integral_err"] * area) ** 2 / own_share
+    flux_variance = (np.nan_to_num(error * share) * area) ** 2 / own_share
     reliability = found.get("reliability", 1.0)
-    # Sizes depend on the faint rim, whose components come and go. About as many are absent as may vanish.
-    size_variance = flux_variance + 2 * (1 - reliability) * flux**2
+    # Without a skirt, sizes depend on the rim's components, of which about as many are absent as may vanish.
+    size_variance = flux_variance + 2 * (1 - reliability) * flux**2 * (skirt.n_pixels == 0)
+    x, y, _ = offset
+    whole = flux + skirt.area
+    skirt_offset = offset[:2] + np.nan_to_num(
+        np.array([skirt.variance_by_x, skirt.variance_by_y]) / skirt.variance
+    )
     return {
         "components": np.ones(len(flux)),
         "pixels": is_first,
+        "skirt_pixels": skirt.n_pixels,
         "area": area * is_first,
-        "flux": found["integral"] * area,
+        "flux": integral * area + skirt.area,
         "weight": flux,
-        "integral": found["integral"],
+        "integral": integral + skirt.area / area,
         "first": flux * offset,
         "second": flux * (offset[:, None] * offset).reshape(9, len(flux)),
+        "sky_moments": np.array(
+            [
+                whole,
+                whole * x + skirt.by_x,
+                whole * y + skirt.by_y,
+                whole * x * x + 2 * x * skirt.by_x + skirt.by_xx,
+                whole * x * y + x * skirt.by_y + y * skirt.by_x + skirt.by_xy,
+                whole * y * y + 2 * y * skirt.by_y + skirt.by_yy,
+            ]
+        ),
         "line_variance": flux * found["stddev"] ** 2,
         "flux_variance": flux_variance * offset[2] ** np.arange(3)[:, None],
-        "shape_variance": size_variance * offset[0] ** _POWERS[:, :1] * offset[1] ** _POWERS[:, 1:],
+        "skirt_variance": skirt.variance,
+        "shape_variance": size_variance * _powers(offset[:2]) + skirt.variance * _powers(skirt_offset),
         "reliability": flux * reliability,
         "mean_variance": (flux * np.fmin(found["mean_err"], found["stddev"])) ** 2 / own_share,
     }
+
+
+def _powers(offset: np.ndarray) -> np.ndarray:
+    return offset[0] ** _POWERS[:, :1] * offset[1] ** _POWERS[:, 1:]
 
 
 def _noise_pixels(contents: Contents) -> float:

@@ -87,7 +87,11 @@ def structure_table(
 ) -> QTable:
     frame = contents.frame
     is_dark = np.isnan(sums.centre[0])  # It was found in another cube, and has no positive flux in this one.
-    sums = sums._replace(centre=np.nan_to_num(sums.centre), covariance=np.nan_to_num(sums.covariance))
+    sums = sums._replace(
+        centre=np.nan_to_num(sums.centre),
+        covariance=np.nan_to_num(sums.covariance),
+        extent=np.nan_to_num(sums.extent),
+    )
     units = column_units(contents)
     (x, y, mean), between = sums.centre, np.maximum(sums.covariance[:, 2, 2], 0)
     flux = _flux(frame, sums, units["integral"])
@@ -139,8 +143,7 @@ def _flux(frame: Frame, sums: Sums, integral: u.UnitBase) -> u.Quantity:
 
 
 def _shape(frame: Frame, sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase) -> dict[str, u.Quantity]:
-    sky = jacobian @ sums.covariance[:, :2, :2] @ jacobian.swapaxes(1, 2)
-    variances, axes = np.linalg.eigh(sky)
+    variances, axes = np.linalg.eigh(jacobian @ sums.extent @ jacobian.swapaxes(1, 2))
     minor, major = np.degrees(np.sqrt(variances.clip(0))).T
     angle = np.degrees(np.arctan2(axes[:, 0, 1], axes[:, 1, 1])) % 180
     bare = (
@@ -148,6 +151,7 @@ def _shape(frame: Frame, sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase)
         .reshape(-1, 3)
         .T
     )
+    sky = jacobian @ sums.covariance[:, :2, :2] @ jacobian.swapaxes(1, 2)
     east, north = (np.linalg.pinv(sky, 1e-9) @ jacobian @ sums.covariance[:, :2, 2:])[..., 0].T
     minor_error, major_error = (_variance_error(sums, axes[:, None, :, side] @ jacobian) for side in (0, 1))
     radius = RADIUS_PER_SIGMA * np.sqrt(bare[0] * bare[1])
@@ -171,7 +175,7 @@ def _shape(frame: Frame, sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase)
 def _variance_error(sums: Sums, direction: np.ndarray) -> np.ndarray:
     """Of the second moment along a (structure, 1, 2) direction of radians a pixel, in square degrees."""
     direction = np.degrees(direction)
-    variance = (direction @ sums.covariance[:, :2, :2] @ direction.swapaxes(1, 2))[:, 0, 0]
+    variance = (direction @ sums.extent @ direction.swapaxes(1, 2))[:, 0, 0]
     a, b = direction[:, 0].T
     centre = a * sums.shift[:, 0] + b * sums.shift[:, 1]
     # A pixel's flux moves the moment by its squared distance less the moment: a polynomial in x and y.

@@ -127,12 +127,8 @@ def _describe_learned(contents: Contents) -> dict[str, str]:
     if likeness is not None:
         lines["Neighbours"] = "unrelated, so they get no weight"
     if likeness is not None and likeness.share:
-        amplitude, mean, sigma = likeness.scatter[:3]
         lines["Neighbours"] = (
-            f"{likeness.stride} px apart share {likeness.share:.0%} of lines; scatter {amplitude:.0%} in "
-            "amplitude, "
-            f"{mean:.2f} sigma in mean, {sigma:.0%} in width"
-            + ("" if contents.informed else "; parameters are each pixel's own")
+            f"{likeness.stride} px apart share {likeness.share:.0%} of lines; {_describe_influence(contents)}"
         )
     if estimates := [
         f"about {stage.n_false:,.0f} after {stage.name}"
@@ -141,6 +137,21 @@ def _describe_learned(contents: Contents) -> dict[str, str]:
     ]:
         lines["False components"] = "; ".join(estimates)
     return lines
+
+
+def _describe_influence(contents: Contents) -> str:
+    """Of the neighbours, as means over the components."""
+    sums = np.zeros(2)
+    for _, part, _ in contents.bands():
+        found = contents.components[part]
+        sums += Flag.FROM_NEIGHBOURS.is_set(found["flags"]).sum(), found["neighbour_weight"].sum(dtype=float)
+    needing, weight = sums / max(len(contents.components), 1)
+    acted = (
+        f"they give {weight:.0%} of a mean's precision"
+        if contents.informed
+        else "parameters are each pixel's own"
+    )
+    return f"{needing:.0%} of components need them, and {acted}"
 
 
 def _describe_noise(contents: Contents) -> str:

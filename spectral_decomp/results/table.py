@@ -32,7 +32,7 @@ def whole_columns(
     whole = range(len(contents.components)) if rows is None else rows
     for batch in row_batches(contents) if rows is None else [rows]:
         part = Rows(contents, np.arange(batch.start, batch.stop), axis)
-        for name in part.columns if names is None else names:
+        for name in part if names is None else names:
             if name not in columns:
                 columns[name] = np.empty(len(whole), part[name].dtype)
             columns[name][batch.start - whole.start : batch.stop - whole.start] = part[name]

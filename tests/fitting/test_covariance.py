@@ -9,7 +9,7 @@ from scipy import linalg
 
 import spectral_decomp as sd
 from spectral_decomp.fitting.baselines import absorbing, with_baselines
-from spectral_decomp.fitting.covariance import NeighbourTerms, covariance
+from spectral_decomp.fitting.covariance import PriorTerms, covariance
 from spectral_decomp.fitting.errors import parameter_errors
 from spectral_decomp.profiles.gaussian import Gaussian
 from spectral_decomp.profiles.hyperfine import Hyperfine
@@ -48,7 +48,7 @@ class Spectrum:
             spectra = absorbing(spectra, np.full((1, N), LEVEL), np.full(1, LEVEL), 1.0)
         return problem.of(replace(problem.cubes[0], spectra=spectra))
 
-    def expected(self, precision=0.0, scatter=0.0):
+    def expected(self, precision=0.0, scatter=0.0, of_centres=0.0):
         """Of the lines' parameters, and then of the baseline's."""
         flat = self.lines.ravel()
         slopes = [
@@ -62,7 +62,14 @@ class Spectrum:
         scaled = jacobian * FIT_WEIGHT / np.maximum(NOISE_WEIGHT, 1e-9)
         correlation = linalg.toeplitz(np.pad(self.correlation, (0, N - len(self.correlation))))
         inverse = np.linalg.inv(jacobian @ jacobian.T + np.diag(precision))
-        return inverse @ (scaled @ correlation @ scaled.T + np.diag(precision**2 * variance)) @ inverse
+        return (
+            inverse
+            @ (
+                scaled @ correlation @ scaled.T
+                + precision * (np.diag(variance) + of_centres) * precision[:, None]
+            )
+            @ inverse
+        )
 
     def errors(self, residual=0.0, prior=None):
         problems = (self.problem(weight, residual) for weight in (NOISE_WEIGHT, FIT_WEIGHT))
@@ -95,11 +102,13 @@ def test_each_components_errors_come_from_it(n_modes):
     assert errors[0, 3] == pytest.approx(np.sqrt(by_area @ expected[:3, :3] @ by_area), rel=1e-3)
 
 
-def test_neighbours_add_their_precision_and_the_skys_scatter():
+def test_neighbours_add_their_precision_the_skys_scatter_and_their_noise():
+    """The centres have the errors of a fit to five copies of the spectrum, under a prior of precision 0.5."""
     spectrum = Spectrum()
-    prior = NeighbourTerms(np.full((1, 3, 3), 4.0), np.full((1, 3, 3), 0.3), np.ones(1))
+    of_centres = spectrum.expected(0.5 / 5, np.sqrt(5 / 0.5)) / 5
+    prior = PriorTerms(*(np.full((1, 3, 3), value) for value in (4.0, 0.3, 5.0, 0.5)), 1.0)
     found = spectrum.errors(prior=prior).values.ravel()
-    np.testing.assert_allclose(found, np.sqrt(spectrum.expected(4.0, 0.3).diagonal()), rtol=1e-3)
+    np.testing.assert_allclose(found, np.sqrt(spectrum.expected(4.0, 0.3, of_centres).diagonal()), rtol=1e-3)
 
 
 def test_a_misfit_raises_the_errors_of_its_own_group_alone():

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from astropy.modeling.fitting import LMLSQFitter, SLSQPLSQFitter, TRFLSQFitter
-from helpers import DATA, TRUE, fits_of, gaussians, noise, problem_of
+from helpers import DATA, TRUE, fits_of, gaussians, multiband_of, noise, problem_of
 from scipy import optimize
 
 import spectral_decomp as sd
 from spectral_decomp.fitting import compiled
 from spectral_decomp.fitting.astropy_fitter import AstropySolver, ShortcutSLSQPFitter
+from spectral_decomp.fitting.levenberg_marquardt import GaussianPrior
 
 START = np.array([(6, 138, 2), (6, 38, 3), (4, 55, 5)], float)
 SOLVERS = [
@@ -38,7 +39,8 @@ def test_solvers_reach_scipys_minimum_with_weights_and_blanks(solver, brightness
 @pytest.mark.parametrize("solver", SOLVERS[:2])
 def test_solvers_keep_to_bounds_and_limits(solver):
     problem = problem_of(gaussians(100, (10, 50, 5)), solver)
-    narrow = solver.solve(
+    narrow = compiled.solve(
+        solver,
         problem.spectra,
         fits_of(problem, [5, 48, 2]),
         problem.bounds._replace(max_sigma=3.0, amplitude_factor=0.9),
@@ -50,8 +52,8 @@ def test_solvers_keep_to_bounds_and_limits(solver):
 
 def test_a_blend_reaches_scipys_minimum_though_a_width_is_on_its_bound():
     problem = problem_of(DATA)
-    found = problem.solver.solve(
-        problem.spectra, fits_of(problem, START), problem.bounds._replace(max_sigma=4.5)
+    found = compiled.solve(
+        problem.solver, problem.spectra, fits_of(problem, START), problem.bounds._replace(max_sigma=4.5)
     )
     best = optimize.least_squares(
         lambda flat: gaussians(200, *flat.reshape(-1, 3)) - DATA,
@@ -82,7 +84,8 @@ def test_curved_channels_fit_the_second_derivative():
     line, curved = gaussians(100, (10, 50, 5)), abs(np.arange(100) - 50) < 5
     offset = (np.arange(100) - 50) / 5
     problem = problem_of(np.where(curved, line * (offset**2 - 1) / 25, line))
-    found = compiled.CompiledSolver().solve(
+    found = compiled.solve(
+        problem.solver,
         problem.spectra,
         fits_of(problem, [7, 49, 4]),
         problem.bounds._replace(amplitude_factor=9.0),
@@ -106,3 +109,18 @@ def test_the_training_shortcut_is_the_chi2_of_the_astropy_model(monkeypatch):
     assert len(pairs) > 10
     offsets = np.subtract(*np.transpose(pairs))  # A constant, which moves no minimum.
     assert np.ptp(offsets) < 1e-5 * np.ptp(pairs, axis=0)[1]
+
+
+@pytest.mark.parametrize("solver", SOLVERS[::3], ids=["compiled", "astropy"])
+def test_a_fit_under_a_prior_reaches_scipys_minimum(solver):
+    prior = GaussianPrior(TRUE[None] * [1.2, 1, 0.9], np.tile([2.0, 0, 9], (1, 3, 1)))
+
+    def terms(flat):
+        of_prior = np.sqrt(prior.precision) * (flat.reshape(3, 3) - prior.centre)
+        return np.append(gaussians(200, *flat.reshape(3, 3)) - DATA, of_prior)
+
+    problem = multiband_of(DATA, solver)
+    found = compiled.solve_under_prior(problem, problem.fits(TRUE[None]), prior).components.ravel()
+    assert np.sum(terms(found) ** 2) == pytest.approx(
+        2 * optimize.least_squares(terms, TRUE.ravel()).cost, abs=0.05
+    )

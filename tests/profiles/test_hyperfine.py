@@ -18,7 +18,7 @@ from spectral_decomp.cubes.axis import SpectralAxis
 from spectral_decomp.cubes.placement import placement
 from spectral_decomp.fitting.baselines import models_of
 from spectral_decomp.fitting.batch import Bounds, Fits
-from spectral_decomp.fitting.compiled import CompiledSolver
+from spectral_decomp.fitting.compiled import CompiledSolver, solve
 from spectral_decomp.fitting.intervals import prepare
 from spectral_decomp.profiles import evaluation, hyperfine
 from spectral_decomp.settings.lines import known_table
@@ -246,7 +246,7 @@ def test_pyspeckits_fits_of_real_spectra_are_reproduced_and_matched(shared, monk
                 [5, low + 20, 2, 0.5], [20, high - 20, 12, 10], (24, row["n"], 4)
             )
             guesses = Fits.whole(spectra, starts, np.zeros(24, int))
-            ours = CompiledSolver().solve(spectra, guesses, Bounds(10.0, low, high, 0.03 / step, 5 / step))
+            ours = solve(CompiledSolver(), spectra, guesses, Bounds(10.0, low, high, 0.03 / step, 5 / step))
             as_good.append(
                 ((spectra.data - models_of(spectra, ours)) ** 2).sum(axis=1).min() < row["chi2"] + 2
             )

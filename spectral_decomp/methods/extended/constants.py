@@ -128,12 +128,9 @@ TAIL_EXCESS = 1.6
 #: The penalty of a line in a pixel that has all its neighbours.
 #: Origin: Simulated clouds and halves of real cubes.
 SHARED_PENALTY = 1.5
-#: What a line without any partner costs beyond the lone threshold.
-#: Origin: Simulated clouds and halves of real cubes.
-ISOLATION = 8.0
-#: Scales that cost's square with the pixels in a beam.
-#: Origin: So that blobs of noise go, and point sources stay.
-OUTLINE_PER_BEAM = 0.5
+#: What a sheet must pass the lone threshold by.
+#: Origin: Noise passes it a seventh as often, which allows for the peaks between beams.
+ISOLATION = 4.0
 #: The cost of a unit of squared distance to all eight neighbours.
 #: Origin: Simulated clouds and halves of real cubes.
 STIFFNESS = 2.5
@@ -149,12 +146,6 @@ STEP_SHARE = 0.7
 #: Added to amplitudes (in rms) and opacities before they are compared.
 #: Origin: Simulated discs.
 FAINT = 2.0
-#: The own chi-square under which a line's penalty rises.
-#: Origin: The square of `CLIP`.
-VANISHING = 11.0
-#: That rise at zero amplitude, over the cost of having no partner.
-#: Origin: Simulated clumps and discs.
-VANISHING_SHARE = 0.5
 #: The signal that `error_floor` scales is at least this share of the peak.
 #: Origin: Fits of real cubes, by eye.
 WINGS = 3e-3
@@ -219,6 +210,15 @@ LEAST_FALL = 0.3
 #: Origin: A bound on work.
 MAX_PASSES = 40
 
+# The measurement
+
+#: The sky's scatter about a local plane that is expected, over a parameter's scale.
+#: Origin: Simulated turbulent clouds, in which errors then cover the truth.
+SCATTER = 0.1
+#: The rounds in which planes are fitted to the partners' own estimates.
+#: Origin: A further one moves simulated peaks and gradients by under 2%.
+PLANE_ROUNDS = 2
+
 # What is learned and reported
 
 #: The squared distance, in steps, within which two lines are taken for one.
@@ -245,9 +245,6 @@ UNMISSABLE = 50.0
 #: The share of such lines that neighbours must have to get any weight.
 #: Origin: Three times what chance gives.
 LEAST_SHARE = 0.15
-#: Degrees of freedom of the t that is fitted to the sky's scatter.
-#: Origin: So that jumps do not set it.
-SCATTER_FREEDOM = 4.0
 #: The share of the neighbours that must have a line for its absence to be flagged.
 #: Origin: All but one.
 UNANIMOUS = 0.8

@@ -23,8 +23,9 @@ from .search import levels
 from .search.false_count import count_false
 from .search.floors import extended_limits
 from .search.learning import learn
-from .search.review import fit_weights, neighbour_flags
+from .search.review import neighbour_flags
 from .search.sweeps import search_alone
+from .spatial.measurement import fit_weights
 
 _BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
 _TYPICAL_SPIKE_SIGMA = np.array(4.0)  # Channels, as in the paper's sample C.

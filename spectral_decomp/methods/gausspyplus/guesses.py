@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...fitting.batch import Baselines, Bounds, Fits, Spectra, tidy, trimmed
-from ...fitting.compiled import CompiledSolver
+from ...fitting.compiled import CompiledSolver, solve
 from ...fitting.model import add_model
 from ...jit import helper, kernel
 from ...limits import MAX_COMPONENTS
@@ -53,7 +53,7 @@ def first_phase(
         continuum=np.zeros((len(core), 0)),
     )
     bounds = Bounds(10.0, -1.0 * spectra.n_channels, 2.0 * spectra.n_channels, 0.2, float(spectra.n_channels))
-    narrow = _ROUGH_SOLVER.solve(mixed, Fits.whole(mixed, guesses), bounds, curved=core).components
+    narrow = solve(_ROUGH_SOLVER, mixed, Fits.whole(mixed, guesses), bounds, curved=core).components
     window = int(2 * 10 ** ((math.log10(alpha) + _MEDIAN_OFFSET) / _MEDIAN_SLOPE)) | 1  # Odd: no side wins.
     rest = curvature  # Its memory is free again.
     _filter_residual(

@@ -99,7 +99,7 @@ def run_phases(rounds: Rounds, phases: Sequence[int]) -> list[str]:
 
 
 def _count_false(
-    decompose: Callable[[Multiband, None], Fits], multiband: Multiband, fits: Fits, _: object
+    decompose: Callable[[Multiband, None], Fits], multiband: Multiband, fits: Fits
 ) -> np.ndarray:
     """What the steps for one spectrum find in the negated residual, outside its spikes."""
     (problem,) = multiband.cubes

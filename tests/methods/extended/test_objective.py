@@ -124,7 +124,7 @@ class Sky:
         return (2 * self.noise.pixel_correlation.sum() - 1) ** 2
 
     def price(self):
-        return (self.thresholds[0] + 8 - 1.5) / 8 * np.sqrt(1 + 0.5 * (self.area() - 1))
+        return (self.thresholds[0] + 4 - 1.5) / 8
 
     def lone(self, line, lines):
         alone, blended = self.thresholds
@@ -155,13 +155,9 @@ class Sky:
 
     def own(self, pixel, lines):
         share = len(neighbours_of(pixel)) / 8
-        shared = [
-            1.5 * self.kappa(3) + 4 * self.unmatched(line) * max(1 - self.strength(line) / 11, 0)
-            for line in lines
-        ]
         return (
             self.misfit(pixel, lines)
-            + share * sum(shared)
+            + share * 1.5 * self.kappa(3) * len(lines)
             + (1 - share) * sum(self.lone(line, lines) for line in lines)
         )
 
@@ -175,11 +171,12 @@ class Sky:
             )
             scale = (a + b)[[0, 2, 2, 3][: self.size]] / 2 + [2 * units.mean(), 0, 0, 2][: self.size]
             square = np.sum(((a - b) / (0.7 * STEP[: self.size] * scale)) ** 2)
-            distances[i, j] = stiffness * np.log1p(square / softness)
+            if 0.7**2 * square < 14:
+                distances[i, j] = stiffness * np.log1p(square / softness)
         cost = 0.0
         left = [dict(enumerate(state[one])), dict(enumerate(state[other]))]
         for i, j in sorted(distances, key=distances.get):
-            if i in left[0] and j in left[1] and distances[i, j] < 2 * self.price():
+            if i in left[0] and j in left[1]:
                 cost += self.kappa(3) * distances[i, j]
                 del left[0][i], left[1][j]
         return cost + with_left_over * sum(self.unmatched(line) for lines in left for line in lines.values())
@@ -285,7 +282,7 @@ def test_a_given_fitter_makes_every_fit_of_both_stages(monkeypatch):
     monkeypatch.setattr(pixel_search, "solve", noting)
     monkeypatch.setattr(sweeps, "compiled_search", None)
     options = {"fitter": Noting(), "two_phase_decomposition": False, "alpha1": ALPHAS["alpha1"]}
-    monkeypatch.setattr(CompiledSolver, "solve", None)
+    monkeypatch.setattr(CompiledSolver, "loop", None)
     first = cube.gpp.decompose(**options)
     assert len(fitted) >= len(PIXELS)
     fitted.clear()

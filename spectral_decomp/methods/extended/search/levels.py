@@ -4,8 +4,9 @@ A sweep takes four turns, in each of which every second pixel of every second ro
 those touch, so their order cannot matter.
 """
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,10 @@ from ....settings import Settings
 from ...likeness import Likeness
 from ...recipe import TURNS_IN_A_SWEEP, Loader, Rounds, Turns
 from .. import constants
+from ..spatial import measurement, sheets, skirts
 from .learning import learn
 from .objective import beam_area
+from .state import Search
 from .sweeps import batch_of, search_alone, search_batch, search_for, weighted
 
 # The turn of a pixel, by the parities of y and x. In this order a change spreads a pixel in two turns.
@@ -31,30 +34,41 @@ class Sweep(NamedTuple):
 
 
 def refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
-    """Phase 1 is the binned maps and one sweep of the pixels, and phase 2 the other sweeps."""
+    """Search the levels, and then measure what they leave."""
     likeness = rounds.likeness = rounds.likeness or learn(rounds)
     rounds.coherent = True
     rounds.used_neighbours = bool(phases and likeness.share)
     if not rounds.used_neighbours:
         rounds.sweep("fitting each alone", _refit_alone, 0)
-        return [f"phase {phase}" for phase in (1, 2) if phase in phases]
-    settling = [Sweep(1.0), *[Sweep(1.0, everywhere=False)] * (constants.SWEEPS - 1)]
-    settling = settling[: rounds.settings.max_refitting_iteration]
-    first = Sweep(constants.FIRST_SWEEP_SHARE)
+    else:
+        levels = _levels(rounds, likeness, phases)
+        rounds.descend(levels)
+        for number in range(constants.PLANE_ROUNDS + 1) if rounds.settings.coherence else ():
+            step = functools.partial(measurement.measure_round, likeness=likeness, number=number)
+            rounds.sweep("measuring", step, measurement.margin_of(likeness) if number else 0)
+        step = functools.partial(skirts.measure_skirts, likeness=likeness)
+        rounds.sweep("measuring", step, 2 * skirts.reach_of(likeness))
+        rounds.count_false(levels)
+    return [f"phase {phase}" for phase in (1, 2) if phase in phases]
+
+
+def _levels(rounds: Rounds, likeness: Likeness, phases: Sequence[int]) -> list["Level"]:
+    """Phase 1 is the binned maps and two sweeps of the pixels, and phase 2 the pixels' other sweeps."""
     cells = [1]
     most = constants.COARSEST_BEAMS * beam_area(rounds.noise_model)
     widest = min(constants.SMEAR * likeness.stride / likeness.step[1], 2 * max(rounds.shape) - 1)
     while 1 in phases and cells[0] ** 2 < most and 2 * cells[0] <= widest:
         cells.insert(0, 2 * cells[0])
-    sweeps = {cell: [first, *settling] for cell in cells}
+    n_settling = max(min(constants.SWEEPS, rounds.settings.max_refitting_iteration) - 1, 1)
+    settling = (Sweep(1.0, everywhere=False),) * n_settling
+    levels = [
+        Level(likeness, cell, (Sweep(constants.FIRST_SWEEP_SHARE), Sweep(1.0)), settling) for cell in cells
+    ]
     if len(cells) > 1:
-        sweeps[cells[0]][0] = Sweep(0.0)
-    if 1 not in phases:
-        sweeps[1] = settling
-    elif 2 not in phases:
-        sweeps[1] = settling[:1]
-    rounds.descend([Level(likeness, cell, tuple(own)) for cell, own in sweeps.items()])
-    return [f"phase {phase}" for phase in (1, 2) if phase in phases]
+        levels[0] = replace(levels[0], before_cut=(Sweep(0.0), Sweep(1.0)))
+    if not {1, 2} <= set(phases):
+        levels[-1] = Level(likeness, 1, (Sweep(1.0),), settling if 2 in phases else settling[:1])
+    return levels
 
 
 def _refit_alone(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
@@ -67,7 +81,16 @@ class Level:
 
     likeness: Likeness
     cell: int
-    sweeps: tuple[Sweep, ...]
+    before_cut: tuple[Sweep, ...]
+    after_cut: tuple[Sweep, ...]
+
+    @property
+    def sweeps(self) -> tuple[Sweep, ...]:
+        return self.before_cut + self.after_cut
+
+    @property
+    def turns_before_cut(self) -> int:
+        return TURNS_IN_A_SWEEP * len(self.before_cut)
 
     @property
     def n_turns(self) -> int:
@@ -79,13 +102,27 @@ class Level:
     def turn_of(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         return _TURN[y % 2, x % 2]
 
+    def weigh(self, problem: Multiband, components: np.ndarray) -> np.ndarray:
+        problem = weighted(problem)
+        return sheets.rise_without(problem, self._search(problem, 1.0), components)
+
+    def cut(self, problem: Multiband, patch: Patch, pixels: np.ndarray) -> np.ndarray:
+        return sheets.cut_sheets(problem, self._search(problem, 1.0), self.cell, patch, pixels)
+
+    def _search(self, problem: Multiband, share: float) -> Search:
+        if share:
+            return search_for(problem, self.likeness, self.cell, share)
+        # A cell's own threshold is enough to start a sheet, however little each of its pixels gains.
+        search = search_for(problem, None, self.cell)
+        return search._replace(costs=search.costs._replace(shared=0.0))
+
     def take_turns(self, problem: Multiband, patch: Patch, turns: Turns) -> Fits:
         problem = weighted(problem)
         around = patch.around(turns.pixels)
         around = np.where(patch.counts[around] >= 0, around, -1)
         batch = batch_of(problem, patch.components, patch.units)._replace(earlier=turns.earlier)
         searches = {
-            share: search_for(problem, self.likeness if share else None, self.cell, share or 1.0)
+            share: self._search(problem, share)
             for share in {self.sweeps[number // TURNS_IN_A_SWEEP].share for number in turns.numbers}
         }
         stalled = np.zeros(len(turns.pixels), bool)
@@ -94,9 +131,8 @@ class Level:
             due = (turns.own_turn == number % TURNS_IN_A_SWEEP) & (turns.last_turn >= number)
             rows = np.flatnonzero(due)
             if not sweep.everywhere:
-                rows = rows[
-                    turns.changed_in[around[rows]].max(axis=1, initial=-1) > number - TURNS_IN_A_SWEEP
-                ]
+                nearby = np.column_stack([turns.pixels[rows], around[rows]])
+                rows = rows[turns.changed_in[nearby].max(axis=1) > number - TURNS_IN_A_SWEEP]
             if not len(rows):
                 continue
             is_first = number < TURNS_IN_A_SWEEP

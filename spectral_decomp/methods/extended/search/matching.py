@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....fitting.model import count_present
 from ....jit import helper, kernel
-from ....numerics import ZERO, span
+from ....numerics import ZERO, copy_rows, span
 from .state import Metric
 
 Three = tuple[float, float, float]
@@ -132,41 +132,64 @@ def partners_of(
     Both are NaN where a line has none.
     """
     shape = np.broadcast_shapes(ours.shape[:-2], theirs.shape[:-2])
-    ours, theirs = (
-        np.array(np.broadcast_to(lines, shape + lines.shape[-2:])).reshape(-1, *lines.shape[-2:])
+    first, second = (
+        np.broadcast_to(np.arange(math.prod(lines.shape[:-2])).reshape(lines.shape[:-2]), shape).ravel()
         for lines in (ours, theirs)
     )
-    found = np.full(ours.shape, np.nan)
-    squares = np.full(ours.shape[:2], np.nan)
-    buffers = np.empty((ours.shape[1] * theirs.shape[1] + 1, 3)), np.empty(ours.shape[1], np.int64)
-    _match_all(
-        metric,
-        np.array(np.broadcast_to(offsets, shape), float).ravel(),
-        ours,
-        theirs,
-        *buffers,
-        found,
-        squares,
-    )
+    ours, theirs = (lines.reshape(-1, *lines.shape[-2:]) for lines in (ours, theirs))
+    offsets = np.broadcast_to(offsets, shape).ravel()
+    slots, squares = match_rows(metric, ours, theirs, first, second, np.ones(len(first)), offsets)
+    flat = np.vstack([theirs.reshape(-1, theirs.shape[2]), np.full(theirs.shape[2], np.nan)])
+    found = flat.take(np.where(slots >= 0, second[:, None] * theirs.shape[1] + slots, -1), axis=0)
     return found.reshape(*shape, *ours.shape[1:]), squares.reshape(*shape, ours.shape[1])
+
+
+class _Pairs(NamedTuple):
+    first: np.ndarray
+    second: np.ndarray
+    ratios: np.ndarray
+    offsets: np.ndarray
+    slots: np.ndarray
+    squares: np.ndarray
+
+
+def match_rows(
+    metric: Metric,
+    ours: np.ndarray,
+    theirs: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    ratios: np.ndarray,
+    offsets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For pairs of rows, with the ratios of their units: our partners' slots or -1, and squared distances."""
+    shape = len(first), ours.shape[1]
+    given = np.array(first), np.array(second), np.array(ratios, float), np.array(offsets, float)
+    pairs = _Pairs(*given, np.full(shape, -1), np.full(shape, np.nan))
+    nearest = np.empty((ours.shape[1] * theirs.shape[1] + 1, 3))
+    ours, theirs = (np.require(lines, requirements=["C", "W"]) for lines in (ours, theirs))
+    _match_all(metric, ours, theirs, pairs, np.empty(theirs.shape[1:]), nearest)
+    return pairs.slots, pairs.squares
 
 
 @kernel
 def _match_all(
     metric: Metric,
-    offsets: np.ndarray,
     ours: np.ndarray,
     theirs: np.ndarray,
-    pairs: np.ndarray,
-    partners: np.ndarray,
-    found: np.ndarray,
-    squares: np.ndarray,
+    pairs: _Pairs,
+    scaled: np.ndarray,
+    nearest: np.ndarray,
 ) -> None:
-    for row in range(len(ours)):
-        one = ours[row, : count_present(ours[row])]
-        other = theirs[row, : count_present(theirs[row])]
-        for index in range(match(metric, offsets[row], one, other, pairs, partners)):
-            slot = int(pairs[index, 1])
-            squares[row, slot] = pairs[index, 0]
-            for parameter in range(ours.shape[2]):
-                found[row, slot, parameter] = other[partners[slot], parameter]
+    for pair in range(len(pairs.first)):
+        one = ours[pairs.first[pair]]
+        other = theirs[pairs.second[pair]]
+        count = count_present(other)
+        copy_rows(other[:count], scaled)
+        for slot in range(count):
+            scaled[slot, 0] *= pairs.ratios[pair]
+        one = one[: count_present(one)]
+        for index in range(
+            match(metric, pairs.offsets[pair], one, scaled[:count], nearest, pairs.slots[pair])
+        ):
+            pairs.squares[pair, int(nearest[index, 1])] = nearest[index, 0]

@@ -74,7 +74,7 @@ def _overlap(one: np.ndarray, other: np.ndarray) -> float:
 
 
 @helper
-def _blend_of(component: np.ndarray, values: np.ndarray, skipped: int) -> int:
+def blend_of(component: np.ndarray, values: np.ndarray, skipped: int) -> int:
     """The slot of the component that overlaps this one most, or -1 if none does much."""
     most = constants.BLENDED
     found = -1
@@ -109,7 +109,7 @@ def _has_partner(best: Components, neighbour: int, slot: int) -> bool:
 
 
 @helper
-def _merge(component: np.ndarray, host: np.ndarray) -> None:
+def merge(component: np.ndarray, host: np.ndarray) -> None:
     """Keep their area, centre and spread."""
     area = component[0] * component[2] + host[0] * host[2]
     share = component[0] * component[2] / (area + 1e-300)
@@ -128,12 +128,12 @@ def _cuts_differently(search: Search, near: Neighbours, best: Components, neighb
     for slot in range(len(ours)):
         partner = best.partners[neighbour, slot]
         if partner < 0:
-            differs |= _blend_of(ours[slot], ours, slot) >= 0
+            differs |= blend_of(ours[slot], ours, slot) >= 0
         else:
             square = squared_distance(search.metric, near.offsets[neighbour], ours[slot], theirs[partner])
             differs |= square > constants.FAR_APART
     for slot in range(len(theirs)):
-        differs |= not _has_partner(best, neighbour, slot) and _blend_of(theirs[slot], ours, len(ours)) >= 0
+        differs |= not _has_partner(best, neighbour, slot) and blend_of(theirs[slot], ours, len(ours)) >= 0
     if not differs:
         return False
     for other in range(neighbour):
@@ -174,9 +174,9 @@ def _drop(search: Search, best: Components, slot: int, trial: Components) -> Pro
     if -max_gain > notes.penalty + N_NEIGHBOURS * notes.unmatched:
         return _NO_TRIAL
     copy_components(best, trial)
-    host = _blend_of(best.values[slot], present(best), slot)
+    host = blend_of(best.values[slot], present(best), slot)
     if host >= 0:
-        _merge(best.values[slot], trial.values[host])
+        merge(best.values[slot], trial.values[host])
     trial.values[slot, 1] = np.inf
     return _around(best.values[slot], max_gain)
 

@@ -25,9 +25,9 @@ from .penalties import penalise, thresholds
 from .state import N_NEIGHBOURS, Components, Costs, Metric, Neighbours, neighbours_components, present
 
 
-def with_error_floor(spectra: Spectra, floor: float, noise: NoiseModel) -> Spectra:
+def with_error_floor(spectra: Spectra, floor: float | np.ndarray, noise: NoiseModel) -> Spectra:
     """With the objective's weights: a share of the signal is added to the noise in quadrature."""
-    if not floor:
+    if not np.any(floor):
         return spectra
     weight = np.empty(spectra.weight.shape)
     signal = spectra.data
@@ -36,7 +36,7 @@ def with_error_floor(spectra: Spectra, floor: float, noise: NoiseModel) -> Spect
         signal = light * np.log(np.maximum(spectra.continuum / light, 1e-30))
     # A narrow line takes the shape of the kernel that smoothed the noise, which is seldom a Gaussian.
     sharpness = constants.SHARPNESS * max(float(noise.channel_correlation[1:2].sum()), 0.0)
-    _add_floor(signal, spectra.weight, floor, sharpness, weight)
+    _add_floor(signal, spectra.weight, np.full(len(weight), floor), sharpness, weight)
     spectra = replace(spectra, weight=weight)
     return with_baselines(spectra, *spectra.baselines[:2]) if spectra.n_modes else spectra
 
@@ -52,7 +52,7 @@ def _sharpness_at(values: np.ndarray, weights: np.ndarray, channel: int) -> floa
 
 @kernel
 def _add_floor(
-    data: np.ndarray, weights: np.ndarray, floor: float, sharpness: float, floored: np.ndarray
+    data: np.ndarray, weights: np.ndarray, floors: np.ndarray, sharpness: float, floored: np.ndarray
 ) -> None:
     last = data.shape[1] - 1
     for row in range(len(data)):
@@ -73,7 +73,7 @@ def _add_floor(
             sharp_before = sharp_here
             sharp_here = sharp_after
             signal = max(max((before + here + after) / 3, wings) * weight, sharpness * sharp)
-            floored[row, channel] = weight / math.sqrt(1 + (floor * signal) ** 2)
+            floored[row, channel] = weight / math.sqrt(1 + (floors[row] * signal) ** 2)
 
 
 def beam_area(noise: NoiseModel) -> float:
@@ -93,11 +93,11 @@ def coefficients(
     shared = constants.SHARED_PENALTY + len(problem.cubes) - 1  # What noise gains by each further amplitude.
     variance = float(noise.variance_factor(np.array(constants.REFERENCE_SIGMA)))
     isolated = alone + constants.ISOLATION - shared
-    unmatched = isolated / N_NEIGHBOURS * math.sqrt(1 + (area - 1) * constants.OUTLINE_PER_BEAM) / cell
+    beams = 1 + (cell * cell - 1) / area
     costs = Costs(
         alone=alone,
         blended=blended,
-        beams=1 + (cell * cell - 1) / area,
+        beams=beams,
         correlation=problem.correlations,
         stretch=layout.stretches,
         weight=layout.weights,
@@ -105,9 +105,7 @@ def coefficients(
         tail_freedom=float(noise.tail_freedom) if cell == 1 else math.inf,
         tail_scale=float(noise.tail_scale),
         shared=shared,
-        unmatched=share * unmatched,
-        vanishing=constants.VANISHING,
-        vanishing_share=constants.VANISHING_SHARE * N_NEIGHBOURS / share,
+        unmatched=share * isolated / N_NEIGHBOURS / math.sqrt(beams),
     )
     spread = cell**2 / area**constants.SMOOTHNESS  # The squared step between cells, over the learned one.
     stiffness = constants.STIFFNESS / N_NEIGHBOURS / spread
@@ -117,8 +115,7 @@ def coefficients(
             constants.STEP_SHARE * np.array(likeness.step if likeness else [1] * layout.size())
         ),
         offset=constants.FAINT,
-        gate=softness
-        * math.expm1(min(2 * unmatched / (stiffness * softness), 30)),  # There the two cost the same.
+        gate=constants.SAME_LINE * (cell / constants.STEP_SHARE) ** 2,
         stiffness=stiffness * variance * share,
         softness=softness,
         n_opacities=n_opacities,

@@ -124,8 +124,7 @@ def penalise(costs: Costs, values: np.ndarray, notes: np.ndarray, surrounded: fl
     for slot in range(len(values)):
         own = notes[slot]
         own.unmatched = unmatched_cost(costs, values[slot, 2])
-        vanishing = costs.vanishing_share * max(1 - own.strength / costs.vanishing, 0.0)
-        own.penalty = surrounded * (shared + vanishing * own.unmatched)
+        own.penalty = surrounded * shared
         if surrounded < 1:
             own.penalty += (1 - surrounded) * _lone_penalty(costs, values, notes, slot)
         total += own.penalty

@@ -32,8 +32,10 @@ from .state import (
     sort_components,
 )
 
-# What the search of a pixel reports: the objective, whether a move was kept, and whether it ran out of work.
-OUTCOME = np.dtype([("before", "f8"), ("after", "f8"), ("moved", "?"), ("stalled", "?")], align=True)
+# What a search reports: the objective, its last chi-square, whether a move was kept, and whether it stalled.
+OUTCOME = np.dtype(
+    [("before", "f8"), ("after", "f8"), ("chi2", "f8"), ("moved", "?"), ("stalled", "?")], align=True
+)
 
 
 class Batch(NamedTuple):
@@ -160,6 +162,7 @@ def _store(batch: Batch, index: int, best: Components) -> bool:
     stored = batch.components[batch.pixels[index]]
     outcome = batch.outcomes[index]
     outcome.after = objective(best)
+    outcome.chi2 = best.totals.chi2
     if not (batch.is_start or outcome.after < outcome.before):
         outcome.after = outcome.before
         outcome.moved = False

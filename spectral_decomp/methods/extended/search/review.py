@@ -1,4 +1,4 @@
-"""Errors that include the neighbours' own, and flags where a fit truly disagrees with them."""
+"""Flags for the components that need their neighbours, and for fits that truly disagree with them."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ....fitting.batch import AMPLITUDE, Fits
-from ....fitting.covariance import NeighbourTerms
 from ....fitting.multiband import Multiband
 from ....fitting.noise_model import NoiseModel
 from ....fitting.patch import RING, Patch
@@ -16,18 +15,15 @@ from ....settings import Settings
 from ...likeness import Likeness
 from ...recipe import Neighbourhood
 from .. import constants
-from .learning import neighbours_lines, scales_of
-from .matching import all_differences, partners_of
+from .learning import neighbours_lines
+from .matching import partners_of
 from .moves import DROP, moves_up_to
-from .objective import coefficients
 from .penalties import thresholds
 from .steps import is_unmissable, same_line
-from .sweeps import search_alone, weighted
+from .sweeps import search_alone
 
 _FLAG_MARGIN = 3.0  # Times the threshold: noise hides such a line once in ten thousand times.
 _APART = 3.0  # Times the smaller FWHM: a strong line this far from all others stands alone.
-_SIDE = 64  # Of the map on which a smoothing's response is worked out.
-_SHARES = np.linspace(0, 1, 33).clip(max=0.98)
 
 
 def neighbour_flags(
@@ -57,49 +53,6 @@ def spectrum_flags(
     is_strong = functools.partial(_is_strong, noise, thresholds(settings, noise, n_cubes)[0])
     missing, surplus = _disagreements(is_strong, patch, pixels, likeness)
     return bit(Flag.NCOMPS, (missing != surplus) & settings.flag_ncomps) | bit(Flag.CENTROID, missing > 0)
-
-
-def fit_weights(
-    problem: Multiband, fits: Fits, near: Neighbourhood | None
-) -> tuple[Multiband, NeighbourTerms | None]:
-    return weighted(problem), near and _neighbour_terms(problem, fits, near)
-
-
-def _neighbour_terms(problem: Multiband, fits: Fits, near: Neighbourhood) -> NeighbourTerms | None:
-    """What the partners' terms add to the curvature of the objective, if anything."""
-    patch, pixels, likeness, used_neighbours = near
-    rows = np.flatnonzero(used_neighbours & (fits.counts > 0))
-    if not (likeness.share and problem.settings.coherence and len(rows)):
-        return None
-    metric = coefficients(problem, likeness)[1]
-    theirs, ratios = neighbours_lines(patch, pixels[rows])
-    offsets = metric.offset * (1 + ratios) / 2
-    lines = fits.components[rows]
-    partners, squares = partners_of(metric, lines[:, None], theirs, offsets)
-    pixel, neighbour, slot = np.nonzero(np.isfinite(squares))
-    slopes = all_differences(
-        metric, offsets[pixel, neighbour], lines[pixel, slot], partners[pixel, neighbour, slot]
-    )[1]
-    weights = metric.stiffness / (1 + squares[pixel, neighbour, slot] / metric.softness)
-    precision = np.zeros(fits.components.shape)
-    np.add.at(precision, (rows[pixel], slot), weights[:, None] * slopes**2)
-    scatter = np.nan_to_num(scales_of(fits.components) * likeness.scatter)
-    return NeighbourTerms(precision, scatter, _noise_gain(tuple(problem.noise.pixel_correlation)))
-
-
-@functools.cache
-def _noise_gain(correlation: tuple[float, ...]) -> np.ndarray:
-    """By the neighbours' share of the precision: the variance from all pixels' noise, over that from its own.
-
-    The fit is a linear filter of the lone fits, whose response is (1 - share) / (1 - share * the ring's).
-    """
-    offsets = np.fft.fftfreq(_SIDE, 1 / _SIDE)
-    distance = np.hypot(offsets[:, None], offsets)
-    power = np.fft.fft2(np.interp(distance, np.arange(len(correlation) + 1), [*correlation, 0])).real.clip(0)
-    ring = np.zeros((_SIDE, _SIDE))
-    ring[*RING.T] = 1 / len(RING)
-    response = np.fft.fft2(ring).real
-    return np.array([np.sum(power / (1 - share * response) ** 2) for share in _SHARES]) / power.sum()
 
 
 def _is_strong(noise: NoiseModel, threshold: float, lines: np.ndarray) -> np.ndarray:

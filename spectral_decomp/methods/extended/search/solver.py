@@ -22,7 +22,7 @@ class Task(NamedTuple):
 
 
 class NeighbourPrior(NamedTuple):
-    """The cost of the distances from the free components to their partners. See `NoPrior`."""
+    """The cost of the distances from the free components to their partners. See `GaussianPrior`."""
 
     metric: Metric
     near: Neighbours

@@ -57,8 +57,6 @@ class Costs(NamedTuple):
     tail_scale: float
     shared: float
     unmatched: float
-    vanishing: float
-    vanishing_share: float
 
 
 class Screens(NamedTuple):

@@ -3,12 +3,13 @@
 import logging
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ....fitting.astropy_fitter import AstropyMinimiser, AstropySolver
 from ....fitting.batch import GROUP_REACH, MAX_GROUP, Fits, tidy, widened
-from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, TOLERANCE, Fitting, LevenbergMarquardt, Stopping
+from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, Fitting, LevenbergMarquardt, Stopping
 from ....fitting.multiband import Multiband
 from ....fitting.parameters import Parameters
 from ....numerics import records
@@ -18,7 +19,7 @@ from ...likeness import Likeness
 from .. import constants
 from .evidence import Evidence
 from .filters import FilterBank
-from .moves import ALL_MOVES
+from .moves import ALL_MOVES, STAY, moves_up_to
 from .objective import coefficients, with_error_floor
 from .pixel_search import OUTCOME, Batch, States, compiled_search, search_pixels
 from .state import N_NEIGHBOURS, Neighbours, Screens, Search, State
@@ -28,10 +29,10 @@ log = logging.getLogger(__name__)
 _SPARE_SLOTS = 4
 
 
-def weighted(problem: Multiband) -> Multiband:
-    """With the objective's weights."""
-    floor = problem.settings.error_floor
-    return problem.with_cubes(
+def weighted(problem: Multiband, has_floor: Any = True) -> Multiband:
+    """With the objective's weights, and its cost of negative lines. `has_floor` may differ by spectrum."""
+    floor = np.full(len(problem.depths), problem.settings.error_floor) * has_floor
+    return replace(problem, negative_share=constants.NEGATIVE_SHARE).with_cubes(
         [replace(cube, spectra=with_error_floor(cube.spectra, floor, cube.noise)) for cube in problem.cubes]
     )
 
@@ -43,7 +44,7 @@ def search_for(
     first = problem.cubes[0]
     costs, metric = coefficients(problem, likeness, cell, share)
     uses_neighbour_prior = likeness is not None and (bool(problem.settings.coherence) or cell > 1)
-    tolerance = getattr(first.solver, "tolerance", TOLERANCE)
+    tolerance = first.solver.tolerance
     if uses_neighbour_prior:
         tolerance = ROUGH_TOLERANCE / costs.beams
     # Opacities do not add in intensity, so absorbers are always fitted together.
@@ -74,7 +75,7 @@ def search_for(
 def batch_of(problem: Multiband, components: np.ndarray, units: np.ndarray | None = None) -> Batch:
     """One search of each spectrum, with no neighbours, from these guesses."""
     rows = np.arange(len(problem.depths))
-    observations, pixel = problem.observed(constants.NEGATIVE_SHARE)
+    observations, pixel = problem.observed()
     peaks = np.empty((len(pixel.data), 4))
     return Batch(
         observations=observations,
@@ -124,3 +125,11 @@ def search_alone(problem: Multiband, guesses: np.ndarray, moves: int = ALL_MOVES
     search = search_for(problem)._replace(moves=moves)
     batch = search_batch(problem, search, batch_of(problem, tidy(guesses)))
     return problem.fits(tidy(batch.components)).stalling(batch.outcomes["stalled"])
+
+
+def chi2_of(problem: Multiband, search: Search, fits: Fits) -> np.ndarray:
+    """The objective's own, of any number of tidy fits to each spectrum."""
+    batch = batch_of(problem, fits.components)._replace(
+        rows=fits.rows, pixels=np.arange(len(fits)), neighbours=np.full((len(fits), N_NEIGHBOURS), -1)
+    )
+    return search_batch(problem, search._replace(moves=moves_up_to(STAY)), batch).outcomes["chi2"]
