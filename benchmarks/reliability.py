@@ -48,6 +48,13 @@ def pairs_of(cubes: list[Path], files: list[Path]) -> Iterator[tuple[list[Any], 
         fit = sd.simulate.clouds(line=line, seed=7).cube.gpp.refit_spatial(line=line, **QUICK)
         sky = fit.model_cube().filled_data[:].value
         yield [observed(fit.model_cube(), sky, fit.noise.value, 0, seed) for seed in (1, 2)], line
+    for seed, beam in enumerate((0, 3)):  # Faint clouds, most of whose components need their neighbours.
+        cube = sd.simulate.clouds(seed=seed, beam=beam).cube
+        fit = cube.gpp.refit_spatial(**QUICK)
+        correlation = np.append(fit.noise_model.pixel_correlation, 0)[1]
+        for share in (1, 0.4):
+            sky = share * fit.model_cube().filled_data[:].value
+            yield [observed(cube, sky, fit.noise.value, correlation, seed) for seed in (1, 2)], None
     for one, other in zip(files[::2], files[1::2], strict=True):
         yield [sd.read_cube(one), sd.read_cube(other)], None
     for cube in map(sd.read_cube, cubes):

@@ -118,7 +118,7 @@ def solve_under_prior(problem: "Multiband", guesses: Fits, prior: GaussianPrior 
 
 
 def _batch_of(fits: Fits, layout: Layout, observations: Observations, spent: np.ndarray) -> _Batch:
-    no_slots = np.zeros((len(fits), 0, 0))
+    no_slots = np.zeros((len(fits), 0, layout.size()))
     return _Batch(
         rows=fits.rows,
         components=fits.components,

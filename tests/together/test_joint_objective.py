@@ -75,7 +75,9 @@ def problem_with(has_baselines, solver=None):
             for part in parts
         ]
     layout = Layout(tuple(Band(Gaussian(), AXES[cube], 1 / kappa(cube, 3), 1.0) for cube in range(2)))
-    return Multiband(tuple(parts), layout, layout.common_noise([part.noise for part in parts]), DEPTHS[None])
+    return Multiband(
+        tuple(parts), layout, layout.common_noise([part.noise for part in parts]), DEPTHS[None], 0.01
+    )
 
 
 def visited(lines, has_baselines=False, solver=None, **changes):

@@ -129,7 +129,7 @@ TAIL_EXCESS = 1.6
 #: Origin: Simulated clouds and halves of real cubes.
 SHARED_PENALTY = 1.5
 #: What a sheet must pass the lone threshold by.
-#: Origin: Noise passes it a seventh as often, which allows for the peaks between beams.
+#: Origin: Simulated noise and point sources.
 ISOLATION = 4.0
 #: The cost of a unit of squared distance to all eight neighbours.
 #: Origin: Simulated clouds and halves of real cubes.
@@ -216,7 +216,7 @@ MAX_PASSES = 40
 #: Origin: Simulated turbulent clouds, in which errors then cover the truth.
 SCATTER = 0.1
 #: The rounds in which planes are fitted to the partners' own estimates.
-#: Origin: A further one moves simulated peaks and gradients by under 2%.
+#: Origin: A further one hardly moves simulated peaks and gradients.
 PLANE_ROUNDS = 2
 
 # What is learned and reported
@@ -230,8 +230,8 @@ FIRST_STEP = (0.5, 1.0, 0.4)
 #: The least steps.
 #: Origin: Under these, a blend's errors part lines that belong together.
 LEAST_STEP = (0.2, 0.2, 0.15)
-#: The steps where there are too few lines to learn from.
-#: Origin: CO and HI surveys.
+#: The least steps of the search, and the steps where there are too few lines to learn from.
+#: Origin: CO and HI surveys. With less, a calm cloud changes which components another has.
 USUAL_STEP = (0.3, 0.4, 0.25)
 #: The step in opacity.
 #: Origin: It is seldom known well enough to learn from.

@@ -41,13 +41,15 @@ def refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
     if not rounds.used_neighbours:
         rounds.sweep("fitting each alone", _refit_alone, 0)
     else:
+        step = (*map(max, likeness.step, constants.USUAL_STEP), *likeness.step[len(constants.USUAL_STEP) :])
+        likeness = likeness._replace(step=step)
         levels = _levels(rounds, likeness, phases)
         rounds.descend(levels)
         for number in range(constants.PLANE_ROUNDS + 1) if rounds.settings.coherence else ():
-            step = functools.partial(measurement.measure_round, likeness=likeness, number=number)
-            rounds.sweep("measuring", step, measurement.margin_of(likeness) if number else 0)
-        step = functools.partial(skirts.measure_skirts, likeness=likeness)
-        rounds.sweep("measuring", step, 2 * skirts.reach_of(likeness))
+            measure = functools.partial(measurement.measure_round, likeness=likeness, number=number)
+            rounds.sweep("measuring", measure, measurement.margin_of(likeness) if number else 0)
+        measure = functools.partial(skirts.measure_skirts, likeness=likeness)
+        rounds.sweep("measuring", measure, 2 * skirts.reach_of(likeness))
         rounds.count_false(levels)
     return [f"phase {phase}" for phase in (1, 2) if phase in phases]
 
