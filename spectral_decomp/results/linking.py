@@ -18,6 +18,7 @@ from .patches import in_slots
 LEAST_PIXELS = 4  # Fewer have no shape.
 _BAND = 60_000  # Components that are linked at once: about 150 MB.
 _SAMPLE = 600  # Pixels, as for the coherent fit.
+_DETECTED = 6.0  # The significance from which one spectrum surely shows a line.
 
 
 def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarray:
@@ -27,7 +28,9 @@ def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarr
     likeness = contents.likeness or likeness_of(contents)
     # Without shared lines, what was learned is the distance between chance pairs.
     step = tolerance * np.array(likeness.step[:3] if likeness.share else USUAL_STEP)
-    shared = step, likeness.stride, np.nanmax(contents.units)
+    # Results without skirts have no outskirts that only their neighbours show.
+    has_skirts = any(contents.components[part]["skirt"].any() for _, part, _ in contents.bands(_BAND))
+    shared = step, likeness.stride, np.nanmax(contents.units), has_skirts
     bands = [
         functools.partial(_band, contents, rows, part, *shared) for rows, part, _ in contents.bands(_BAND)
     ]
@@ -44,16 +47,29 @@ def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarr
 
 
 def _band(
-    contents: Contents, rows: slice, part: slice, step: np.ndarray, stride: int, largest: float
+    contents: Contents,
+    rows: slice,
+    part: slice,
+    step: np.ndarray,
+    stride: int,
+    largest: float,
+    has_skirts: bool,
 ) -> tuple[np.ndarray, Links]:
     wider = slice(rows.start, rows.stop + REACH)
     counts = contents.pixels["count"][wider].clip(0)
     found = contents.components[part.start : part.start + counts.sum()]
     values = np.array([found["snr"], found["mean"], found["sigma"]])
     values[0] *= np.repeat(contents.units[wider] / largest, counts.ravel())
-    links = links_of(Components(counts, values), rows.stop - rows.start, step, stride)
+    evidence = _evidence(contents, found) if has_skirts else np.ones(len(found))
+    links = links_of(Components(counts, values, evidence), rows.stop - rows.start, step, stride)
     release(contents.components)
     return values[0, : part.stop - part.start], links
+
+
+def _evidence(contents: Contents, found: np.ndarray) -> np.ndarray:
+    """A faint component has its neighbours' velocity, so its likeness to them cannot join two clouds."""
+    squares = found["snr"] ** 2 * found["sigma"] * np.sqrt(np.pi)
+    return np.minimum(squares / contents.noise_model.variance_factor(found["sigma"]) / _DETECTED**2, 1)
 
 
 def likeness_of(contents: Contents) -> Likeness:

@@ -15,7 +15,7 @@ import numpy as np
 from .links import NONE, SEVERAL, Links
 
 # These were set on simulated clouds, with benchmarks/structures.py.
-_NECK = 2.0  # Strength over the root of the size. A cut through a round cloud's middle has about 6.
+_NECK = 2.0  # Support over the root of the size. A cut through a round cloud's middle has about 6.
 _PER_SHARED_PIXEL = 1.5  # Strength. A component inside a cloud has links of about 12 in all.
 _LEVELS = (0.8, 0.65, 0.5, 0.35, 0.2, 0.0)  # Of a link's mean strength, net of shared pixels.
 _SURE_LEVELS = 3  # So many are run within each band of rows, which shrinks the graph tenfold or more.
@@ -91,7 +91,7 @@ def _barely_touch(links: Links, totals: np.ndarray, least_size: int) -> np.ndarr
     )
     valley = 1 - links.height / links.number / np.maximum(brightness, 1e-30)
     return (size >= least_size) & (
-        (links.ends >= 0).any(axis=0) | (links.strength < _NECK * valley * np.sqrt(size))
+        (links.ends >= 0).any(axis=0) | (links.support < _NECK * valley * np.sqrt(size))
     )
 
 
@@ -128,8 +128,8 @@ def _contracted(links: Links, numbers: np.ndarray) -> Links:
     for side, own in zip(most, ends, strict=True):
         np.maximum.at(side, merged, own)
         side[merged[(own != NONE) & (own != side[merged])]] = SEVERAL
-    strength, height, number, shared = (
-        np.bincount(merged, array[order], count).astype(array.dtype) for array in links[2:6]
+    strength, support, height, number, shared = (
+        np.bincount(merged, array[order], count).astype(array.dtype) for array in links[2:7]
     )
     one, other = np.divmod(key[is_first], len(numbers))
-    return Links(one, other, strength, height, number, shared, most)
+    return Links(one, other, strength, support, height, number, shared, most)

@@ -28,6 +28,7 @@ class Components(NamedTuple):
 
     counts: np.ndarray  # (y, x)
     values: np.ndarray  # (parameter, component): amplitude in one unit for all, and mean and sigma.
+    evidence: np.ndarray  # From 0 to 1: how far its own spectrum shows it.
 
 
 class Links(NamedTuple):
@@ -36,6 +37,7 @@ class Links(NamedTuple):
     one: np.ndarray
     other: np.ndarray
     strength: np.ndarray  # Summed over the links.
+    support: np.ndarray  # The same, with each weighted by the lesser evidence of its two ends.
     height: np.ndarray  # The lesser amplitude of the two ends, likewise summed.
     number: np.ndarray
     shared: np.ndarray  # Pixels in which both groups have a component.
@@ -51,7 +53,7 @@ SEVERAL, NONE = -1, -2
 
 def links_of(components: Components, n_rows: int, step: np.ndarray, stride: int) -> Links:
     """Those that start in the first `n_rows` rows. `step` holds for pixels `stride` apart."""
-    counts, values = components
+    counts, values, evidence = components
     n_y, width = counts.shape
     pixel = np.repeat(np.arange(counts.size), counts.ravel())
     stops = counts.cumsum()
@@ -86,6 +88,7 @@ def links_of(components: Components, n_rows: int, step: np.ndarray, stride: int)
         pairs[0],
         pairs[1],
         strength,
+        (strength * np.minimum(*evidence[pairs])).astype(np.float32),
         height,
         is_link.astype(np.int32),
         (~is_link).astype(np.int32),
