@@ -31,7 +31,7 @@ COLUMNS = {
     "stddev_centroids": "Flux-weighted dispersion of their means",
     "stddev_deconvolved": "stddev, net of the spectrometer's response; NaN if it is no wider",
     "peak": "Greatest amplitude of a component",
-    "flux": "Integral over the band and the sky (astrodendro's flux times the channel width)",
+    "flux": "Integral over the band and the sky, with any skirt (astrodendro's flux times the channel width)",
     "flux_err": "One-sigma error of the flux, allowing for correlated pixels",
     "area": "Solid angle of its pixels (astrodendro's area_exact)",
     "major_sigma": "Flux-weighted rms size along the major axis (as in astrodendro and CPROPS)",
