@@ -121,6 +121,11 @@ class Contents:
         regional = itertools.takewhile(lambda stage: stage.region, reversed(self.history))
         return self.coherent and any([self.settings.coherence, *(one.settings.coherence for one in regional)])
 
+    @functools.cached_property
+    def has_skirts(self) -> bool:
+        """Whether sheets were followed into the noise, and the flux past their outlines was measured."""
+        return any(self.components[part]["skirt"].any() for _, part, _ in self.bands())
+
     @property
     def measured_correlation(self) -> bool:
         """Whether the method measured the noise's correlation, or took it as white."""

@@ -28,9 +28,7 @@ def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarr
     likeness = contents.likeness or likeness_of(contents)
     # Without shared lines, what was learned is the distance between chance pairs.
     step = tolerance * np.array(likeness.step[:3] if likeness.share else USUAL_STEP)
-    # Results without skirts have no outskirts that only their neighbours show.
-    has_skirts = any(contents.components[part]["skirt"].any() for _, part, _ in contents.bands(_BAND))
-    shared = step, likeness.stride, np.nanmax(contents.units), has_skirts
+    shared = step, likeness.stride, np.nanmax(contents.units)
     bands = [
         functools.partial(_band, contents, rows, part, *shared) for rows, part, _ in contents.bands(_BAND)
     ]
@@ -47,20 +45,14 @@ def labels_of(contents: Contents, min_pixels: int, tolerance: float) -> np.ndarr
 
 
 def _band(
-    contents: Contents,
-    rows: slice,
-    part: slice,
-    step: np.ndarray,
-    stride: int,
-    largest: float,
-    has_skirts: bool,
+    contents: Contents, rows: slice, part: slice, step: np.ndarray, stride: int, largest: float
 ) -> tuple[np.ndarray, Links]:
     wider = slice(rows.start, rows.stop + REACH)
     counts = contents.pixels["count"][wider].clip(0)
     found = contents.components[part.start : part.start + counts.sum()]
     values = np.array([found["snr"], found["mean"], found["sigma"]])
     values[0] *= np.repeat(contents.units[wider] / largest, counts.ravel())
-    evidence = _evidence(contents, found) if has_skirts else np.ones(len(found))
+    evidence = _evidence(contents, found) if contents.has_skirts else np.ones(len(found))
     links = links_of(Components(counts, values, evidence), rows.stop - rows.start, step, stride)
     release(contents.components)
     return values[0, : part.stop - part.start], links

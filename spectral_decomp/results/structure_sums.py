@@ -14,6 +14,7 @@ from .in_band import in_band
 from .sky_sums import correlation_image, sky_jacobian
 
 _AT_ONCE = 100_000
+_LEAST_OWN_SHARE = 0.05  # Of a precision. A prior rests on 20 pixels.
 _BAND_MARGIN = 2.0  # Sigmas: a line nearer to the band's end has lost over 2% of its flux.
 # The powers of x and y up to the fourth order, and which of them is the product of two of the first six.
 _POWERS = np.array([(order - y, y) for order in range(5) for y in range(order + 1)])
@@ -146,7 +147,10 @@ def _terms(
     skirt = Skirt(*scaled_skirts(found.found["skirt"], to_flux).T)
     # Neighbours only pass noise around, so a sum has the variance of fits to each pixel's own data.
     weight = found.get("neighbour_weight", 0.0)
-    own_share = (1 - weight) ** 2 + weight / (1 + weight)
+    if contents.has_skirts:
+        own_share = np.maximum(1 - weight, _LEAST_OWN_SHARE)
+    else:  # As for a linear filter, which keeps the numbers of formats 2 and 3.
+        own_share = (1 - weight) ** 2 + weight / (1 + weight)
     flux_variance = (np.nan_to_num(error * share) * area) ** 2 / own_share
     reliability = found.get("reliability", 1.0)
     # Without a skirt, sizes depend on the rim's components, of which about as many are absent as may vanish.

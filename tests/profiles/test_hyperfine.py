@@ -128,6 +128,7 @@ def test_ordinary_layers_are_seldom_taken_for_a_thick_and_thin_pair():
 def test_ammonias_opacity_has_honest_errors_after_the_spatial_stage():
     y, x = np.mgrid[:24, :24].reshape(2, -1)
     tau = 3 * np.exp(0.5 * np.sin(x / 4) * np.cos(y / 5))
+    tau *= 1 + 0.05 * np.random.default_rng(1).normal(size=len(x))  # The errors allow for such scatter.
     rows = np.column_stack([x, y, 3 + 0 * x, 300 + np.sin(y / 4), 5 + 0.03 * x])
     cube = sd.simulate.from_components(rows, np.full((24, 24), 0.08), 600, line="NH3 (1,1)", tau=tau).cube
     table = cube.gpp.refit_spatial(line="NH3 (1,1)").table

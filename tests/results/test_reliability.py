@@ -48,9 +48,9 @@ def repeats(one, other):
 @pytest.mark.parametrize(("stage", "blended"), [(0, False), (1, False), (1, True)])
 def test_it_forecasts_a_second_observation(stage, blended):
     sky = SKY if blended else gaussians(120, (6, 30, 3), (3, 85, 5))[:, None, None] * FADING
-    one, other = (observed(seed, sky)[stage].table for seed in (1, 2))
-    forecast = np.append(one["reliability"], other["reliability"])
-    outcome = np.append(repeats(one, other), repeats(other, one))
+    tables = [observed(seed, sky)[stage].table for seed in range(1, 9)]  # One pair's outcome varies by 0.04.
+    forecast = np.concatenate([table["reliability"] for table in tables])
+    outcome = np.concatenate([repeats(table, tables[number ^ 1]) for number, table in enumerate(tables)])
     for rows in np.array_split(np.argsort(forecast), 3):
         assert forecast[rows].mean() == pytest.approx(outcome[rows].mean(), abs=0.12)
 

@@ -2,6 +2,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from helpers import ALPHAS, FWHM, PAPER, data_of, gaussians, noise, partnered, uniform_cube, with_data
+from scipy import ndimage
 
 import spectral_decomp as sd
 from spectral_decomp import Flag, simulate
@@ -139,9 +140,14 @@ def test_a_compact_source_survives_and_does_not_spread(beam):
 @pytest.mark.slow
 @pytest.mark.usefixtures("quietly")
 def test_a_blob_of_noise_does_not_vouch_for_itself():
+    """A sheet must pass the threshold by 4, which leaves exp(-2) of the blobs."""
     cube = uniform_cube([], (60, 60), hanning=True, beam=4)
     alone = cube.gpp.decompose(false_alarm=0.02, **ALPHAS)
-    assert 10 < len(alone.table) > 2 * len(cube.gpp.refit_spatial(alone).table)
+    before, after = (
+        ndimage.label(fit.n_components.value > 0, np.ones((3, 3)))[1]
+        for fit in (alone, cube.gpp.refit_spatial(alone))
+    )
+    assert 5 < before > 3 * after
 
 
 @pytest.mark.usefixtures("quietly")

@@ -137,7 +137,7 @@ def faint_clouds(tmp_path_factory):
     return cube, cube.gpp.refit_spatial(**ALPHAS), 1e3 * PIXEL**2 * sky.sum() / 12
 
 
-def test_a_faint_structures_flux_and_size_reach_past_its_outline(faint_clouds):
+def test_a_faint_structures_flux_reaches_past_its_outline(faint_clouds):
     _, fit, flux = faint_clouds
     table = fit.structures().table[:12]
     assert fit.moment(0).value.sum() * PIXEL**2 < 0.92 * 12 * flux
@@ -145,9 +145,14 @@ def test_a_faint_structures_flux_and_size_reach_past_its_outline(faint_clouds):
     assert np.sqrt(np.mean(((table["flux"].value - flux) / table["flux_err"].value) ** 2)) == pytest.approx(
         1, abs=0.5
     )
-    assert np.median(np.sqrt(table["major_sigma"] * table["minor_sigma"]).value) == pytest.approx(
-        3.5 * PIXEL, rel=0.1
-    )
+
+
+def test_a_faint_structures_size_reaches_past_its_outline():
+    """The median of twelve varies by 4% with the noise, so there are 36."""
+    sky = sum(lines(4 * blobs(24, 3.5)[0], mean) for mean in (20, 50, 80))
+    tables = [observed(sky, seed).gpp.refit_spatial(**ALPHAS).structures().table[:12] for seed in range(3)]
+    sizes = [np.sqrt(table["major_sigma"] * table["minor_sigma"]).value for table in tables]
+    assert np.median(sizes) == pytest.approx(3.5 * PIXEL, rel=0.1)
 
 
 def test_priors_and_skirts_outlive_the_file_and_flag(faint_clouds):
@@ -183,3 +188,12 @@ def test_tiles_do_not_show_where_the_cut_has_several_blocks(faint_clouds, monkey
     assert_identical(tiled, fit)
     np.testing.assert_array_equal(tiled.structures().table["flux"], fit.structures().table["flux"])
     assert tiled.summary() == fit.summary()
+
+
+def test_a_faint_bridge_does_not_join_two_clumps():
+    """Their outskirts touch at a tenth of their peaks."""
+    image = np.exp(-0.5 * ((X - 14) ** 2 + (Y - 24) ** 2) / 4.1**2)
+    sky = lines(10 * image, 49) + lines(10 * np.roll(image, 20, axis=1), 51)
+    fit = observed(sky).gpp.refit_spatial(**ALPHAS)
+    assert fit.n_components.value[22:27, 14:35].max(axis=0).all()
+    assert sorted(fit.structures().table["x"][:2]) == pytest.approx([14, 34], abs=1)
