@@ -121,7 +121,7 @@ def test_a_merge_keeps_the_area_centre_and_spread():
 
     one, host = np.array([(3.0, 90, 4), (5, 99, 6)])
     expected = moments(one, host)
-    numba.njit(lambda *given: moves._merge(*given))(one, host)
+    numba.njit(lambda *given: moves.merge(*given))(one, host)
     np.testing.assert_allclose(moments(host), expected, rtol=1e-9)
 
 
