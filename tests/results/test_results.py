@@ -13,6 +13,7 @@ from spectral_cube import Projection, SpectralCube, StokesSpectralCube
 
 import spectral_decomp as sd
 from spectral_decomp import flags
+from spectral_decomp.results.columns import Rows
 
 STORED = Path(__file__).parents[1] / "data"
 
@@ -292,3 +293,9 @@ def test_a_long_model_and_a_unit_of_ones_own():
     fit = sd.decompose_spectrum(values * u.def_unit("Tmb", u.mK), channels * u.m / u.s, noise=1, alpha1=1.5)
     fit.write("fit.fits")
     assert u.isclose(sd.Decomposition.read("fit.fits").model()(22 * u.m / u.s), 60 * u.mK, rtol=0.05)
+
+
+def test_rows_give_a_default_only_for_a_column_that_they_lack(fit):
+    rows = Rows(fit._contents, np.arange(3))
+    assert rows.get("reliability", 2.0).tolist() == rows["reliability"].tolist()
+    assert rows.get("neighbour_weight", 2.0) == 2.0

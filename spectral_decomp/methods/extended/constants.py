@@ -230,8 +230,11 @@ FIRST_STEP = (0.5, 1.0, 0.4)
 #: The least steps.
 #: Origin: Under these, a blend's errors part lines that belong together.
 LEAST_STEP = (0.2, 0.2, 0.15)
-#: The least steps of the search, and the steps where there are too few lines to learn from.
-#: Origin: CO and HI surveys. With less, a calm cloud changes which components another has.
+#: The least steps of the search.
+#: Origin: Simulations. With less, a calm cloud changes another's components; with more, holes fill.
+LEAST_SEARCH_STEP = (0.25, 0.35, 0.25)
+#: The steps where there are too few lines to learn from.
+#: Origin: CO and HI surveys.
 USUAL_STEP = (0.3, 0.4, 0.25)
 #: The step in opacity.
 #: Origin: It is seldom known well enough to learn from.

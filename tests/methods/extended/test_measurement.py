@@ -68,6 +68,11 @@ def test_the_prediction_is_that_of_the_manuals_equations(is_curved):
         * scatter
     )
     expected = 4 * np.sum(posterior * scatter**2) / posterior.sum() * factors[0]
+    widened = prior = expected + of_noise
+    for _ in range(5):
+        gain = widened / (widened + variance[0])
+        widened = (3 * prior + (gain * residual[0]) ** 2 + (1 - gain) * widened) / 4
+    expected += max(widened - prior, 0)
     assert ours.sky_variance[0] == pytest.approx(expected, rel=0.05)  # Ours sums over 14 scatters.
 
 
@@ -197,3 +202,14 @@ def test_a_faint_bridge_does_not_join_two_clumps():
     fit = observed(sky).gpp.refit_spatial(**ALPHAS)
     assert fit.n_components.value[22:27, 14:35].max(axis=0).all()
     assert sorted(fit.structures().table["x"][:2]) == pytest.approx([14, 34], abs=1)
+
+
+def test_a_hole_in_a_flat_sheet_keeps_its_own_value():
+    """Its partners agree, so a normal prior would take its own 6 sigma for noise."""
+    value = np.append(2.0, np.full(20, 5.0))
+    partners = np.full((21, 20), -1)
+    partners[0] = np.arange(1, 21)
+    ones = np.ones(21)
+    own = planes.Estimates(value, 0.25 * ones, 0.3 * ones)
+    prior = planes.predict(own, 5 * ones, 7 * ones, 7 * ones, partners, True)
+    assert 0.25 / (0.25 + prior.noise_variance[0] + prior.sky_variance[0]) < 0.15

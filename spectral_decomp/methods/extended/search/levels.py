@@ -41,7 +41,8 @@ def refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
     if not rounds.used_neighbours:
         rounds.sweep("fitting each alone", _refit_alone, 0)
     else:
-        step = (*map(max, likeness.step, constants.USUAL_STEP), *likeness.step[len(constants.USUAL_STEP) :])
+        least = constants.LEAST_SEARCH_STEP
+        step = (*map(max, likeness.step, least), *likeness.step[len(least) :])
         likeness = likeness._replace(step=step)
         levels = _levels(rounds, likeness, phases)
         rounds.descend(levels)

@@ -18,6 +18,8 @@ LATTICE = np.array(
 )
 _DESIGN = np.column_stack([np.ones(len(LATTICE)), LATTICE, (LATTICE**2).sum(axis=1)])
 _STEEPEST = 3.0  # Scales in a step. As a prior, it only keeps the slopes finite.
+_TAIL_FREEDOM = 3.0  # The heaviest tails that have a variance.
+_TAIL_STEPS = 5
 _SCATTERS = np.geomspace(0.003, 1, 14)  # Over the scale.
 
 
@@ -76,7 +78,22 @@ def predict(
     centre = found + (shares * (own.value[partners] - found[:, None])).sum(axis=1)
     noise_variance = np.maximum(first_row[:, 0] - leverage * own.scatter**2, 1e-9 * first_row[:, 0])
     scatter = _scatter(own.value - centre, own.variance + noise_variance, 1 + leverage, scale, partners)
-    return Prediction(centre, noise_variance, scatter**2 * (1 + leverage), scatter)
+    sky_variance = scatter**2 * (1 + leverage)
+    sky_variance += _tail_variance(own.value - centre, own.variance, noise_variance + sky_variance)
+    return Prediction(centre, noise_variance, sky_variance, scatter)
+
+
+def _tail_variance(residual: np.ndarray, variance: np.ndarray, prior_variance: np.ndarray) -> np.ndarray:
+    """What the tails of Student's t add to a prior's variance, so that a hole or a knot keeps its own value.
+
+    Each step is one of expectation-maximisation (Lange et al. 1989).
+    """
+    widened = prior_variance
+    for _ in range(_TAIL_STEPS):
+        gain = widened / (widened + variance)
+        expected_square = (gain * residual) ** 2 + (1 - gain) * widened
+        widened = (_TAIL_FREEDOM * prior_variance + expected_square) / (_TAIL_FREEDOM + 1)
+    return np.maximum(widened - prior_variance, 0)
 
 
 def _scatter(
