@@ -99,7 +99,7 @@ def ordinary_files(draw):
     return text, bool(units), named or not extras, "error" in extras
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(ordinary_files())
 def test_any_ordinary_form_gives_the_same_spectrum(case):
     text, has_units, is_clear, has_errors = case

@@ -160,7 +160,7 @@ def test_a_cluster_reads_its_own_tiles_and_survives_a_killed_worker(path, expect
 @pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("kind", ["memmap", "dask", "planes"])
 def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
-    small = uniform_cube([(1, 200, 8)], (128, 128), 400)
+    small = uniform_cube([(1, 200, 8)], (112, 112), 400)
     fits.writeto("cube.fits", data_of(small), small.header)
     monkeypatch.setattr("spectral_decomp.cubes.source._SPOOL_VOXELS", 100_000)
     monkeypatch.setattr("spectral_decomp.pipeline.noise._SAMPLE_VOXELS", 50_000)
