@@ -160,16 +160,16 @@ def test_a_cluster_reads_its_own_tiles_and_survives_a_killed_worker(path, expect
 @pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("kind", ["memmap", "dask", "planes"])
 def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
-    small = uniform_cube([(1, 200, 8)], (112, 112), 400)
+    small = uniform_cube([(1, 200, 8)], (128, 128), 400)
     fits.writeto("cube.fits", data_of(small), small.header)
     monkeypatch.setattr("spectral_decomp.cubes.source._SPOOL_VOXELS", 100_000)
     monkeypatch.setattr("spectral_decomp.pipeline.noise._SAMPLE_VOXELS", 50_000)
     cube = SpectralCube.read("cube.fits", use_dask=kind != "memmap")
     cube = cube.rechunk((1, -1, -1)) * 1 if kind == "planes" else cube
     monkeypatch.setattr("spectral_cube.cube_utils.MEMORY_THRESHOLD", 1000)
-    everything(cube[:, :4, :4])
-    tracemalloc.start()
     with dask.config.set({"spectral_decomp.tile_side": 16}):
+        everything(cube[:, :20, :20]).model_cube().write("warm.fits")  # Imports and kernels take memory once.
+        tracemalloc.start()
         call = cube.gpp.refit_spatial if kind == "memmap" else cube.gpp.decompose
         fit = call(workers=1, max_refitting_iteration=1, **ALPHAS)
         fit.model_cube().write("model.fits")
