@@ -19,7 +19,7 @@ from ..limits import MAX_CHANNELS
 from ..profiles.base import Extra, Profile
 from ..profiles.gaussian import Gaussian
 from ..ragged import padded
-from .noise_model import NoiseModel
+from .noise_model import NoiseModel, beam_area
 
 WING = 3.0  # Sigmas: a line whose centre is further outside a band adds nothing to it.
 LEAST_RATIO = -1e3  # It only keeps the ratios finite where a height fades to nothing.
@@ -105,6 +105,7 @@ class Layout:
         return NoiseModel(
             np.ones(len(self.velocities)),
             pixel_correlation=padded([model.pixel_correlation for model in models]).max(axis=0).clip(0),
+            sky_correlation=max(models, key=beam_area).sky_correlation,
             freedom=min(model.freedom for model in models),
             tail_freedom=heaviest.tail_freedom,
             tail_scale=heaviest.tail_scale,

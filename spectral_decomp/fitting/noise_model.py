@@ -7,6 +7,7 @@ import numpy as np
 
 INDEPENDENT_BELOW = 0.3  # Pixels whose noise is less correlated than this count as separate evidence.
 MAX_STRIDE = 16  # Pixels: beams are seldom sampled more finely than a twentieth.
+_LEAST_CORRELATION = 0.05  # In a small map, the greater of two measurements of none reaches this.
 FREE_BASELINE = 1e4  # In units of the rms: a prior that holds nothing back, and still leaves eight digits.
 
 
@@ -31,7 +32,7 @@ class NoiseModel:
     slow_share : float
         The share of the variance that is in slow ripples, if that is large and no baseline is learned.
     quiet_channels : numpy.ndarray
-        The channels in which the rms was measured, if lines crowd the band. Otherwise empty.
+        The channels in which releases before 0.4.0 measured the rms of a crowded band. Now it is empty.
     difference_order : int
         The order of the differences that give the rms: 3, or more if bright lines fill the band.
     tail_freedom, tail_scale : float
@@ -39,6 +40,13 @@ class NoiseModel:
         negative side. Infinite and 1 for normal noise.
     baseline_modes : numpy.ndarray
         The (mode, channel) shapes that baselines are made of, each as large as is typical, over the rms.
+    sky_correlation : numpy.ndarray
+        Rows of (dy, dx, correlation) for each offset in pixels at which the noise is correlated. By default
+        it is round, and follows `pixel_correlation`.
+    typical_rms : float
+        If lines crowd the band, the rms from which each spectrum's was sought, by fitting them. Otherwise 0.
+    difference_step : int
+        The channels between the values whose differences give the rms: 1, or more after interpolation.
 
     Examples
     --------
@@ -58,10 +66,15 @@ class NoiseModel:
     tail_freedom: float = math.inf
     tail_scale: float = 1.0
     baseline_modes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    sky_correlation: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    typical_rms: float = 0.0
+    difference_step: int = 1
 
     def __post_init__(self) -> None:
         modes = np.array(self.baseline_modes, float).reshape(-1, len(self.channel_noise))
         object.__setattr__(self, "baseline_modes", modes)
+        if not len(self.sky_correlation):
+            object.__setattr__(self, "sky_correlation", _round_correlation(self.pixel_correlation))
 
     @property
     def stride(self) -> int:
@@ -95,12 +108,39 @@ class NoiseModel:
         return np.maximum(2 * (overlap * self.channel_correlation).sum(axis=-1) - 1, 0.5)
 
 
+def _round_correlation(profile: np.ndarray) -> np.ndarray:
+    reach = len(profile)
+    profile = np.where(profile > _LEAST_CORRELATION, profile, 0)
+    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    image = np.interp(np.hypot(dy, dx), np.arange(reach + 1), np.append(profile, 0))
+    return np.stack([dy, dx, image], axis=2)[image > 0]
+
+
+def beam_area(model: NoiseModel, power: int = 1) -> float:
+    """The nearby pixels that share one independent value of the noise, or of its square for a power of 2."""
+    is_near = abs(model.sky_correlation[:, :2]).max(axis=1) <= MAX_STRIDE
+    return float((model.sky_correlation[is_near, 2] ** power).sum())
+
+
+def correlation_image(model: NoiseModel) -> np.ndarray:
+    """The noise's correlation with a pixel, over the plane around it."""
+    offsets = model.sky_correlation[:, :2].astype(int)
+    reach = abs(offsets).max(axis=0)
+    image = np.zeros(2 * reach + 1)
+    image[*(reach + offsets).T] = model.sky_correlation[:, 2]
+    return image
+
+
+def power_spectrum(model: NoiseModel, size: int) -> np.ndarray:
+    """Of noise with an rms of 1, at the frequencies of a real transform of this size."""
+    return np.maximum(2 * np.fft.rfft(model.channel_correlation, size).real - 1, 0)
+
+
 def mirrored(model: NoiseModel) -> NoiseModel:
     """The same for channels that run the other way."""
     return replace(
         model,
         channel_noise=np.array(model.channel_noise[::-1]),
-        quiet_channels=len(model.channel_noise) - 1 - model.quiet_channels[::-1],
         baseline_modes=np.ascontiguousarray(model.baseline_modes[:, ::-1]),
     )
 

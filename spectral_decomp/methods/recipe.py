@@ -22,7 +22,8 @@ class Sample(NamedTuple):
 
     values: np.ndarray  # (spectrum, channel)
     blocks: list[np.ndarray]  # The same, as (y, x, channel) pieces of the map.
-    beam_fwhm: float | None  # In pixels.
+    field: np.ndarray  # (channel, y, x): a wide part of the map, in some quiet channels.
+    beam: np.ndarray | None  # See `Frame.beam_covariance`.
     clipped: bool  # Whether the data have been masked to their signal.
     rms_given: bool
     channels_given: bool
@@ -47,9 +48,8 @@ class NoiseEstimator:
 
         def describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseModel:
             values, *blocks = (np.array(part[..., ::-1]) for part in (sample.values, *sample.blocks))
-            return mirrored(
-                self.describe(sample._replace(values=values, blocks=blocks), mirrored(model), settings)
-            )
+            sample = sample._replace(values=values, blocks=blocks)
+            return mirrored(self.describe(sample, mirrored(model), settings))
 
         def measure(
             values: np.ndarray, model: NoiseModel, settings: Settings

@@ -22,7 +22,7 @@ from .spectra import Noise
 
 TROUBLE = {
     Flag.BASELINE: "have a baseline offset",
-    Flag.ABSORPTION: "have absorption or a negative spike",
+    Flag.ABSORPTION: "dip far below zero, through absorption, a spike, sidelobes or uneven noise",
     Flag.AVERAGE_NOISE: "use the cube's average noise",
     Flag.WORK_LIMIT: "reached the bound on work",
 }
@@ -63,7 +63,7 @@ def contents_of(
     **others: Any,
 ) -> Contents:
     """The result of a run's last step, after an earlier history and these stages."""
-    history = (*history, *(Stage(name, call.given, call.fitter) for name in stages))
+    history = (*history, *(Stage(name, call.given, call.fitter, release=__version__) for name in stages))
     n_false, n_tried = false_count or (done.total("false") + np.zeros(2, int)).tolist()
     if n_tried and stages:
         history = (*history[:-1], history[-1]._replace(n_false=n_false / n_tried * int(noise.work.sum())))

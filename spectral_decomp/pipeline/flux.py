@@ -19,7 +19,7 @@ from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..settings import Settings
-from .call import Call, begin
+from .call import begin
 from .given_noise import unit_factor
 from .inherit import inherited_noise
 from .mask_recipe import MaskRecipe
@@ -28,16 +28,16 @@ from .noise import measure_noise
 from .recognition import contents_for
 from .resume import open_checkpoint
 from .spectra import relative_noise
-from .totals import data_errors, model_errors, totals
+from .totals import clipped_errors, data_errors, model_errors, totals
 
 ESTIMATES = ("sum", "clip_3sigma", "clip_5sigma", "moment_mask", "model", "model_in_mask")
+_CLIPS = 3, 5
 
 
 class Flux(NamedTuple):
     maps: dict[str, Projection]
-    errors: (
-        np.ndarray
-    )  # (estimate, y, x), of fits to each pixel's own data. Empty unless they were asked for.
+    # (estimate, y, x), of fits to each pixel's own data. Empty unless they were asked for.
+    errors: np.ndarray
     frame: Frame
     noise_model: NoiseModel
 
@@ -61,10 +61,8 @@ def measure_flux(cube: Any, fit: Decomposition, options: dict[str, Any], with_er
             sky = replace(sky, fitted=contents.tiles, modes=whitened_modes(contents.noise_model))
         emission = find_emission(run, sky, recipe)
         widths = frame.axis.channel_width(np.arange(len(frame.axis)))
-        integrate = functools.partial(_integrate, sky, emission, widths, with_errors)
-        done = run.step(
-            "flux", integrate, Tiles(call.grid, {}), call.work(call.grid), 0, [noise.tiles, emission]
-        )
+        integrate = functools.partial(_integrate, sky, emission, widths)
+        done = run.step("flux", integrate, Tiles(call.grid, {}), call.work(call.grid), 0, [emission])
         errors = np.zeros((*frame.shape, len(ESTIMATES) * with_errors))
         maps = np.full((*frame.shape, len(ESTIMATES)), np.nan)
         for window, tile in done.tiles:
@@ -74,28 +72,42 @@ def measure_flux(cube: Any, fit: Decomposition, options: dict[str, Any], with_er
             sums = np.concatenate([contents.frame.calibrated(tile["sums"]), in_masks], axis=2)
             maps[window] = np.where(np.isnan(tile["sums"][..., :1]), np.nan, sums)
             if with_errors:
-                of_model = _model_errors(call, contents, noise.model, window, masks, widths)
-                errors[window] = contents.frame.calibrated(np.concatenate([tile["errors"], of_model], axis=2))
+                found = _errors(sky, contents, window, masks, model / widths)
+                errors[window] = contents.frame.calibrated(found)
     named = dict(zip(ESTIMATES, np.where(wanted, np.moveaxis(maps, 2, 0), np.nan), strict=True))
     named["residual"] = named["moment_mask"] - named["model_in_mask"]
     images = {name: frame.map(values, frame.unit * frame.axis.unit) for name, values in named.items()}
     return Flux(images, np.moveaxis(errors, 2, 0), frame, noise.model)
 
 
-def _model_errors(
-    call: Call, contents: Contents, model: NoiseModel, window: Window, masks: np.ndarray, widths: np.ndarray
-) -> np.ndarray:
-    """Of the model's two sums, which are over a window's (y, x, sum, channel) masks."""
-    errors = np.zeros(masks.shape[:3])
-    used = (contents.pixels["count"][window] > 0) & masks[:, :, 0].any(axis=2)
+def _errors(sky: Sky, contents: Contents, window: Window, masks: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Of each estimate, given a window's (y, x, 2, channel) masks of data and of emission, and its model."""
+    errors = np.zeros((*masks.shape[:2], len(ESTIMATES)))
+    used = masks[:, :, 0].any(axis=2) & np.isfinite(contents.pixels["rms"][window])
     y, x = window.pixels(used)
-    rms = contents.pixels["rms"][y, x]
-    relative = np.where(masks[used][:, 0], relative_noise(call, contents.noise_model, y, x, rms), np.nan)
-    errors[used] = rms[:, None] * model_errors(contents, y, x, masks[used] * widths, relative, model)
+    if not len(y):
+        return errors
+    model = sky.noise.model
+    widths = contents.frame.axis.channel_width(np.arange(masks.shape[3]))
+    valid, mask = masks[used].swapaxes(0, 1).astype(bool)
+    rms = sky.noise.rms(y, x)[:, None]
+    relative = np.where(valid, relative_noise(sky.call, model, y, x, rms[:, 0]), np.nan)
+    signal = np.nan_to_num(lines[used] / contents.frame.calibrated(rms) / relative)
+    slopes, rests = zip(
+        *(clipped_errors(signal, clip, widths, relative, model) for clip in _CLIPS), strict=True
+    )
+    weights = np.stack([valid * widths, *slopes, mask * widths], axis=1) * valid[:, None]
+    modes = np.zeros((0, len(widths))) if sky.modes is None else sky.modes
+    of_data = data_errors(weights, relative, valid & ~mask, modes, model)
+    of_data[:, 1:-1] = np.hypot(of_data[:, 1:-1], np.sqrt(rests).T)
+    own_rms = contents.pixels["rms"][y, x]
+    relative = np.where(valid, relative_noise(sky.call, contents.noise_model, y, x, own_rms), np.nan)
+    of_model = model_errors(contents, y, x, masks[used] * widths, relative, model)
+    errors[used] = np.hstack([rms * of_data, own_rms[:, None] * of_model])
     return errors
 
 
-def _integrate(sky: Sky, emission: Tiles, widths: np.ndarray, with_errors: bool, window: Window) -> Made:
+def _integrate(sky: Sky, emission: Tiles, widths: np.ndarray, window: Window) -> Made:
     """The data's four sums, and the channels over which the model's two are taken."""
     y, x, rms = sky.noise.usable(window)
     if not len(y):
@@ -105,15 +117,10 @@ def _integrate(sky: Sky, emission: Tiles, widths: np.ndarray, with_errors: bool,
     mask = emission_at(emission, y, x, values)
     relative = np.broadcast_to(relative_noise(sky.call, sky.noise.model, y, x, rms), values.shape)
     snr = values / (rms[:, None] * relative)
-    masks = valid, snr > 3, snr > 5, mask
+    masks = valid, *(snr > clip for clip in _CLIPS), mask
     sums = [np.where(kept, values * widths, 0).sum(axis=1) for kept in masks]
     found = {"sums": np.column_stack(sums), "masks": np.packbits(np.stack([valid, mask], axis=1), axis=-1)}
     blank = {"sums": np.full(len(sums), np.nan), "masks": np.zeros_like(found["masks"][0])}
-    if with_errors:
-        modes = np.zeros((0, len(widths))) if sky.modes is None else sky.modes
-        weights = np.stack(masks, axis=1) * widths
-        found["errors"] = rms[:, None] * data_errors(weights, relative, valid & ~mask, modes, sky.noise.model)
-        blank["errors"] = np.zeros(len(sums))
     return Made(tile_from(blank, window, y, x, found))
 
 

@@ -17,6 +17,7 @@ from ..methods.likeness import Likeness
 from ..results.contents import Contents, Stage
 from ..results.linking import likeness_of
 from ..results.patches import in_slots, patch_around
+from ..version import __version__
 from .call import Call
 from .collect import rows_of
 from .inherit import inherited_noise
@@ -35,7 +36,7 @@ def flag_part(run: Run, call: Call, earlier: Contents) -> Contents:
     )
     work = call.fit_grid.counts(earlier.fitted)
     done = run.step("flagging", flag, no_results(reader), work, likeness.stride, [reader.noise.tiles])
-    history = (*earlier.history, Stage("flag", call.given, call.fitter))
+    history = (*earlier.history, Stage("flag", call.given, call.fitter, release=__version__))
     return replace(earlier, settings=call.given, tiles=run.keep(done.tiles), history=history)
 
 

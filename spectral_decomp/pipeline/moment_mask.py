@@ -15,9 +15,10 @@ from ..execution.grid import Grid
 from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
 from ..fitting.baselines import combined
-from ..methods.extended.noise.estimator import levelled
+from ..methods.extended.baseline.first_estimate import levelled
 from ..methods.extended.noise.pooling import pool_with_neighbours
 from ..methods.extended.noise.rms import noise_of
+from ..methods.extended.noise.under_lines import noise_under_lines
 from ..methods.moment_mask import Kernels, clip, grow_mask, smooth_on_sky
 from ..settings import Settings
 from .call import Call, begin
@@ -142,7 +143,12 @@ def _measured(sky: Sky, window: Window, values: np.ndarray, rms: np.ndarray, lea
     known = np.isfinite(rms)
     if not known.any():
         return Made()
-    measured, freedom = noise_of(values[known], sky.noise.model)
+    model = sky.noise.model
+    if model.typical_rms:  # These values are levelled and even already.
+        even = replace(model, channel_noise=model.channel_noise * 0 + 1, baseline_modes=np.zeros((0, 0)))
+        measured, freedom = noise_under_lines(values[known], even, rms[known])
+    else:
+        measured, freedom = noise_of(values[known], model)
     found = {"rms": measured, "freedom": freedom, "least": least[known]}
     return Made(tile_from(_LEVELS, window, *window.pixels(known), found))
 

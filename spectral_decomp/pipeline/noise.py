@@ -32,6 +32,9 @@ from .spectra import Noise, as_fitted, cleaned
 _BLOCK_SIDE = 16
 _SAMPLE_VOXELS = 200_000  # They give a correlation to under 0.01, also under a beam of a few pixels.
 _LEAST_SAMPLE = 100
+_FIELD_SIDE = 256  # Pixels. Longer stripes count as this long.
+_FIELD_VOXELS = 150_000
+_LEAST_FIELD_CHANNELS = 11
 _REGION_MARGIN = 32  # Pixels around a region that help to measure its noise.
 _NO_NOISE = {
     "noiseless": "The data hold no noise, as in a noiseless simulation",
@@ -224,12 +227,30 @@ def _noise_model(call: Call) -> NoiseModel:
     checks.check_beams(call.frame, np.isfinite(sample).any(axis=0))
     if given and not lack:
         checks.check_given_noise(given, windows, blocks)
+    field = np.zeros((0, 1, 1))
+    if call.recipe.noise.measures_correlation and not lack:
+        field = _quiet_field(call, windows[0], sample)
     beam = call.frame.beam_covariance()
-    beam_fwhm = None if beam is None else np.linalg.eigvalsh(beam)[-1] ** 0.5
     channels_given = given.channels is not None or given.cube is not None
     return call.noise_estimator.describe(
-        Sample(sample, blocks, beam_fwhm, bool(lack), bool(given), channels_given), model, call.settings
+        Sample(sample, blocks, field, beam, bool(lack), bool(given), channels_given), model, call.settings
     )
+
+
+def _quiet_field(call: Call, inside: Window, sample: np.ndarray) -> np.ndarray:
+    """A wide (channel, y, x) part of the map, in the run of channels in which a sample is smoothest."""
+    shape = np.array(call.frame.shape)
+    sides = np.minimum(shape, _FIELD_SIDE)
+    corner = np.clip(np.array([inside.rows.start, inside.columns.start]) - sides // 2, 0, shape - sides)
+    count = min(max(_FIELD_VOXELS // sides.prod(), _LEAST_FIELD_CHANNELS), sample.shape[1])
+    steps = abs(np.diff(sample, 3))
+    sizes = np.nansum(steps, axis=0) / np.isfinite(steps).sum(axis=0)
+    sizes = np.where(sizes > 0, sizes, 10 * np.fmax.reduce(sizes, initial=0))
+    first = int(np.convolve(sizes, np.ones(max(count - 3, 1)), "valid").argmin())
+    view = slice(first, first + count), *map(slice, corner, corner + sides)
+    field = np.array(call.source.block(view), float)
+    field[np.isnan(sample[:, view[0]]).all(axis=0)] = np.nan
+    return field
 
 
 def _usable(block: np.ndarray) -> np.ndarray:

@@ -1,16 +1,19 @@
 """The errors of a pixel's flux, and the flux over the sky with its error."""
 
+import math
+
 import astropy.units as u
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage, signal, special
 
 from ..cubes.frame import Frame
 from ..fitting.baselines import models_of, normal_equations
-from ..fitting.noise_model import NoiseModel
+from ..fitting.noise_model import NoiseModel, beam_area, correlation_image
 from ..results.contents import Contents
 from ..results.covariance import ModelPixels, model_pixels
-from ..results.sky_sums import correlation_image, flux_over_sky, pixel_areas
+from ..results.sky_sums import flux_over_sky, pixel_areas
 
+_STEP_POWER = 3  # Crossings of a clip are about as correlated as this power of the noise.
 _STEP = 1e-5  # Of each parameter, for derivatives.
 
 
@@ -30,6 +33,24 @@ def data_errors(
     correlation = np.append(model.channel_correlation[:0:-1], model.channel_correlation)
     variance += (weights * ndimage.convolve1d(weights, correlation, mode="constant")).sum(axis=2)
     return np.sqrt(np.maximum(variance, 0))
+
+
+def clipped_errors(
+    excess: np.ndarray, clip: float, widths: np.ndarray, relative: np.ndarray, model: NoiseModel
+) -> tuple[np.ndarray, np.ndarray]:
+    """For sums of the values above a clip, given the (spectrum, channel) true signal over its noise.
+
+    Noise carries values over the clip. Returns the weights for `data_errors` of the part that is linear in
+    the noise, and the variance of the rest over the squared rms, as it counts in a sum over many beams.
+    """
+    above = special.ndtr(excess - clip)
+    density = np.exp(-0.5 * (excess - clip) ** 2) / math.sqrt(2 * math.pi)
+    mean = excess * above + density
+    variance = (excess**2 + 1) * above + (excess + clip) * density - mean**2
+    slope = above + clip * density
+    rest = np.nansum(np.maximum(variance - slope**2, 0) * (widths * relative) ** 2, axis=1)
+    rest *= 2 * (model.channel_correlation**_STEP_POWER).sum() - 1
+    return slope * widths, rest * beam_area(model, _STEP_POWER) / beam_area(model)
 
 
 def model_errors(
@@ -66,7 +87,7 @@ def totals(
 ) -> tuple[u.Quantity, u.Quantity]:
     """Of maps that are zero where they do not count."""
     areas = pixel_areas(frame, np.any([image != 0 for image in (*fluxes, *errors)], axis=0))
-    shared = correlation_image(model.pixel_correlation)
+    shared = correlation_image(model)
 
     def error_of(image: np.ndarray) -> float:
         return float(np.sqrt(max((image * signal.oaconvolve(image, shared, "same")).sum(), 0)))

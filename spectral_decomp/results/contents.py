@@ -51,6 +51,7 @@ class Stage(NamedTuple):
     n_false: float | None = None  # The estimate of how many of its components are noise.
     # If it refitted only a region: the flat pixels at which each run of that mask begins or ends.
     region: tuple[int, ...] = ()
+    release: str = ""  # That ran it. Formats 1 to 3 do not say.
 
     def within(self, mask: np.ndarray) -> "Stage":
         return self._replace(region=tuple(np.flatnonzero(np.diff(mask.ravel(), prepend=False)).tolist()))
@@ -121,10 +122,12 @@ class Contents:
         regional = itertools.takewhile(lambda stage: stage.region, reversed(self.history))
         return self.coherent and any([self.settings.coherence, *(one.settings.coherence for one in regional)])
 
-    @functools.cached_property
-    def has_skirts(self) -> bool:
-        """Whether sheets were followed into the noise, and the flux past their outlines was measured."""
-        return any(self.components[part]["skirt"].any() for _, part, _ in self.bands())
+    @property
+    def has_sheets(self) -> bool:
+        """Whether the coherent fit detected sheets and then measured them, as it has since format 4."""
+        return self.coherent and any(
+            stage.release for stage in self.history if stage.name.startswith("phase")
+        )
 
     @property
     def measured_correlation(self) -> bool:

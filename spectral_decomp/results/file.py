@@ -336,9 +336,14 @@ def _restore_part(reader: Reader, suffix: str, joint: Any = None) -> Contents:
 
 
 def _stage(
-    name: str, texts: dict[str, str], fitter: str, n_false: float | None = None, region: Iterable[int] = ()
+    name: str,
+    texts: dict[str, str],
+    fitter: str,
+    n_false: float | None = None,
+    region: Iterable[int] = (),
+    release: str = "",
 ) -> Stage:
-    return Stage(name, from_text(texts), fitter, n_false, tuple(region))
+    return Stage(name, from_text(texts), fitter, n_false, tuple(region), release)
 
 
 def _likeness(share: float, step: list[float], *others: Any) -> Likeness:

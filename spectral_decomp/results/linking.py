@@ -52,7 +52,7 @@ def _band(
     found = contents.components[part.start : part.start + counts.sum()]
     values = np.array([found["snr"], found["mean"], found["sigma"]])
     values[0] *= np.repeat(contents.units[wider] / largest, counts.ravel())
-    evidence = _evidence(contents, found) if contents.has_skirts else np.ones(len(found))
+    evidence = _evidence(contents, found) if contents.has_sheets else np.ones(len(found))
     links = links_of(Components(counts, values, evidence), rows.stop - rows.start, step, stride)
     release(contents.components)
     return values[0, : part.stop - part.start], links

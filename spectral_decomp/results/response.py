@@ -6,7 +6,7 @@ import numpy as np
 
 from ..constants import FWHM_PER_SIGMA
 from ..cubes.axis import SpectralAxis
-from ..fitting.noise_model import NoiseModel
+from ..fitting.noise_model import NoiseModel, beam_area
 from ..settings import Settings
 from ..settings.keywords import in_channels
 
@@ -35,8 +35,7 @@ def response_of(settings: Settings, axis: SpectralAxis, model: NoiseModel | None
     if model is None or model.noiseless:
         return Response(_CHANNEL_VARIANCE, "channel")
     correlation = np.append((model.channel_correlation - model.slow_share) / (1 - model.slow_share), 0)
-    pixels = model.pixel_correlation
-    n_independent = len(axis) * max(n_spectra / (2 * pixels @ pixels - 1) ** 2, 1)
+    n_independent = len(axis) * max(n_spectra / beam_area(model, power=2), 1)
     error = np.sqrt(2 * (2 * correlation @ correlation - 1) / n_independent)
     correlation = correlation[: np.argmax(correlation < np.clip(3 * error, _LEAST_CORRELATION, 0.5))]
     smoothing = correlation @ np.arange(len(correlation)) ** 2 / (2 * correlation.sum() - 1)

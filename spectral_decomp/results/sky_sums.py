@@ -7,7 +7,6 @@ from ..cubes.frame import Frame
 from ..cubes.sky import unit_vectors
 
 _AT_ONCE = 100_000
-_LEAST_CORRELATION = 0.05  # In a small map, the greater of two measurements of none reaches this.
 
 
 def sky_jacobian(frame: Frame, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -31,14 +30,6 @@ def pixel_areas(frame: Frame, wanted: np.ndarray) -> np.ndarray:
         y, x = np.divmod(flat[start : start + _AT_ONCE], frame.shape[1])
         areas[y, x] = abs(np.linalg.det(sky_jacobian(frame, x, y)))
     return areas
-
-
-def correlation_image(correlation: np.ndarray) -> np.ndarray:
-    """The noise's correlation with a pixel, over the plane around it."""
-    reach = len(correlation)
-    correlation = np.where(correlation > _LEAST_CORRELATION, correlation, 0)
-    distance = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1])
-    return np.interp(distance, np.arange(reach + 1), np.append(correlation, 0))
 
 
 def flux_over_sky(

@@ -11,7 +11,7 @@ from ..flags import Flag
 from .columns import Rows
 from .contents import Contents
 from .in_band import in_band
-from .sky_sums import correlation_image, sky_jacobian
+from .sky_sums import sky_jacobian
 
 _AT_ONCE = 100_000
 _LEAST_OWN_SHARE = 0.05  # Of a precision. A prior rests on 20 pixels.
@@ -137,9 +137,8 @@ def _terms(
         np.linalg.det(sky_jacobian(contents.frame, *np.divmod(pixels, contents.frame.shape[1])[::-1]))
     )[index]
     error = found["integral_err"]
-    if (
-        contents.together is None
-    ):  # An error that the data leave open is taken to be as large as the component.
+    if contents.together is None:
+        # An error that the data leave open is taken to be as large as the component.
         error = np.fmin(error, found["integral"])
     integral = np.nan_to_num(found["integral"] * share)
     flux = np.maximum(integral, 0) * area
@@ -147,7 +146,7 @@ def _terms(
     skirt = Skirt(*scaled_skirts(found.found["skirt"], to_flux).T)
     # Neighbours only pass noise around, so a sum has the variance of fits to each pixel's own data.
     weight = found.get("neighbour_weight", 0.0)
-    if contents.has_skirts:
+    if contents.has_sheets:
         own_share = np.maximum(1 - weight, _LEAST_OWN_SHARE)
     else:  # As for a linear filter, which keeps the numbers of formats 2 and 3.
         own_share = (1 - weight) ** 2 + weight / (1 + weight)
@@ -197,4 +196,4 @@ def _noise_pixels(contents: Contents) -> float:
     """The sum of the noise's correlation over the plane. Unless it was measured, the beam's area."""
     if not contents.measured_correlation:
         return max(contents.frame.beam_pixels(), 1.0)
-    return max(float(correlation_image(contents.noise_model.pixel_correlation).sum()), 1.0)
+    return float(contents.noise_model.sky_correlation[:, 2].sum())

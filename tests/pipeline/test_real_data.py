@@ -27,6 +27,13 @@ FILES = {
     "hi_ngc2903_wsrt.fits": 0.00295,
     "spectrum_13co_g38.65.fits": 0.061,
 }
+# Orion KL's noise varies sixfold along the band, so no one number is its rms.
+KNOWN_RMS = {name: rms for name, rms in FILES.items() if "orionkl" not in name} | {
+    "hi_ngc2403_vla.fits": 0.00025,
+    "12co_ngc3256_alma.fits": 0.00086,
+    "n2hp_sdc326_alma.fits": 0.0088,
+    "hi_mwc2_meerkat_11ch.fits": 0.345,
+}
 
 
 @pytest.fixture(scope="module")
@@ -106,13 +113,24 @@ def test_every_file_runs_and_agrees_with_its_own_wcs(shared, name, capsys):
         )
 
 
-@pytest.mark.parametrize("name", FILES)
-def test_the_default_rms_is_the_known_one(shared, name, request):
-    if "orionkl" in name:
-        reason = "Its noise varies sixfold along the band, and the quiet channels' rms comes out 17% low."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+@pytest.mark.parametrize("name", KNOWN_RMS)
+def test_the_default_rms_is_the_known_one(shared, name):
     rms = read_data(shared / "cubes" / name, None, {}).gpp.noise()
-    assert np.nanmedian(rms.value) == pytest.approx(FILES[name], rel=0.15)
+    assert np.nanmedian(rms.value) == pytest.approx(KNOWN_RMS[name], rel=0.15)
+
+
+def test_the_rms_of_a_cut_out_whose_eleven_channels_are_filled(shared):
+    cube = sd.read_cube(shared / "cubes/hi_mwc2_meerkat_11ch.fits")[:, 20:90, 35:105]
+    assert np.nanmedian(cube.gpp.noise().value) == pytest.approx(0.32, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("ch3oh_orionkl_alma_stokes.fits", "varies .*noise="), ("12co_ngc3256_alma.fits", "negated .*noise=")],
+)
+def test_sidelobes_are_warned_of(shared, name, message):
+    with pytest.warns(sd.SpectralDecompWarning, match=message):
+        sd.read_cube(shared / "cubes" / name).gpp.noise()
 
 
 @pytest.mark.filterwarnings("ignore")  # spectral-cube's own, about beams and slow operations.

@@ -3,9 +3,9 @@
 # The noise
 
 #: The values from which the noise and the baselines are learned.
-#: Origin: They give a correlation to 0.005.
-SAMPLE_VALUES = 150_000
-#: The spectra of the sample that are fitted, where lines must be taken out.
+#: Origin: They give a correlation to 0.01.
+SAMPLE_VALUES = 50_000
+#: The least spectra in that sample, unless the band is very long.
 #: Origin: They give a baseline's size to 7%.
 FITTED_SPECTRA = 100
 #: The independent spectra that a statistic of one channel needs.
@@ -23,36 +23,48 @@ CLIP = 3.3
 #: The deviations from which a property of the sample counts.
 #: Origin: Chance passes it once in 30,000 trials.
 SIGNIFICANT = 4.0
-#: The least share of the values that must be free of lines, to show the noise.
-#: Origin: Forests of lines in simulations.
-LEAST_SEEN = 0.05
-#: The share from which no other view of the sample is needed.
-#: Origin: With less, a mask cuts into the noise.
-ENOUGH_FREE = 0.3
-#: A view's rms over the lowest, from which it holds signal.
-#: Origin: Twice the bias of such a mask.
+#: The chance of a false line in a spectrum of the sample.
+#: Origin: Less leaves gas in the residuals, and more takes noise out of them.
+TRIAL_FALSE_ALARM = 0.01
+#: Lines fill the band if under this share of the values is negative.
+#: Origin: They then cover 40% of it, or lift all of it by half the rms.
+FILLED_BELOW = 0.3
+#: The most rounds in which the lines are fitted.
+#: Origin: A bound on work.
+MOST_ROUNDS = 6
+#: The rounds end once no measure of the noise changes by this share.
+#: Origin: The next would change them by a third of that.
+SETTLED = 0.15
+#: The most draws of noise for each spectrum of a small sample.
+#: Origin: They add 3% to the variance of a lone spectrum's statistics.
+MOST_DRAWS = 32
+#: The residuals' variance over the variogram's level, from which it holds slow noise.
+#: Origin: Lines too faint to fit add less.
 FAR_HIGHER = 1.4
+#: The deviations from its neighbours at which a pixel keeps its own rms.
+#: Origin: Chance passes it once in two million pixels.
+ODD_PIXEL = 5.0
+#: The share of the spectra that must have negative spikes in noisy channels for a warning.
+#: Origin: Fifty times what normal noise gives.
+UNEVEN_SHARE = 0.005
 #: An end channel is left out if every other channel is this many times larger.
 #: Origin: Far past chance in ten spectra; regridding left a factor of 5 in an ALMA cube.
 FADED = 3.0
-#: Roughness is that of white noise if order 6 gives under this many times what order 14 does.
-#: Origin: Hanning smoothing gives 2.2.
-WHITE_FALL = 1.5
-#: The orders of the differences that give the rms, where lines raise the third.
+#: The orders of the differences that may give the rms, where lines fill the band.
 #: Origin: The last leaves 1e-8 of a line of sigma 2.
-ORDERS = (4, 6, 8, 10, 14)
+ORDERS = (3, 4, 6, 8, 10, 14)
 #: Two measures of the noise agree within this share, and their errors.
 #: Origin: Less changes no error bar by more than its own uncertainty.
 AGREEMENT = 0.1
 #: The rise of the variogram under which it has levelled off.
 #: Origin: Lines too faint to mask add less.
 LEVEL_RISE = 0.03
-#: The longest lag of the variogram. What has not levelled off by half of it may be a baseline.
+#: The longest lag of the variogram.
 #: Origin: Wider than any spectral smoothing in use.
 MAX_LAG = 64
 #: The correlation between pixels past which it is not followed.
-#: Origin: It then adds little to a beam's area.
-LEAST_CORRELATION = 0.1
+#: Origin: A Gaussian has that share of its area beyond.
+LEAST_CORRELATION = 0.05
 #: The pairs of values that a correlation between pixels needs.
 #: Origin: Their signs give it to 0.035.
 FEW_PAIRS = 2000
@@ -71,6 +83,15 @@ CHANNELS_PER_SHAPE = 10
 #: The frequencies that are tried in each cycle across the band.
 #: Origin: The phase is then right to 0.1 at the band's ends.
 OVERSAMPLING = 16
+#: The cycles across the band of the longest wave.
+#: Origin: Polynomials follow longer ones.
+LONGEST_WAVE = 1
+#: The most steps towards the shapes' most likely sizes.
+#: Origin: A bound on work.
+MOST_SIZINGS = 20
+#: A shape must stand out from the waves within this many cycles of it.
+#: Origin: The power of lines narrower than a tenth of the band is smooth over that.
+PEAK_REACH = 6
 #: The least power of a shape, over the noise in it.
 #: Origin: Lines too faint to mask give up to that.
 LEAST_POWER = 0.75

@@ -1,6 +1,5 @@
 """The default method's steps in order."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..gausspyplus.checks import paper_limits
 from ..gausspyplus.improve import add_peaks, repeat
 from ..gausspyplus.recipe import first_guesses
 from ..recipe import Recipe
-from .baseline.first_estimate import first_estimate
+from .baseline.first_estimate import first_estimate, with_hidden_lines
 from .noise.estimator import ROBUST
 from .search import levels
 from .search.false_count import count_false
@@ -26,9 +25,8 @@ from .search.learning import learn
 from .search.review import neighbour_flags
 from .search.sweeps import search_alone
 from .spatial.measurement import fit_weights
+from .trial_fit import broad_spike
 
-_BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
-_TYPICAL_SPIKE_SIGMA = np.array(4.0)  # Channels, as in the paper's sample C.
 _OF_THE_PAPERS_PHASES = (
     *(f"refit_{name}" for name in ("blended", "broad", "neg_res_peak", "rchi2", "residual", "ncomps")),
     *("rchi2_limit_refit", "fwhm_factor_refit", "use_all_neighbors", "exclude_flagged", "weight_factor"),
@@ -45,14 +43,13 @@ def _prepare(
     model: NoiseModel,
     profile: Profile,
 ) -> Spectra:
-    broad_spike = _BROAD_SPIKE * math.sqrt(model.variance_factor(_TYPICAL_SPIKE_SIGMA))
     if not len(model.baseline_modes):
-        return intervals.prepare(values, rms, channel_noise, settings, profile, broad_spike)
+        return intervals.prepare(values, rms, channel_noise, settings, profile, broad_spike(model))
     modes = whitened_modes(model)
     start = first_estimate(values / rms[:, None], channel_noise, modes)
     levelled = values - rms[:, None] * combined(start, modes)
     return with_baselines(
-        intervals.prepare(levelled, rms, channel_noise, settings, profile, broad_spike), modes, start
+        intervals.prepare(levelled, rms, channel_noise, settings, profile, broad_spike(model)), modes, start
     )
 
 
@@ -68,7 +65,9 @@ def _decompose(multiband: Multiband, given: np.ndarray | None) -> Fits:
     fits = guesses.updated(
         own, repeat(checked, checked.fit(guesses[own]), np.arange(len(own)), [add_peaks])[0]
     )
-    return search_alone(multiband, fits.components)
+    started = with_hidden_lines(problem.spectra, fits.components)
+    started[from_user, fits.components.shape[1] :] = np.nan
+    return search_alone(multiband, started)
 
 
 EXTENDED = Recipe(

@@ -7,48 +7,68 @@ import numpy as np
 
 from ...fitting import intervals
 from ...fitting.baselines import best_baselines, combined, models_of, with_baselines
-from ...fitting.batch import AMPLITUDE, Fits, no_components, tidy
+from ...fitting.batch import Fits, no_components, tidy
 from ...fitting.compiled import CompiledSolver
 from ...fitting.multiband import Multiband
 from ...fitting.noise_model import NoiseModel, whitened_modes
 from ...fitting.problem import Problem
 from ...profiles.gaussian import Gaussian
 from ...settings import Settings
-from .baseline.first_estimate import first_estimate
-from .constants import CLIP
+from . import constants
+from .baseline.first_estimate import first_estimate, with_hidden_lines
 from .search.floors import extended_limits
 from .search.objective import with_error_floor
 from .search.sweeps import batch_of, search_batch, search_for
 
-_DEFAULTS = Settings()
+_BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
+_TYPICAL_SPIKE_SIGMA = np.array(4.0)  # Channels, as in the paper's sample C.
+_SETTINGS = Settings(false_alarm=constants.TRIAL_FALSE_ALARM)
 
 
 class TrialFit(NamedTuple):
-    objective: np.ndarray  # Of each spectrum.
-    bright_lines: np.ndarray  # The sum of those that peak above the clip.
-    residual: np.ndarray  # In units of the rms, and damped by the error floor. NaN for blanks.
+    """Arrays with a row for each spectrum, in channels and units of the rms."""
+
+    objective: np.ndarray
+    components: np.ndarray
+    lines: np.ndarray  # Their sum.
+    baselines: np.ndarray
+    trust: np.ndarray  # A channel's weight over that of its noise: less under the error floor, 0 if blank.
 
 
-def trial_fit(standard: np.ndarray, model: NoiseModel) -> TrialFit:
-    """For (spectrum, channel) values in units of their rms. Objectives under two baselines compare."""
+def broad_spike(model: NoiseModel) -> float:
+    """The significance from which a negative run gets no weight, if the noise is taken as white."""
+    return _BROAD_SPIKE * float(model.variance_factor(_TYPICAL_SPIKE_SIGMA)) ** 0.5
+
+
+def trial_fit(standard: np.ndarray, model: NoiseModel, compares: bool = False) -> TrialFit:
+    """For (spectrum, channel) values in units of their rms.
+
+    If it `compares` baselines, the weights do not depend on them, so that the objectives are on one scale.
+    """
     modes = whitened_modes(model)
     start = first_estimate(standard, model.channel_noise, modes)
     levelled = standard - combined(start, modes)
-    plain = intervals.prepare(levelled, np.ones(len(standard)), model.channel_noise, _DEFAULTS, Gaussian())
-    # So the error floor must not depend on the baseline.
-    raised = np.nan_to_num(standard - np.nanmin(standard, axis=1, keepdims=True))
-    weight = with_error_floor(replace(plain, data=raised), _DEFAULTS.error_floor, model).weight
-    # And no feature below zero may be free, or call for lines on either side of it.
+    least = np.inf if compares else broad_spike(model)
+    plain = intervals.prepare(
+        levelled, np.ones(len(start)), model.channel_noise, _SETTINGS, Gaussian(), least
+    )
+    signal = plain.data
+    if compares:
+        signal = np.nan_to_num(standard - np.nanmin(standard, axis=1, keepdims=True))
+    weight = with_error_floor(replace(plain, data=signal), _SETTINGS.error_floor, model).weight
     weight = np.where(plain.spikes, 0.0, weight)
     spectra = with_baselines(replace(plain, weight=weight), modes, start)
-    bounds, rules = extended_limits(_DEFAULTS, plain.n_channels)
+    bounds, rules = extended_limits(_SETTINGS, plain.n_channels)
     rules = rules._replace(max_count=min(rules.max_count, plain.n_channels // 4))
-    problem = Multiband.of(Problem(spectra, _DEFAULTS, model, CompiledSolver().rough(), bounds, rules))
-    batch = search_batch(problem, search_for(problem), batch_of(problem, no_components(len(standard), 3)))
+    problem = Multiband.of(Problem(spectra, _SETTINGS, model, CompiledSolver().rough(), bounds, rules))
+    guesses = tidy(with_hidden_lines(spectra, no_components(len(standard), 3)))
+    batch = search_batch(problem, search_for(problem), batch_of(problem, guesses))
     fits = Fits.whole(spectra, tidy(batch.components))
-    residual = spectra.data - models_of(spectra, fits) - combined(best_baselines(spectra, fits)[0], modes)
-    objective = batch.outcomes["after"] + (start**2).sum(axis=1) + CLIP**2 * plain.spikes.sum(axis=1)
-    bright = models_of(
-        spectra, fits.holding(tidy(fits.without(fits.components[..., AMPLITUDE] < CLIP).components))
+    spikes = constants.CLIP**2 * plain.spikes.sum(axis=1)  # No feature below zero may be free.
+    return TrialFit(
+        objective=batch.outcomes["after"] + (start**2).sum(axis=1) + spikes,
+        components=fits.components,
+        lines=models_of(spectra, fits),
+        baselines=combined(start + best_baselines(spectra, fits)[0], modes),
+        trust=weight * np.nan_to_num(model.channel_noise),
     )
-    return TrialFit(objective, bright, residual * weight / np.where(weight > 0, plain.weight, np.nan))

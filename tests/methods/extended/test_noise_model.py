@@ -8,7 +8,6 @@ from scipy import ndimage, special, stats
 import spectral_decomp as sd
 from spectral_decomp.fitting.baselines import combined, polynomials
 from spectral_decomp.methods.extended.baseline.first_estimate import first_estimate
-from spectral_decomp.methods.extended.noise.masks import line_free
 from spectral_decomp.methods.extended.noise.rms import roughness_of
 
 pytestmark = pytest.mark.usefixtures("quietly")
@@ -25,13 +24,6 @@ def test_the_roughness_kernel_is_a_clipped_rms_of_differences(order):
     sizes = np.diff(values, order) / np.sqrt(special.comb(2 * order, order))
     plain = [np.sqrt(np.mean(row[abs(row) < 3.3] ** 2)) / stats.truncnorm(-3.3, 3.3).std() for row in sizes]
     np.testing.assert_allclose(roughness_of(values, order), plain, rtol=0.01)
-
-
-def test_the_mask_takes_lines_of_both_signs_and_little_noise():
-    free = line_free(noise(50, 400) + gaussians(400, (10, 100, 3), (-4, 300, 8)))
-    assert not free[:, 95:106].any()
-    assert free[:, 295:306].mean() < 0.02
-    assert free[:, 150:250].mean() > 0.9
 
 
 def test_a_first_estimate_passes_over_a_line():

@@ -3,10 +3,15 @@
 import math
 
 import numpy as np
+from scipy import special
 
+from ....fitting.baselines import best_baselines, combined
+from ....fitting.batch import Fits, Spectra
+from ....fitting.noise_model import NoiseModel, whitened_modes
 from ....jit import helper, kernel
 from ....numerics import ZERO, cholesky, dot, middle_value, span, substitute
-from ..constants import DIP_SHARE, RUNNING_MEAN
+from ..constants import DIP_SHARE, RUNNING_MEAN, TRIAL_FALSE_ALARM
+from ..noise.rms import rough_rms
 
 _LINE_LIKE = 3.0  # The deviations at which a running mean is half a line.
 _HIGHEST = 1e12  # Keeps every square finite.
@@ -20,7 +25,44 @@ def first_estimate(standard: np.ndarray, channel_noise: np.ndarray, modes: np.nd
         scratch = np.empty((6, standard.shape[1] + RUNNING_MEAN))
         gram = np.empty((len(modes), len(modes)))
         _clip_lines(np.ascontiguousarray(standard), weights, np.array(modes), scratch, gram, found)
+        found[_is_hump(found, modes)] = 0  # It has followed a broad line.
     return found
+
+
+def with_hidden_lines(spectra: Spectra, guesses: np.ndarray) -> np.ndarray:
+    """Gaussian guesses, and one more where the first estimate was given up.
+
+    The baseline takes up such a line at once, and leaves nothing in the residual from which to start it.
+    """
+    is_hidden = ~spectra.baselines.start.any(axis=1)
+    if not spectra.n_modes or not is_hidden.any():
+        return guesses
+    coefficients = best_baselines(spectra, Fits.whole(spectra, guesses))[0]
+    is_hidden &= _is_hump(coefficients, spectra.baselines.modes)
+    hump = np.maximum(combined(coefficients[is_hidden], spectra.baselines.modes), 0)
+    area = hump.sum(axis=1)
+    mean = (hump * np.arange(spectra.n_channels)).sum(axis=1) / area
+    height = hump.max(axis=1)
+    hidden = np.full((len(guesses), 1, 3), np.nan)
+    hidden[is_hidden, 0] = np.column_stack([height, mean, area / height / math.sqrt(2 * math.pi)])
+    return np.concatenate([guesses, hidden], axis=1)
+
+
+def _is_hump(coefficients: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Which baselines lie above zero, and are too large for their prior."""
+    is_large = (coefficients**2).sum(axis=1) > special.chdtri(len(modes), TRIAL_FALSE_ALARM)
+    return is_large & ((coefficients * modes.sum(axis=1)).sum(axis=1) > 0)
+
+
+def levelled(values: np.ndarray, model: NoiseModel, rms: np.ndarray | None = None) -> np.ndarray:
+    """Values less a first estimate of their baseline. Their rms is measured unless it is given."""
+    if not len(model.baseline_modes):
+        return values
+    if rms is None:
+        rms = rough_rms(values, model)
+    modes = whitened_modes(model)
+    baselines = combined(first_estimate(values / rms[:, None], model.channel_noise, modes), modes)
+    return values - np.nan_to_num(rms)[:, None] * baselines
 
 
 @helper

@@ -1,33 +1,76 @@
-"""Baselines that lie on one side of zero, as a continuum does. Only a fit can tell them from broad lines."""
+"""Whether the baselines have a mean. One that lies on one side of zero looks like a broad line."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
+from ....constants import MAD_PER_SIGMA
 from ....exceptions import warn
 from ....fitting.baselines import polynomials
 from ....fitting.noise_model import FREE_BASELINE, NoiseModel
 from .. import constants
-from ..noise.sample import SampleNoise, thinned
+from ..noise.sample import column_medians, thinned
 from ..trial_fit import trial_fit
+from .first_estimate import levelled
 from .shapes import most_polynomials
 
 
-def one_signed_shapes(standard: np.ndarray, noise: SampleNoise) -> np.ndarray:
-    """The polynomials, if any, that explain the spectra which lie off zero at less cost than lines do."""
-    terms = FREE_BASELINE * polynomials(standard.shape[1], -(-most_polynomials(standard.shape[1]) // 2))
-    model = noise.model
-    # Masks can mislead the search for shapes, so what it has found is tried too.
-    off = standard if len(model.baseline_modes) else standard[_lies_off_zero(standard, noise.free)]
+def dips_below_zero(standard: np.ndarray, independent: float) -> bool:
+    """Whether the typical spectrum does, in one channel or in a tenth of the band. No emission can."""
+    standard = np.nan_to_num(thinned(standard, constants.FITTED_SPECTRA))
+    independent = min(independent, len(standard))
+    for width in (1, max(standard.shape[1] // 10, 1)):
+        smooth = ndimage.uniform_filter1d(standard, width)
+        typical = column_medians(smooth)
+        spread = np.maximum(column_medians(abs(smooth - typical)) / MAD_PER_SIGMA, width**-0.5)
+        if (typical < -(constants.SIGNIFICANT + 1) * spread / math.sqrt(independent)).any():
+            return True
+    return False
+
+
+def lies_on_continuum(scaled: np.ndarray) -> bool:
+    """Whether most spectra, in units of their roughness, run straight from end to end and clear of zero."""
+    middle, *ends = _middle_and_ends(scaled)
+    # A forest of lines comes down to zero between them.
+    lowest = np.sort(np.sign(middle)[:, None] * scaled)[
+        np.arange(len(scaled)), np.isfinite(scaled).sum(axis=1) // 20
+    ]
+    is_clear = lowest > np.maximum(abs(middle) / 2, 1)
+    is_straight = abs(np.mean(ends, axis=0) - middle) < abs(middle) / 4
+    return bool(np.mean(is_clear & is_straight) > 0.5)
+
+
+def shared_dips(scaled: np.ndarray, independent: float) -> np.ndarray:
+    """One mode or none: the absorption that a continuum has in all spectra. Its gaps would pass for lines."""
+    n_channels = scaled.shape[1]
+    negated = -column_medians(scaled)[None] * math.sqrt(independent / 2)  # About one error in each channel.
+    terms = FREE_BASELINE * polynomials(n_channels, _most_terms(n_channels))
+    depth = levelled(negated, NoiseModel(np.ones(n_channels), baseline_modes=terms), np.ones(1))
+    depth = ndimage.gaussian_filter1d(np.nan_to_num(depth), 1)
+    if independent < constants.FEW_SPECTRA or depth.max() < constants.SIGNIFICANT:
+        return depth[:0]
+    return np.where(depth > 1, -depth, 0) / math.sqrt(independent / 2)
+
+
+def terms_better_than_lines(standard: np.ndarray, model: NoiseModel) -> int:
+    """How many polynomials, if any, explain the spectra which lie off zero at less cost than lines do."""
+    n_channels = standard.shape[1]
+    terms = FREE_BASELINE * polynomials(n_channels, _most_terms(n_channels))
+    error = math.sqrt(model.slow_variance / n_channels / constants.END_SHARE)
+    middle, *ends = abs(_middle_and_ends(standard))
+    least = max(constants.LEAST_OFFSET, constants.SIGNIFICANT * error)
+    off = standard[(np.maximum(*ends) > least) & (middle > constants.LEAST_OFFSET)]
     if len(off) < max(constants.OFFSET_SHARE * len(standard), min(len(standard) / 2, 3)):
-        return terms[:0]
+        return 0
+    is_common = len(off) > constants.END_SHARE * len(standard)
     off = thinned(off, 2 * constants.FEW_SPECTRA)
     level = np.nanmean(off, axis=1, keepdims=True)
     if level.sum() < 0 and np.nansum((off - level) ** 3) < 0:  # Absorption is no baseline either.
         off = -off
     models = [model, *(replace(model, baseline_modes=terms[: order + 1]) for order in range(len(terms)))]
-    fits = [trial_fit(off, trial) for trial in models]
+    fits = [trial_fit(off, trial, compares=True) for trial in models]
     costs = np.array([fit.objective / model.slow_variance for fit in fits])
     costs += constants.TERM_PENALTY * np.arange(len(fits))[:, None]
     count = 1 + int(costs[1:].sum(axis=1).argmin())
@@ -35,30 +78,26 @@ def one_signed_shapes(standard: np.ndarray, noise: SampleNoise) -> np.ndarray:
     margin = constants.TERM_PENALTY * (1 + 1 / len(off)) / 2
     gain = min(np.median(gains), np.mean(gains))
     # A faint, broad line fits an offset as well in each spectrum, but leaves their mean low at the ends.
-    is_baseline = gain > margin and (gain > 3 * margin or not _has_low_end(fits[count].residual, model))
-    if -margin < gain < 2 * margin and gain + count * (constants.TERM_PENALTY - 1) > constants.TERM_PENALTY:
+    residual = (off - fits[count].lines - fits[count].baselines) * fits[count].trust
+    has_low_end = _middle_and_ends(residual)[1:].mean() < -2 * error / math.sqrt(2 * len(off))
+    is_baseline = gain > margin and (gain > 3 * margin or not has_low_end)
+    is_close = -margin < gain < 2 * margin
+    is_close &= gain + count * (constants.TERM_PENALTY - 1) > constants.TERM_PENALTY
+    if is_close and (is_baseline or is_common):  # A few odd spectra are flagged instead.
         warn(
             "The data cannot tell a broad line from a baseline, and it was fitted as "
             f"{'a baseline' if is_baseline else 'a line'}. Give baseline={count - 1} if it is a baseline, or "
             "baseline=None if it is not."
         )
-    return terms[: count * is_baseline]
+    return count if is_baseline else 0
 
 
-def _has_low_end(residual: np.ndarray, model: NoiseModel) -> bool:
-    residual = residual[:, np.isfinite(residual).any(axis=0)]
-    reach = math.ceil(constants.END_SHARE * residual.shape[1])
-    ends = np.append(residual[:, :reach], residual[:, -reach:])
-    return bool(np.nansum(ends) < -2 * np.sqrt(model.slow_variance * np.isfinite(ends).sum()))
+def _most_terms(n_channels: int) -> int:
+    return math.ceil(most_polynomials(n_channels) / 2)
 
 
-def _lies_off_zero(standard: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Which spectra are masked over half of the band and at an end, or have their free channels off zero."""
-    count = np.count_nonzero(free, axis=1)
-    total = np.sum(standard, axis=1, where=free)
-    valid = np.isfinite(standard)
-    ends = np.array([valid.argmax(axis=1), -1 - valid[:, ::-1].argmax(axis=1)])
-    is_hidden = (2 * count < valid.sum(axis=1)) & ~free[np.arange(len(free)), ends].all(axis=0)
-    return is_hidden | (
-        abs(total) > np.maximum(constants.SIGNIFICANT * np.sqrt(count), constants.LEAST_OFFSET * count)
-    )
+def _middle_and_ends(values: np.ndarray) -> np.ndarray:
+    """The medians of each spectrum, and of its two ends."""
+    values = values[:, np.isfinite(values).any(axis=0)].T
+    reach = math.ceil(constants.END_SHARE * len(values))
+    return np.array([column_medians(part) for part in (values, values[:reach], values[-reach:])])

@@ -1,89 +1,56 @@
-"""The default method's noise estimator: a loop that learns the noise and the baselines from a sample."""
+"""The default method's noise estimator."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
-from ....exceptions import warn
-from ....fitting.baselines import combined
-from ....fitting.noise_model import NoiseModel, whitened_modes
+from ....fitting.noise_model import NoiseModel, beam_area
 from ....settings import Settings
 from ...recipe import NoiseEstimator, Sample
 from .. import constants
-from ..baseline.first_estimate import first_estimate
-from ..baseline.learning import with_baselines_learned
-from .correlation import with_correlation
-from .noisy_channels import faded_ends, noisy_channels, noisy_channels_under_lines
-from .pixel_correlation import pixel_correlation
+from ..baseline.first_estimate import levelled
+from .checks import check_noise
+from .first_guess import difference_step, negative_share
+from .learning import Task, learn
+from .noisy_channels import faded_ends, with_sidelobes
 from .pooling import pool_with_neighbours
-from .rms import noise_of, roughness_of
-from .sample import SampleNoise, over_own, sample_of, thinned
-from .tails import with_tails
+from .rms import median_unbiased, noise_of, roughness_of
+from .sample import sample_of, thinned
+from .sky_correlation import with_sky_correlation
+from .under_lines import noise_under_lines
 
 
 def _describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseModel:
-    pixels = pixel_correlation([] if sample.clipped else sample.blocks, sample.beam_fwhm)
-    model = replace(model, pixel_correlation=pixels)
-    values = sample_of(sample.values)
-    roughness = roughness_of(values / model.channel_noise)
-    values = values[roughness > 0]
+    is_filled = negative_share(sample.values) < constants.FILLED_BELOW
+    model = with_sky_correlation(sample.field, sample.beam, is_filled, model)
+    values = sample_of(sample.values[roughness_of(sample.values / model.channel_noise) > 0])
     if sample.clipped or not len(values):
         return model
-    independent = float(np.clip(len(sample.values) / (2 * pixels @ pixels - 1) ** 2, 1, len(values)))
-    overlap = len(values) / independent
+    independent = float(np.clip(len(sample.values) / beam_area(model, power=2), 1, len(values)))
+    values = thinned(values, int(3 * max(independent, constants.FEW_SPECTRA)))  # More would repeat them.
     learns_channels = not sample.channels_given and len(values) >= constants.FEW_SPECTRA and independent > 3
-    unweighted = model.channel_noise
+    channel_noise = np.where(learns_channels and faded_ends(values), np.nan, model.channel_noise)
+    values = np.where(np.isnan(channel_noise), np.nan, values)
+    model = replace(model, channel_noise=channel_noise, difference_step=difference_step(values))
+    learned = learn(
+        Task(values, sample.blocks, independent, model, learns_channels, settings.baseline == "auto")
+    )
+    if not sample.rms_given:
+        check_noise(values, learned, independent)
+    model = learned.model
+    quick, freedom = _rms(values, model, settings)
+    excess = np.nanmean(np.log(median_unbiased(quick, freedom) / learned.rms))
+    if excess > constants.AGREEMENT / 2 + 1 / math.sqrt(independent * np.median(freedom)):
+        model = replace(model, typical_rms=float(np.median(learned.rms)))
     if learns_channels:
-        unweighted = np.where(faded_ends(values), np.nan, unweighted)
-        values = np.where(np.isfinite(unweighted), values, np.nan)
-        scaled = values / over_own(roughness[roughness > 0], values.shape[1] / 2)[:, None]
-        model = replace(model, channel_noise=unweighted * noisy_channels(scaled, independent))
-
-    def measure(model: NoiseModel, rms: np.ndarray | None) -> SampleNoise:
-        return with_correlation(
-            levelled(values, model, rms), sample.blocks, overlap, model, settings.baseline == "auto"
-        )
-
-    noise = measure(model, None)
-    if settings.baseline == "auto":
-        noise = with_baselines_learned(values, noise, independent, measure)
-    model = noise.model
-    standard = levelled(values, model, noise.rms) / noise.rms[:, None]
-    if learns_channels:
-        gain = noisy_channels_under_lines(standard, independent, model)
-        model = replace(model, channel_noise=unweighted * gain)
-    if model.difference_order > 3:
-        pixels = pixel_correlation(sample.blocks, sample.beam_fwhm, model.difference_order)
-    standard /= model.channel_noise
-    if not sample.rms_given and (not noise.is_confirmed or _has_too_few_negatives(standard)):
-        warn(
-            "Lines fill the band, and the measured noise is probably too high. Give noise=, or a wider band."
-        )
-    return with_tails(standard, overlap, replace(model, pixel_correlation=pixels))
-
-
-def _has_too_few_negatives(standard: np.ndarray) -> bool:
-    """Whether a sample dips below zero far less often than its estimated noise would make it."""
-    standard = thinned(standard, constants.FITTED_SPECTRA)
-    standard = standard[np.isfinite(standard)]
-    expected = special.ndtr(-abs(standard)).sum()
-    least = max(2 * constants.FEW_SPECTRA, 2 * constants.LEAST_SEEN * len(standard))
-    return bool(expected > least and 3 * (standard <= 0).sum() < expected)
-
-
-def levelled(values: np.ndarray, model: NoiseModel, rms: np.ndarray | None = None) -> np.ndarray:
-    """Values less a first estimate of their baseline. Their rms is measured unless it is given."""
-    if not len(model.baseline_modes):
-        return values
-    if rms is None:
-        rms = model.rms_per_roughness * roughness_of(values / model.channel_noise, model.difference_order)
-    modes = whitened_modes(model)
-    baselines = combined(first_estimate(values / rms[:, None], model.channel_noise, modes), modes)
-    return values - np.nan_to_num(rms)[:, None] * baselines
+        model = with_sidelobes(values / learned.rms[:, None] - learned.fit.baselines, model, independent)
+    return model
 
 
 def _rms(values: np.ndarray, model: NoiseModel, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    if model.typical_rms:
+        return noise_under_lines(values, model, np.full(len(values), model.typical_rms))
     return noise_of(levelled(values, model) / model.channel_noise, model)
 
 

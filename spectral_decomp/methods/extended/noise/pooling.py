@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
-from ..constants import CLIP
+from ..constants import FEW_SPECTRA
 from .rms import median_unbiased
+from .sample import column_medians, kept_share
 
 
 def pool_with_neighbours(rms: np.ndarray, freedom: np.ndarray, stride: int) -> tuple[np.ndarray, float]:
@@ -17,42 +18,37 @@ def pool_with_neighbours(rms: np.ndarray, freedom: np.ndarray, stride: int) -> t
     known = np.isfinite(rms)
     if known.sum() < 9:
         return rms, float(np.median(freedom[known])) if known.any() else math.inf
-    freedom = np.maximum(freedom, 1)
-    variance = 0.5 / freedom
     own = np.log(median_unbiased(rms, freedom))
-    local = _local_median(own, stride)
-    deviation = own - local
-    typical = float(np.median(variance[known]))
-    # The 80th percentile, since each pixel is itself among those whose median is taken.
-    real = max(float(np.quantile(abs(deviation[known]), 0.8) / special.ndtri(0.9)) ** 2 - typical, 0.0)
-    # The cube root of a variance is nearly normal, where its logarithm has a long low tail.
-    score = 1.5 * np.expm1(deviation / 1.5) / np.sqrt(real + variance)
-    kept = np.where(abs(score) > CLIP, 1.0, real / (real + variance))
+    typical = 0.5 / max(float(np.median(freedom[known])), 1)
+    half = 2 if typical < 0.5 / FEW_SPECTRA else 3  # A short band needs more neighbours.
+    pooled = _local_median(own, half, stride, typical)
+    deviation = (own - pooled)[known]
+    kept, real = kept_share(deviation, freedom[known])
+    pooled[known] += kept * deviation
     left = typical * (real + typical / 12) / (real + typical)
-    return np.exp(local + kept * deviation), 0.5 / left
+    return np.where(known, np.exp(pooled), np.nan), 0.5 / left
 
 
-def _local_median(image: np.ndarray, stride: int) -> np.ndarray:
-    """The median of 5 by 5 pixels, `stride` apart, ignoring NaN."""
-    reach = 2 * stride
+def _local_median(image: np.ndarray, half: int, stride: int, variance: float) -> np.ndarray:
+    """The median of `half` pixels each way, `stride` apart, ignoring NaN."""
+    reach = half * stride
     padded = np.pad(image, reach, constant_values=np.nan)
     windows = np.lib.stride_tricks.sliding_window_view(padded, (2 * reach + 1,) * 2)[..., ::stride, ::stride]
     result = np.empty(image.shape)
     for row, line in enumerate(windows):
-        near = line.reshape(len(line), -1)
-        result[row], count = _row_medians(near)
+        near = line.reshape(len(line), -1).T
+        result[row] = column_medians(near)
         # Noise climbs towards a map's edge, where all neighbours lie inward. Opposite pairs see no slope.
-        edge = np.flatnonzero(count < near.shape[1])
-        paired, n_paired = _row_medians(near[edge] + near[edge, ::-1])
-        result[row, edge] = np.fmax(result[row, edge], np.where(n_paired >= 3, paired / 2, np.nan))
+        edge = np.flatnonzero(np.isnan(near).any(axis=0))
+        pairs = (near[:, edge] + near[::-1, edge]) / 2
+        count = np.isfinite(pairs).sum(axis=0)
+        paired = np.where(count >= 3, column_medians(pairs), np.nan) - np.sqrt(
+            variance / np.maximum(count, 1)
+        )
+        result[row, edge] = np.fmax(result[row, edge], paired)
     if stride == 1:
         return result
     # Each of the interleaved grids has medians of its own, which would show as a pattern.
     known = np.isfinite(image)
     sums, counts = (ndimage.uniform_filter(np.where(known, part, 0), stride | 1) for part in (result, 1.0))
     return sums / np.where(known, counts, np.nan)
-
-
-def _row_medians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ordered, count, rows = np.sort(values, axis=1), np.isfinite(values).sum(axis=1), np.arange(len(values))
-    return (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2, count

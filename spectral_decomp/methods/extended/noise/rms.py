@@ -8,6 +8,7 @@ where they agree, and otherwise the lower one holds.
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from ....constants import MAD_PER_SIGMA
 from ....fitting.noise_model import NoiseModel
@@ -36,16 +37,27 @@ def roughness_of(values: np.ndarray, order: int = 3) -> np.ndarray:
     return np.where(roughness > 0, roughness, np.nan)
 
 
+def sidelobes_blanked(model: NoiseModel) -> np.ndarray:
+    """A factor for each channel: 1, or NaN in runs of very noisy ones, whose correlation differs."""
+    channel_noise = np.nan_to_num(model.channel_noise, nan=1.0)
+    is_noisy = channel_noise > max(2, np.median(channel_noise))
+    return np.where(ndimage.binary_opening(is_noisy), np.nan, 1.0)
+
+
+def rough_rms(values: np.ndarray, model: NoiseModel) -> np.ndarray:
+    """Each row's rms, from its roughness alone."""
+    even = (values * sidelobes_blanked(model) / model.channel_noise)[:, :: model.difference_step]
+    return model.rms_per_roughness * roughness_of(even, model.difference_order)
+
+
 def noise_of(values: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, np.ndarray]:
     """Each row's rms, and the number of independent channels behind it."""
-    if len(model.quiet_channels):
-        values = np.where(np.isin(np.arange(values.shape[1]), model.quiet_channels), values, np.nan)
-    correlation = model.channel_correlation
-    order = model.difference_order
+    values = (values * sidelobes_blanked(model))[:, :: model.difference_step]
+    correlation = model.channel_correlation[:: model.difference_step]
     limits = box_limits(correlation) * model.rms_per_roughness
-    roughness, n_differences, plain, n_free = _measured(values, order, limits)
+    roughness, n_differences, plain, n_free = _measured(values, model.difference_order, limits)
     indirect = roughness * model.rms_per_roughness
-    indirect_freedom = n_differences / difference_cost(order)
+    indirect_freedom = n_differences / difference_cost(model.difference_order)
     plain_freedom = n_free / (2 * correlation @ correlation - 1)
     with np.errstate(all="ignore"):
         # Wilson & Hilferty's (1931) normal deviate for a ratio of variances.
@@ -53,7 +65,7 @@ def noise_of(values: np.ndarray, model: NoiseModel) -> tuple[np.ndarray, np.ndar
         excess = 3 * (ratio - 1) / np.sqrt(2 * ratio**2 / plain_freedom + 2 / indirect_freedom)
         share = np.where(abs(excess) < 3, 0.5, excess < 0)
     # In a few channels, a line too faint to mask would raise the plain rms unseen.
-    share[(share < 1) & (n_free < FEW_CHANNELS)] = bool(len(model.quiet_channels))
+    share[(share < 1) & (n_free < FEW_CHANNELS)] = 0
     share[(n_free < 3) | (plain == 0)] = 0
     share[~(indirect > 0)] = 1
     rms = share * plain + (1 - share) * np.nan_to_num(indirect)

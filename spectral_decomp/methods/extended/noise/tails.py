@@ -14,6 +14,7 @@ _HEAVIEST = 2.0  # Degrees of freedom. With fewer, there is no variance.
 
 def with_tails(standard: np.ndarray, overlap: float, model: NoiseModel) -> NoiseModel:
     """From (spectrum, channel) values in units of their noise. `overlap` spectra share theirs."""
+    model = replace(model, tail_freedom=math.inf, tail_scale=1.0)
     is_small = abs(standard) < 2
     single = standard[:, 1:-1][is_small[:, :-2] & is_small[:, 2:]]  # Absorption is wider than one channel.
     count = np.count_nonzero(single < -SIGNIFICANT)

@@ -5,63 +5,77 @@ k**4 to it. So it rises until the correlation has died out, and is then level.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ....fitting.noise_model import NoiseModel
 from ..constants import AGREEMENT, FAR_HIGHER, FEW_SPECTRA, LEVEL_RISE, MAX_LAG, SIGNIFICANT
 from .rms import difference_gain
 
 
 class Variogram(NamedTuple):
-    noise: np.ndarray | None  # The values, with NaN for lines. None stands for white noise.
-    correlation: np.ndarray
-    rms: float
-    slow_share: float = 0.0  # Of the variance, that beyond the first level stretch.
-    most_slow_variance: float = math.inf  # More than this may be a baseline.
+    """(spectrum, channel) noise with NaN for blanks. Draws show what a projection has taken of it."""
 
-    def rms_per_roughness(self, order: int) -> float:
-        """For differences of an order. NaN if there are too few of them to tell."""
-        if self.noise is None:
-            return 1.0
-        variance, count = _mean_square(np.diff(self.noise, order) / difference_gain(order))
-        if count >= FEW_SPECTRA * order and variance > 0:
-            return self.rms / math.sqrt(variance)
-        if order > 3:
-            return math.nan
-        # Third differences have the variance 20 - 30 rho(1) + 12 rho(2) - 2 rho(3).
-        return max(np.pad(self.correlation, (0, 3))[:4] @ [1, -1.5, 0.6, -0.1], 0.1) ** -0.5
+    noise: np.ndarray
+    overlap: float  # So many spectra share theirs.
+    draws: np.ndarray | None = None
+    kept: np.ndarray | None = None
 
+    def variance(self, order: int, lag: int = 1, step: int = 1) -> tuple[float, float]:
+        """Of differences, scaled to equal that of white noise; and the number of values that it is worth."""
 
-def variogram_of(noise: np.ndarray, overlap: float, counts_all: bool = False) -> Variogram:
-    """`overlap` spectra share their noise. With `counts_all`, it goes on past a level that is far too low."""
-    total = _mean_square(noise)[0] or 1.0
-    variances: list[float] = []
-    start = 0  # Of the lags since which it has been level.
-    level = 0.0
-    for lag in range(1, min(MAX_LAG, (noise.shape[1] - 1) // 2) + 1):
-        variance, count = _mean_square(noise[:, 2 * lag :] - 2 * noise[:, lag:-lag] + noise[:, : -2 * lag])
-        if count < 2 * FEW_SPECTRA or not variance > 0:
-            break
-        variances.append(variance / 6)
-        # Once some correlation is sure, stopping early does more harm than going on.
-        chance = (SIGNIFICANT + 1) / (2 if start else 1) * math.sqrt(overlap / count)
-        tolerance = min(min(LEVEL_RISE * max(start / 2, 1), AGREEMENT) + chance, 0.5)
-        while abs(math.log(variances[-1] / variances[start])) > tolerance:
-            start += 1
-        if not level and lag > start + max(2, start + 1):
-            level = float(np.mean(variances[start + (start + 1) // 2 :]))
-            if not counts_all or len(noise) < FEW_SPECTRA or total < FAR_HIGHER * level:
-                return Variogram(noise, _correlation(variances if start else [], level), math.sqrt(level))
-    if level:
-        return Variogram(noise, _correlation(variances, total), math.sqrt(total), 1 - level / total)
-    level = min(total, float(np.max(variances))) if len(variances) > 2 else total
-    late = np.array(variances[MAX_LAG // 2 :])
-    most = math.inf
-    # Waves swing it up and down, and curved baselines never let it level off.
-    if len(variances) == MAX_LAG and late.max() > FAR_HIGHER * late.min():
-        most = 3 * variances[2] / level
-    return Variogram(noise, _correlation(variances, level), math.sqrt(level), most_slow_variance=most)
+        def mean_square(values: np.ndarray) -> tuple[float, int]:
+            values = values[..., ::step]
+            for _ in range(order):
+                values = values[..., lag:] - values[..., :-lag]
+            count = values.size - int(np.count_nonzero(np.isnan(values)))
+            return float(np.fmax(values * values, 0).sum()) / max(count, 1), count
+
+        variance, count = mean_square(self.noise)
+        share = 1.0
+        if self.draws is not None and self.kept is not None and count:
+            share = mean_square(self.kept)[0] / mean_square(self.draws)[0]
+        return variance / share / difference_gain(order) ** 2, count * share
+
+    def roughness(self, model: NoiseModel) -> float:
+        return math.sqrt(self.variance(model.difference_order, step=model.difference_step)[0])
+
+    def describe(self, model: NoiseModel, counts_all: bool = False) -> tuple[NoiseModel, float]:
+        """The model, and the rms. If it `counts_all`, variance that is far above the level is slow noise."""
+        total = self.variance(0)[0] or 1.0
+        variances: list[float] = []
+        start = 0  # Of the lags since which it has been level.
+        level = 0.0
+        slow_share = 0.0
+        for lag in range(1, min(MAX_LAG, (self.noise.shape[1] - 1) // 2) + 1):
+            variance, count = self.variance(2, lag)
+            if count < 2 * FEW_SPECTRA or not variance > 0:
+                break
+            variances.append(variance)
+            # Once some correlation is sure, stopping early does more harm than going on.
+            chance = (SIGNIFICANT + 1) / (2 if start else 1) * math.sqrt(self.overlap / count)
+            tolerance = min(min(LEVEL_RISE * max(start / 2, 1), AGREEMENT) + chance, 0.5)
+            while abs(math.log(variance / variances[start])) > tolerance:
+                start += 1
+            if not level and lag > start + max(2, start + 1):
+                level = float(np.mean(variances[start + (start + 1) // 2 :]))
+                if not counts_all or len(self.noise) < FEW_SPECTRA or total < FAR_HIGHER * level:
+                    variances = variances if start else []
+                    break
+                slow_share = 1 - level / total
+        if slow_share:
+            level = total
+        elif not level:
+            level = min(total, max(variances)) if len(variances) > 2 else total
+        model = replace(
+            model,
+            channel_correlation=_correlation(variances, level),
+            rms_per_roughness=math.sqrt(level) / (self.roughness(model) or math.sqrt(level)),
+            slow_share=slow_share,
+        )
+        return model, math.sqrt(level)
 
 
 def _correlation(variances: list[float], level: float) -> np.ndarray:
@@ -73,8 +87,3 @@ def _correlation(variances: list[float], level: float) -> np.ndarray:
         correlation[lag] = 0.75 * shortfall[lag - 1] + correlation[2 * lag] / 4
     correlation[0] = 1
     return correlation[:size]
-
-
-def _mean_square(values: np.ndarray) -> tuple[float, int]:
-    count = values.size - int(np.count_nonzero(np.isnan(values)))
-    return float(np.fmax(values * values, 0).sum()) / max(count, 1), count

@@ -16,7 +16,7 @@ import numpy as np
 from ....fitting.baselines import with_baselines
 from ....fitting.batch import Spectra
 from ....fitting.multiband import Multiband
-from ....fitting.noise_model import NoiseModel
+from ....fitting.noise_model import NoiseModel, beam_area
 from ....jit import helper, kernel
 from ...likeness import Likeness
 from .. import constants
@@ -74,11 +74,6 @@ def _add_floor(
             sharp_here = sharp_after
             signal = max(max((before + here + after) / 3, wings) * weight, sharpness * sharp)
             floored[row, channel] = weight / math.sqrt(1 + (floors[row] * signal) ** 2)
-
-
-def beam_area(noise: NoiseModel) -> float:
-    """The pixels that share one independent sample of the noise."""
-    return float(2 * noise.pixel_correlation.clip(0).sum() - 1) ** 2
 
 
 def coefficients(
