@@ -20,6 +20,9 @@ from ..version import __version__
 from .call import Call
 from .spectra import Noise
 
+_FEW_FALSE = 10  # In the sample. One false sheet of a few beams may be chance.
+_FAR_MORE = 5  # Than `false_alarm` allows.
+_MANY_FALSE = 0.1  # Of the components.
 TROUBLE = {
     Flag.BASELINE: "have a baseline offset",
     Flag.ABSORPTION: "dip far below zero, through absorption, a spike, sidelobes or uneven noise",
@@ -67,6 +70,8 @@ def contents_of(
     n_false, n_tried = false_count or (done.total("false") + np.zeros(2, int)).tolist()
     if n_tried and stages:
         history = (*history[:-1], history[-1]._replace(n_false=n_false / n_tried * int(noise.work.sum())))
+        if n_false > _FEW_FALSE + _FAR_MORE * call.settings.false_alarm * n_tried:
+            _warn_of_false(history[-1].n_false or 0, int(done.total("components")))
     return Contents(
         frame=call.frame,
         settings=call.given,
@@ -79,6 +84,15 @@ def contents_of(
         has_reliability=call.recipe.has_reliability,
         **others,
     )
+
+
+def _warn_of_false(n_false: float, n_components: int) -> None:
+    if n_components and (share := n_false / n_components) > _MANY_FALSE:
+        warn(
+            f"The negated data give {share:.0%} as many components as the data. Unless that is absorption, as "
+            "many are false: sidelobes or uneven noise exceed what one rms for each pixel and one factor for "
+            "each channel describe. Give noise= with a value for each voxel."
+        )
 
 
 def warn_of_trouble(counts: np.ndarray, noise: Noise, kinds: Iterable[Flag]) -> None:

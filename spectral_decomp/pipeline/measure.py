@@ -89,6 +89,7 @@ def measured_tile(
         measured.quality["flags"] |= spectrum_flags
         parts.append(rows_of(call, noise.tiles.at(y, x), call.continuum_at(y, x), measured))
     summary: dict[str, Any] = {"trouble": [trouble_in(part["pixel"]) for part in parts]}
+    summary["components"] = fits.counts.sum()
     if shared is not None:
         parts.append(_shared_rows(reader, y, x, shared))
     rows = np.flatnonzero(reader.noise.is_counted(y, x))

@@ -119,6 +119,7 @@ def test_the_default_rms_is_the_known_one(shared, name):
     assert np.nanmedian(rms.value) == pytest.approx(KNOWN_RMS[name], rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 def test_the_rms_of_a_cut_out_whose_eleven_channels_are_filled(shared):
     cube = sd.read_cube(shared / "cubes/hi_mwc2_meerkat_11ch.fits")[:, 20:90, 35:105]
     assert np.nanmedian(cube.gpp.noise().value) == pytest.approx(0.32, rel=0.15)
@@ -126,11 +127,11 @@ def test_the_rms_of_a_cut_out_whose_eleven_channels_are_filled(shared):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("ch3oh_orionkl_alma_stokes.fits", "varies .*noise="), ("12co_ngc3256_alma.fits", "negated .*noise=")],
+    [("ch3oh_orionkl_alma_stokes.fits", "noise="), ("12co_ngc3256_alma.fits", "negated .*noise=")],
 )
 def test_sidelobes_are_warned_of(shared, name, message):
     with pytest.warns(sd.SpectralDecompWarning, match=message):
-        sd.read_cube(shared / "cubes" / name).gpp.noise()
+        sd.read_cube(shared / "cubes" / name).gpp.decompose(alpha1=1.0, alpha2=2.0)
 
 
 @pytest.mark.filterwarnings("ignore")  # spectral-cube's own, about beams and slow operations.

@@ -44,9 +44,6 @@ FAR_HIGHER = 1.4
 #: The deviations from its neighbours at which a pixel keeps its own rms.
 #: Origin: Chance passes it once in two million pixels.
 ODD_PIXEL = 5.0
-#: The share of the spectra that must have negative spikes in noisy channels for a warning.
-#: Origin: Fifty times what normal noise gives.
-UNEVEN_SHARE = 0.005
 #: An end channel is left out if every other channel is this many times larger.
 #: Origin: Far past chance in ten spectra; regridding left a factor of 5 in an ALMA cube.
 FADED = 3.0
@@ -83,9 +80,6 @@ CHANNELS_PER_SHAPE = 10
 #: The frequencies that are tried in each cycle across the band.
 #: Origin: The phase is then right to 0.1 at the band's ends.
 OVERSAMPLING = 16
-#: The cycles across the band of the longest wave.
-#: Origin: Polynomials follow longer ones.
-LONGEST_WAVE = 1
 #: The most steps towards the shapes' most likely sizes.
 #: Origin: A bound on work.
 MOST_SIZINGS = 20

@@ -22,7 +22,6 @@ from .search.sweeps import batch_of, search_batch, search_for
 
 _BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
 _TYPICAL_SPIKE_SIGMA = np.array(4.0)  # Channels, as in the paper's sample C.
-_SETTINGS = Settings(false_alarm=constants.TRIAL_FALSE_ALARM)
 
 
 class TrialFit(NamedTuple):
@@ -33,6 +32,11 @@ class TrialFit(NamedTuple):
     lines: np.ndarray  # Their sum.
     baselines: np.ndarray
     trust: np.ndarray  # A channel's weight over that of its noise: less under the error floor, 0 if blank.
+
+    @property
+    def clearance(self) -> np.ndarray:
+        """A weight that falls under lines, where a residual also holds what the fit has missed."""
+        return 1 / np.hypot(1, self.lines / constants.CLIP)
 
 
 def broad_spike(model: NoiseModel) -> float:
@@ -45,22 +49,21 @@ def trial_fit(standard: np.ndarray, model: NoiseModel, compares: bool = False) -
 
     If it `compares` baselines, the weights do not depend on them, so that the objectives are on one scale.
     """
+    settings = Settings() if compares else Settings(false_alarm=constants.TRIAL_FALSE_ALARM)
     modes = whitened_modes(model)
     start = first_estimate(standard, model.channel_noise, modes)
     levelled = standard - combined(start, modes)
     least = np.inf if compares else broad_spike(model)
-    plain = intervals.prepare(
-        levelled, np.ones(len(start)), model.channel_noise, _SETTINGS, Gaussian(), least
-    )
+    plain = intervals.prepare(levelled, np.ones(len(start)), model.channel_noise, settings, Gaussian(), least)
     signal = plain.data
     if compares:
         signal = np.nan_to_num(standard - np.nanmin(standard, axis=1, keepdims=True))
-    weight = with_error_floor(replace(plain, data=signal), _SETTINGS.error_floor, model).weight
+    weight = with_error_floor(replace(plain, data=signal), settings.error_floor, model).weight
     weight = np.where(plain.spikes, 0.0, weight)
     spectra = with_baselines(replace(plain, weight=weight), modes, start)
-    bounds, rules = extended_limits(_SETTINGS, plain.n_channels)
+    bounds, rules = extended_limits(settings, plain.n_channels)
     rules = rules._replace(max_count=min(rules.max_count, plain.n_channels // 4))
-    problem = Multiband.of(Problem(spectra, _SETTINGS, model, CompiledSolver().rough(), bounds, rules))
+    problem = Multiband.of(Problem(spectra, settings, model, CompiledSolver().rough(), bounds, rules))
     guesses = tidy(with_hidden_lines(spectra, no_components(len(standard), 3)))
     batch = search_batch(problem, search_for(problem), batch_of(problem, guesses))
     fits = Fits.whole(spectra, tidy(batch.components))

@@ -178,7 +178,7 @@ def test_clouds_that_meet_count_no_flux_twice():
 
 def test_sidelobes_of_both_signs_are_counted_as_false():
     lobes = 12 * np.cos(2 * np.pi * X / 16) * np.cos(2 * np.pi * Y / 16)
-    fit = observed(lines(lobes, 25, 1.5, n_channels=50)).gpp.refit_spatial(**ALPHAS)
+    fit = observed(lines(lobes, 25, 1.5, n_channels=50)).gpp.refit_spatial(noise=np.ones(50), **ALPHAS)
     estimate = int(re.search(r"about ([\d,]+) after phase 2", fit.summary())[1].replace(",", ""))
     assert estimate == pytest.approx(len(fit.table), rel=0.2)
 

@@ -23,6 +23,7 @@ from spectral_decomp.fitting.problem import Problem
 from spectral_decomp.methods.extended.search import moves, pixel_search, sweeps
 from spectral_decomp.methods.extended.search.floors import extended_limits
 from spectral_decomp.methods.likeness import Likeness
+from spectral_decomp.pipeline import noise as noise_stage
 from spectral_decomp.profiles.gaussian import Gaussian
 from spectral_decomp.profiles.hyperfine import Hyperfine
 
@@ -280,6 +281,8 @@ def test_a_given_fitter_makes_every_fit_of_both_stages(monkeypatch):
         return outcome
 
     monkeypatch.setattr(pixel_search, "solve", noting)
+    # The noise is always learned with the compiled solver, so that every fitter sees the same.
+    monkeypatch.setattr(noise_stage, "_noise_model", lambda call: sd.NoiseModel(np.ones(128)))
     monkeypatch.setattr(sweeps, "compiled_search", None)
     options = {"fitter": Noting(), "two_phase_decomposition": False, "alpha1": ALPHAS["alpha1"]}
     monkeypatch.setattr(CompiledSolver, "loop", None)

@@ -19,8 +19,7 @@ from .shapes import most_polynomials
 
 def dips_below_zero(standard: np.ndarray, independent: float) -> bool:
     """Whether the typical spectrum does, in one channel or in a tenth of the band. No emission can."""
-    standard = np.nan_to_num(thinned(standard, constants.FITTED_SPECTRA))
-    independent = min(independent, len(standard))
+    standard = np.nan_to_num(standard)
     for width in (1, max(standard.shape[1] // 10, 1)):
         smooth = ndimage.uniform_filter1d(standard, width)
         typical = column_medians(smooth)
@@ -80,10 +79,10 @@ def terms_better_than_lines(standard: np.ndarray, model: NoiseModel) -> int:
     # A faint, broad line fits an offset as well in each spectrum, but leaves their mean low at the ends.
     residual = (off - fits[count].lines - fits[count].baselines) * fits[count].trust
     has_low_end = _middle_and_ends(residual)[1:].mean() < -2 * error / math.sqrt(2 * len(off))
-    is_baseline = gain > margin and (gain > 3 * margin or not has_low_end)
+    is_baseline = gain > 3 * margin or (gain > margin and is_common and not has_low_end)
     is_close = -margin < gain < 2 * margin
     is_close &= gain + count * (constants.TERM_PENALTY - 1) > constants.TERM_PENALTY
-    if is_close and (is_baseline or is_common):  # A few odd spectra are flagged instead.
+    if is_close and is_common:  # A few odd spectra are flagged instead.
         warn(
             "The data cannot tell a broad line from a baseline, and it was fitted as "
             f"{'a baseline' if is_baseline else 'a line'}. Give baseline={count - 1} if it is a baseline, or "

@@ -1,76 +1,101 @@
 """Find the shapes in a sample's residuals, and their sizes: b = c @ modes, with c standard normal.
 
 Shapes join one at a time, as in matching pursuit (Mallat & Zhang 1993), and each takes the size that makes
-the sample most likely (MacKay 1992). Three tests keep gas out of them:
+the sample most likely (MacKay 1992). Two tests keep gas out of them:
 
 - a shape must stand out from the power at nearby frequencies, as lines at many velocities do not;
-- it must explain the data below zero, as lines too faint to fit do not;
-- unless the baselines have a mean, it must differ from one spectrum to the next.
+- it must explain the data below zero, as lines too faint to fit do not.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
-from scipy.optimize import isotonic_regression
+from scipy import fft, ndimage, optimize
 
 from ....fitting.baselines import polynomials
 from ....fitting.noise_model import NoiseModel, power_spectrum
-from ..constants import (
-    LEAST_POWER,
-    LONGEST_WAVE,
-    MAX_SHAPES,
-    MOST_SIZINGS,
-    OVERSAMPLING,
-    PEAK_REACH,
-    SIGNIFICANT,
-)
+from ..constants import LEAST_POWER, MAX_SHAPES, MOST_SIZINGS, OVERSAMPLING, PEAK_REACH, SIGNIFICANT
 from ..noise.residuals import Residuals
 from .shapes import most_polynomials, wave
 
 
-class _Shapes(NamedTuple):
-    """The first few polynomials, and some waves."""
+class Evidence(NamedTuple):
+    """What a sample shows of its baselines."""
+
+    residuals: Residuals
+    model: NoiseModel
+    independent: float  # The number of independent spectra.
+    is_guess: bool  # Whether the model's noise still holds the baselines.
+
+
+class _Sized(NamedTuple):
+    """The first few polynomials and some waves, at their most likely sizes."""
 
     n_terms: int
     waves: np.ndarray
+    modes: np.ndarray
+    score: float  # Twice the logarithm of the marginal likelihood, less a price for each shape.
 
-    def rows(self) -> np.ndarray:
-        return np.vstack([polynomials(self.waves.shape[1], self.n_terms), self.waves])
 
-
-def learned_modes(
-    residuals: Residuals, model: NoiseModel, independent: float, n_terms: int, is_guess: bool
-) -> np.ndarray:
-    """In units of the rms, with at least `n_terms` polynomials. If the model `is_guess`, it is too high."""
-    best = _Shapes(n_terms, np.zeros((0, residuals.data.shape[1])))
-    evidence, modes = _sized(best, residuals, model)
+def learned_modes(evidence: Evidence, n_terms: int) -> np.ndarray:
+    """In units of the rms, with at least `n_terms` polynomials."""
+    best = start = _sized(evidence, n_terms, np.zeros((0, evidence.residuals.data.shape[1])))
+    counts, waves = _candidates(evidence, start)
     for _ in range(MAX_SHAPES):
-        choices = _next_shapes(best, residuals.without(best.rows()), model, independent, is_guess)
+        choices = [_sized(evidence, count, best.waves) for count in counts[:1]]
+        choices += [_sized(evidence, best.n_terms, np.vstack([best.waves, new])) for new in waves]
         if not choices:
             break
-        fits = [_sized(shapes, residuals, model) for shapes in choices]
-        chosen = int(np.argmax([fit[0] for fit in fits]))
-        best = choices[chosen]
-        evidence, modes = fits[chosen]
-    # Under a broad line, the higher orders look like the lower ones.
-    while best.n_terms > n_terms:
-        best = best._replace(n_terms=best.n_terms - 1)
-        lower, simpler = _sized(best, residuals, model)
-        if evidence - lower > SIGNIFICANT * len(residuals.data) / independent:
+        if best is start and counts:  # One at a time, waves may be taken for a polynomial of high order.
+            start = _sized(evidence, max(counts), best.waves)
+        best = max(choices, key=lambda choice: choice.score)
+        counts, waves = _candidates(evidence, best)
+    simplest = (_pruned(evidence, each, n_terms) for each in (best, start))
+    modes = max(simplest, key=lambda choice: choice.score).modes
+    return modes[(modes**2).sum(axis=1) > LEAST_POWER * evidence.model.slow_variance]
+
+
+def _pruned(evidence: Evidence, found: _Sized, least: int) -> _Sized:
+    """Without the higher orders that do not pay. Under a broad line, they look like the lower ones."""
+    while found.n_terms > least:
+        simpler = _sized(evidence, found.n_terms - 1, found.waves)
+        if simpler.score < found.score:
             break
-        modes = simpler
-    return modes[(modes**2).sum(axis=1) > LEAST_POWER * model.slow_variance]
+        found = simpler
+    return found
 
 
-def _next_shapes(
-    known: _Shapes, residuals: Residuals, model: NoiseModel, independent: float, is_guess: bool
-) -> list[_Shapes]:
-    """With more polynomials, and with one more wave, as far as neither chance nor gas explains them."""
-    n_channels = residuals.data.shape[1]
+def _candidates(evidence: Evidence, known: _Sized) -> tuple[list[int], list[np.ndarray]]:
+    """What neither chance nor gas explains: numbers of polynomials, best first, and versions of one wave."""
+    n_channels = known.modes.shape[1]
+    residuals = evidence.residuals.without(np.vstack([polynomials(n_channels, known.n_terms), known.waves]))
     terms = polynomials(n_channels, most_polynomials(n_channels))
-    n_terms = len(terms)
+    gain, noise, share = _gains(evidence._replace(residuals=residuals), terms)
+    least = SIGNIFICANT**2 + 2 * math.log(n_channels / 4)
+    counts = [
+        order + 1
+        for order in np.argsort(-gain[: len(terms)]).tolist()
+        if order >= known.n_terms and gain[order] > least and _dips(residuals, terms[[order]], noise[order])
+    ]
+    first = len(terms) + OVERSAMPLING  # Polynomials follow waves of under one cycle.
+    if len(gain) <= first + PEAK_REACH * OVERSAMPLING:
+        return counts, []
+    top = first + int(gain[first:].argmax())
+    cycles = (top - len(terms)) / OVERSAMPLING
+    if 2 * gain[top] < least or not _dips(residuals, wave(n_channels, cycles), noise[top]):
+        return counts, []
+    # A line that hides part of a long wave moves its peak.
+    shifts = (0,) if share[top] > 0.9 else (-0.5, -0.25, 0, 0.25, 0.5)
+    waves = (wave(n_channels, max(cycles + shift, 1)) for shift in shifts)
+    # Its amplitude and phase may drift across the band.
+    return counts, [np.vstack([new, new * np.linspace(-1, 1, n_channels)]) for new in waves]
+
+
+def _gains(evidence: Evidence, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each place in `_power`: its gain in likelihood, the noise's power, and the share that is kept."""
+    residuals = evidence.residuals
+    n_terms, n_channels = terms.shape
     data = residuals.data * residuals.weight
     whole = residuals.draws * residuals.trust * residuals.weight
     share = np.clip(_power(residuals.kept * residuals.weight, terms) / _power(whole, terms), 1e-6, 1)
@@ -78,35 +103,15 @@ def _next_shapes(
     # A taper keeps a baseline's own power from leaking into the waves around it.
     tapered = data * np.hanning(n_channels + 2)[1:-1] / math.sqrt(3 / 8)
     around = _around(_power(tapered, terms) / expected, n_terms)
-    noise = power_spectrum(model, OVERSAMPLING * n_channels)
-    noise = np.clip(
-        np.append(np.full(n_terms, noise[0]), noise)[: len(share)], around, 3 * around if is_guess else None
-    )
+    noise = power_spectrum(evidence.model, OVERSAMPLING * n_channels)
+    noise = np.append(np.full(n_terms, noise[0]), noise)[: len(share)]
+    noise = np.clip(noise, around, 3 * around if evidence.is_guess else None)
     excess = np.maximum(_power(data, terms) / expected / noise, 1)
     # A pattern that all spectra share is one draw, however many they are.
     shared = _around(_power(tapered.mean(axis=0), terms) / expected, n_terms) / around
-    worth = np.maximum(share / (shared**2 + 1 / independent), 1)
-    gain = worth * (excess - 1 - np.log(excess)) * (excess > 1 + LEAST_POWER) * (share > 1e-3)
-    least = SIGNIFICANT**2 + 2 * math.log(n_channels / 4)
-    choices = []
-    for order in np.flatnonzero(gain[:n_terms] > least)[::-1]:
-        if (
-            order >= known.n_terms
-            and _power_below_zero(residuals, terms[[order]]) > (1 + LEAST_POWER) * noise[0]
-        ):
-            choices.append(known._replace(n_terms=order + 1))
-            break
-    first = n_terms + LONGEST_WAVE * OVERSAMPLING
-    top = first + int(np.append(gain[first:], -1).argmax())
-    if len(gain) > first + PEAK_REACH * OVERSAMPLING and 2 * gain[top] > least:
-        cycles = (top - n_terms) / OVERSAMPLING
-        if _power_below_zero(residuals, wave(n_channels, cycles)) > (1 + LEAST_POWER) * noise[top]:
-            # A line that hides part of a long wave moves its peak.
-            for shift in (0,) if share[top] > 0.9 else (-0.5, -0.25, 0, 0.25, 0.5):
-                new = wave(n_channels, max(cycles + shift, LONGEST_WAVE))
-                drifts = new * np.linspace(-1, 1, n_channels)  # Of its amplitude and phase across the band.
-                choices.append(known._replace(waves=np.vstack([known.waves, new, drifts])))
-    return choices
+    freedom = np.maximum(share / (shared**2 + 1 / evidence.independent), 1)
+    is_large = (excess > 1 + LEAST_POWER) & (share > 1e-3)
+    return freedom * (excess - 1 - np.log(excess)) * is_large, noise, share
 
 
 def _around(power: np.ndarray, n_terms: int) -> np.ndarray:
@@ -122,39 +127,41 @@ def _power(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
     values = values.reshape(-1, n_channels)
     size = fft.next_fast_len(2 * n_channels, real=True)
     # The oversampled power spectrum follows from the mean autocorrelation.
-    lags = fft.irfft((abs(fft.rfft(values.astype(np.float32), size)) ** 2).mean(axis=0), size)[:n_channels]
+    lags = fft.irfft((abs(fft.rfft(values, size)) ** 2).mean(axis=0), size)[:n_channels]
     waves = 2 * fft.rfft(lags, OVERSAMPLING * n_channels).real - lags[0]
     return np.append(((values @ terms.T) ** 2).mean(axis=0), waves[: OVERSAMPLING * n_channels // 4])
 
 
-def _power_below_zero(residuals: Residuals, shapes: np.ndarray) -> float:
-    """Twice what each shape takes off a spectrum's chi-square, where it is below zero."""
-    fitted = residuals.data - residuals.without(shapes).data
-    gain = 2 * fitted * (2 * residuals.data - fitted) / (len(fitted) * len(shapes))
-    return float(gain[fitted < 0].sum())
+def _dips(residuals: Residuals, shapes: np.ndarray, noise: float) -> bool:
+    """Whether they take more off chi-square where they are below zero than the noise accounts for."""
+    basis = residuals.basis_of(shapes)
+    fitted = ((basis @ residuals.data[..., None]).mT @ basis)[:, 0]
+    gain = (fitted * (2 * residuals.data - fitted))[fitted < 0].sum()
+    return bool(2 * gain > (1 + LEAST_POWER) * noise * len(fitted) * len(shapes))
 
 
-def _sized(shapes: _Shapes, residuals: Residuals, model: NoiseModel) -> tuple[float, np.ndarray]:
-    """Twice the logarithm of the evidence, and the shapes at the sizes for which that is greatest."""
-    rows = shapes.rows()
-    if not len(rows):
-        return 0.0, rows
-    seen = residuals.shapes(rows)
-    gram = seen @ seen.mT / model.slow_variance
-    pull = (seen @ residuals.data[..., None])[..., 0] / model.slow_variance
-    variances = np.ones(len(rows))
-    terms = slice(shapes.n_terms)
+def _sized(evidence: Evidence, n_terms: int, waves: np.ndarray) -> _Sized:
+    residuals = evidence.residuals
+    shapes = np.vstack([polynomials(waves.shape[1], n_terms), waves])
+    if not len(shapes):
+        return _Sized(0, waves, shapes, 0.0)
+    seen = residuals.shapes(shapes)
+    gram = seen @ seen.mT / evidence.model.slow_variance
+    pull = (seen @ residuals.data[..., None])[..., 0] / evidence.model.slow_variance
+    variances = np.ones(len(shapes))
     for _ in range(MOST_SIZINGS):
         sizes = np.sqrt(variances)
         covariance = np.linalg.inv(gram * sizes * sizes[:, None] + np.eye(len(sizes)))
         coefficients = (covariance @ (pull * sizes)[..., None])[..., 0]
-        determined = (1 - covariance.diagonal(axis1=1, axis2=2)).sum(axis=0) + 1e-9
+        determined = (1 - covariance.diagonal(axis1=1, axis2=2)).sum(axis=0).clip(1e-9)
         variances = variances * ((coefficients**2).sum(axis=0) + 1e-12) / determined
-        if shapes.n_terms:  # An offset that a broad line hides is at least as free as the higher orders.
-            variances[terms] = isotonic_regression(
-                variances[terms], weights=determined[terms], increasing=False
-            ).x
+        if n_terms:  # An offset that a broad line hides is at least as free as the higher orders.
+            falling = optimize.isotonic_regression(
+                variances[:n_terms], weights=determined[:n_terms], increasing=False
+            )
+            variances[:n_terms] = falling.x
         if abs(variances - sizes**2).sum() < 0.02 * variances.sum():
             break
-    evidence = (coefficients * pull * sizes).sum() + np.linalg.slogdet(covariance)[1].sum()
-    return float(evidence), rows * np.sqrt(variances)[:, None]
+    likelihood = (coefficients * pull * sizes).sum() + np.linalg.slogdet(covariance)[1].sum()
+    score = likelihood * evidence.independent / len(pull) - SIGNIFICANT * len(shapes)
+    return _Sized(n_terms, waves, shapes * np.sqrt(variances)[:, None], float(score))

@@ -4,34 +4,28 @@ import numpy as np
 from scipy import special
 
 from ....exceptions import warn
-from ..constants import AGREEMENT, CLIP, FEW_SPECTRA, SIGNIFICANT, UNEVEN_SHARE
-from ..trial_fit import trial_fit
+from ..constants import AGREEMENT, CLIP, FEW_SPECTRA, SIGNIFICANT
 from .learning import Learned
 
 
-def check_noise(values: np.ndarray, learned: Learned, independent: float) -> None:
-    model, rms, fit, residuals = learned
+def check_noise(learned: Learned, independent: float) -> None:
+    model, _, fit, residuals = learned
     if (residuals.kept**2).sum(axis=2).mean() < FEW_SPECTRA / 2 and np.mean(fit.lines > 1) > 0.8:
         warn(
             "Lines fill the band, and the measured noise is probably too high. Give noise=, or a wider band."
         )
     known = model.channel_noise[np.isfinite(model.channel_noise)]
-    if 3 * np.count_nonzero(known > 1) > len(known) and known.max() > CLIP:
+    if 5 * np.count_nonzero(known > 1) > len(known) and known.max() > CLIP:
         warn(
             f"The noise varies {known.max():.0f}-fold along the band. The noise map holds the rms of the "
             "quiet channels, and many are noisier: see fit.noise_model.channel_noise. If the excess is "
             "sidelobes, it also varies over the sky, and noise= should give a value for each voxel."
         )
-    # Negative features in channels of normal noise are absorption or spikes, which are flagged.
-    spikes = (fit.trust == 0) & (model.channel_noise > 1) & np.isfinite(values)
-    if spikes.any(axis=1).sum() > 2 + UNEVEN_SHARE * len(values) or _is_uneven(learned, independent):
-        negated = trial_fit(-values / rms[:, None], model)
-        share = np.isfinite(negated.components).sum() / max(np.isfinite(fit.components).sum(), 1)
+    elif _is_uneven(learned, independent):
         warn(
             "The noise is too uneven for one rms in each pixel and one factor for each channel, as in a "
-            "mosaic, a stack or the sidelobes of a bright source. Its peaks may be fitted as lines: in a "
-            f"sample, the negated data give {share:.0%} as many components as the data. Give noise= with a "
-            "value for each voxel."
+            "mosaic, a stack or the sidelobes of a bright source. Its peaks may be fitted as lines. Give "
+            "noise= with a value for each voxel."
         )
 
 

@@ -37,14 +37,16 @@ def _describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseMod
         Task(values, sample.blocks, independent, model, learns_channels, settings.baseline == "auto")
     )
     if not sample.rms_given:
-        check_noise(values, learned, independent)
+        check_noise(learned, independent)
     model = learned.model
     quick, freedom = _rms(values, model, settings)
     excess = np.nanmean(np.log(median_unbiased(quick, freedom) / learned.rms))
-    if excess > constants.AGREEMENT / 2 + 1 / math.sqrt(independent * np.median(freedom)):
+    tolerance = constants.AGREEMENT / 2 + 1 / math.sqrt(independent * np.median(freedom))
+    if excess > tolerance and model.difference_order == 3:
         model = replace(model, typical_rms=float(np.median(learned.rms)))
     if learns_channels:
-        model = with_sidelobes(values / learned.rms[:, None] - learned.fit.baselines, model, independent)
+        standard = values / learned.rms[:, None] - learned.fit.baselines
+        model = with_sidelobes(learned.residuals.blanked(standard), model, independent)
     return model
 
 

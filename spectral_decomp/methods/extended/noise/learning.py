@@ -13,7 +13,7 @@ from ....fitting.noise_model import FREE_BASELINE, NoiseModel
 from .. import constants
 from ..baseline.first_estimate import levelled
 from ..baseline.one_signed import dips_below_zero, lies_on_continuum, shared_dips, terms_better_than_lines
-from ..baseline.pursuit import learned_modes
+from ..baseline.pursuit import Evidence, learned_modes
 from ..trial_fit import TrialFit, trial_fit
 from .first_guess import from_negative_values, from_sky_differences, negative_share
 from .noisy_channels import noisy_channels
@@ -80,7 +80,8 @@ def learn(task: Task) -> Learned:
         if not is_decided and (n_terms := terms_better_than_lines(values / rms[:, None], model)):
             model = replace(model, baseline_modes=FREE_BASELINE * polynomials(n_channels, n_terms))
         is_decided = True
-        if np.nanmax(abs(np.log(_scales(model, rms) / before))) < constants.SETTLED:
+        is_new = not number and (model.baseline_modes**2).sum() > 2 * model.slow_variance
+        if not is_new and np.nanmax(abs(np.log(_scales(model, rms) / before))) < constants.SETTLED:
             break
     return learned
 
@@ -102,7 +103,7 @@ def _round(
         has_mean = n_terms + len(given.baseline_modes) > 0 or dips_below_zero(standard, task.independent)
         # Otherwise the mean spectrum is gas, however much of it the fit has missed in each spectrum.
         seen = residuals if has_mean else residuals.without(np.nan_to_num(standard).mean(axis=0)[None])
-        modes = learned_modes(seen, model, task.independent, n_terms, is_first)
+        modes = learned_modes(Evidence(seen, model, task.independent, is_first), n_terms)
         residuals = residuals.without(modes)
     model = replace(model, baseline_modes=np.vstack([given.baseline_modes, modes]))
     if model.difference_order > 3:  # The data's own differences hold less of the lines than a residual does.
@@ -117,8 +118,9 @@ def _round(
         residuals = replace(residuals, data=residuals.data * change)
         model = replace(model, channel_noise=channel_noise)
     quiet = residuals.blanked(sidelobes_blanked(model))
+    weight = quiet * fit.clearance
     variogram = Variogram(
-        residuals.data * quiet, task.overlap, residuals.draws * quiet, residuals.kept * quiet
+        residuals.data * weight, task.overlap, residuals.draws * quiet, residuals.kept * weight
     )
     model, level = variogram.describe(model, counts_all=not task.learns_baselines)
     if across_sky:  # Where lines fill the band, what their fit misses passes for correlation.

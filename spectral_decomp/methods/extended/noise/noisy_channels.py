@@ -23,16 +23,22 @@ def noisy_channels(
     scatter = residuals.data - residuals.data.mean(axis=0)
     data, kept, draws = map(residuals.blanked, (scatter, residuals.kept[0], residuals.draws[0]))
 
-    def size_of(order: int) -> np.ndarray:
+    def share_of(order: int) -> np.ndarray:
         left, whole = (np.fmax(np.diff(values, order) ** 2, 0).sum(axis=0) for values in (kept, draws))
-        return np.pad(_typical_size(np.diff(data, order)) * np.sqrt(whole / left), order // 2, mode="edge")
+        return np.sqrt(left / whole)
 
     # What a fit misses of a line is smooth. One noisy channel has 0.8 of its excess in a second difference.
-    plain = size_of(0)
-    rough = size_of(2)
+    plain = _two_sided(data) / share_of(0)
+    rough = np.pad(_typical_size(np.diff(data, 2)) / share_of(2), 1, mode="edge")
     rough = np.nanmedian(plain) * (1 + np.maximum(rough / np.nanmedian(rough) - 1, 0) / 0.8)
-    under_lines = model.channel_noise * np.minimum(plain, rough)
-    return _significant(np.fmax(under_lines, _two_sided(standard)), independent)
+    # Nor is an excess noise, if the error floor allows for it.
+    beyond_floor = np.fmax(plain * np.sqrt((residuals.trust**2).mean(axis=0)), np.nanmedian(plain))
+    under_lines = model.channel_noise * np.minimum.reduce([plain, rough, beyond_floor])
+    # Masked values are absorption, unless they are most of a channel's negative ones.
+    is_masked = residuals.trust == 0
+    is_masked &= 2 * (is_masked & (standard < 0)).sum(axis=0) < (standard < 0).sum(axis=0)
+    two_sided = _two_sided(np.where(is_masked, np.nan, standard))
+    return _significant(np.fmax(under_lines, two_sided), independent)
 
 
 def with_sidelobes(standard: np.ndarray, model: NoiseModel, independent: float) -> NoiseModel:

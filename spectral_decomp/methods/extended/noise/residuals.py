@@ -59,13 +59,16 @@ class Residuals:
         """The (spectrum, shape, channel) parts of (shape, channel) baselines that are still to be seen."""
         return self.projected(shapes[:, None] * self.weight).swapaxes(0, 1)
 
+    def basis_of(self, shapes: np.ndarray) -> np.ndarray:
+        """The same, made orthonormal."""
+        seen = self.shapes(shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-30))
+        return np.linalg.inv(np.linalg.cholesky(seen @ seen.mT + _RIDGE * np.eye(len(shapes)))) @ seen
+
     def without(self, shapes: np.ndarray) -> "Residuals":
         """With these baselines projected out too."""
         if not len(shapes):
             return self
-        seen = self.shapes(shapes / np.linalg.norm(shapes, axis=1, keepdims=True))
-        root = np.linalg.cholesky(seen @ seen.mT + _RIDGE * np.eye(len(shapes)))
-        basis = np.linalg.inv(root) @ seen
+        basis = self.basis_of(shapes)
         return replace(
             self,
             data=_outside(basis, self.data),

@@ -3,10 +3,9 @@
 import numpy as np
 
 from ....fitting.noise_model import NoiseModel
-from ....settings import Settings
-from ..constants import FAR_HIGHER, MOST_ROUNDS
+from ..constants import CLIP, FAR_HIGHER, MOST_ROUNDS
 from ..trial_fit import trial_fit
-from .rms import difference_gain
+from .rms import difference_gain, sidelobes_blanked
 
 _WIDTH_SHARES = np.array([1, 3, 5]) ** -0.5  # Of Gaussians as sharp as a line's three derivatives.
 
@@ -19,8 +18,8 @@ def noise_under_lines(
     freedom = np.ones(len(rms))
     rows = np.arange(len(rms))
     # Differences pass over what the fit misses, but smoothed noise has as little power there as lines do.
-    is_smoothed = model.rms_per_roughness > FAR_HIGHER and model.difference_order == 3
-    order = 0 if is_smoothed else model.difference_order
+    is_smoothed = model.rms_per_roughness > FAR_HIGHER
+    order = 0 if is_smoothed else 3
     gain = model.rms_per_roughness / difference_gain(order) if order else 1.0
     step = model.difference_step
     correlation = np.pad(model.channel_correlation[::step], (0, 2 * order + 1))
@@ -29,16 +28,17 @@ def noise_under_lines(
     for _ in range(MOST_ROUNDS):
         standard = values[rows] / rms[rows, None]
         fit = trial_fit(standard, model)
-        residual = (standard - fit.lines - fit.baselines) / model.channel_noise * fit.trust
+        weight = fit.clearance * np.where(fit.trust > 0, sidelobes_blanked(model), np.nan)
+        residual = (standard - fit.lines - fit.baselines) / model.channel_noise * weight
         differences = np.diff(residual[:, ::step], order) * gain
         amplitude, _, sigma = np.moveaxis(fit.components, 2, 0)
         overlap = np.exp(-((lags * step / (2 * sigma[..., None, None] * _WIDTH_SHARES[:, None])) ** 2))
         taken = np.maximum(2 * (overlap * covariance).sum(axis=3) / covariance[0] - 1, 0).sum(axis=2)
-        taken /= 1 + (Settings.error_floor * amplitude / 2) ** 2
+        taken /= 1 + (amplitude / 2 / CLIP) ** 2
         # Unlike a sum, a running total does not depend on the number of empty slots.
         taken = np.nancumsum(np.column_stack([np.zeros(len(rows)), taken]), axis=1)[:, -1]
-        trust = fit.trust[:, ::step][:, order // 2 :][:, : differences.shape[1]]
-        left = np.maximum((trust**2 * np.isfinite(differences)).sum(axis=1) - taken, 1)
+        weight = weight[:, ::step][:, order // 2 :][:, : differences.shape[1]]
+        left = np.maximum(np.nansum(weight**2 * np.isfinite(differences), axis=1) - taken, 1)
         ratio = np.sqrt(np.nansum(differences**2, axis=1) / left)
         rms[rows] *= np.where(ratio > 0, ratio, np.nan)
         freedom[rows] = np.maximum(

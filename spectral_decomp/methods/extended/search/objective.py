@@ -102,7 +102,9 @@ def coefficients(
         shared=shared,
         unmatched=share * isolated / N_NEIGHBOURS / math.sqrt(beams),
     )
-    spread = cell**2 / area**constants.SMOOTHNESS  # The squared step between cells, over the learned one.
+    # Steps are learned as far apart as the noise is correlated, in the direction where that is furthest.
+    length = 2 * noise.pixel_correlation.clip(0).sum() - 1
+    spread = cell**2 / length ** (2 * constants.SMOOTHNESS)  # The squared step between cells, over that one.
     stiffness = constants.STIFFNESS / N_NEIGHBOURS / spread
     softness = constants.FREEDOM * spread
     metric = Metric(
