@@ -18,7 +18,7 @@ class NoiseModel:
     Attributes
     ----------
     channel_noise : numpy.ndarray
-        Each channel's noise over that of a typical one. NaN for channels that are blank throughout.
+        Each channel's noise over that of the quiet ones. NaN for channels that are blank throughout.
     channel_correlation : numpy.ndarray
         The correlation between channels, from lag 0.
     pixel_correlation : numpy.ndarray

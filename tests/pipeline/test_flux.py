@@ -4,7 +4,7 @@ import astropy.units as u
 import dask
 import numpy as np
 import pytest
-from helpers import ALPHAS, data_of, uniform_cube, with_data
+from helpers import ALPHAS, cube_from, data_of, gaussians, noise, uniform_cube, with_data
 from radio_beam import Beam
 from scipy import ndimage
 
@@ -144,3 +144,18 @@ def test_clipping_sums_the_voxels_above_its_level(cube, fit, level):
         cube.spectral_axis[:2].value
     )
     np.testing.assert_allclose(cube.gpp.flux_maps(fit)[f"clip_{level}sigma"].value, expected, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize("beam", [0.1, 3])
+@pytest.mark.parametrize("clip", [3, 5])
+def test_the_error_of_a_clipped_sum_is_its_scatter(clip, beam):
+    y, x = np.mgrid[-12:12, -12:12]
+    sky = gaussians(60, (12, 30, 4))[:, None, None] * np.exp(-(x**2 + y**2) / 30)
+    draws = ndimage.gaussian_filter(noise(150, *sky.shape), beam / 2.355, axes=(2, 3), mode="wrap")
+    draws = sky + draws / draws.std()
+    sums = np.where(draws > clip, draws, 0).sum(axis=(1, 2, 3))
+    cube = cube_from(draws[0])
+    table = cube.gpp.compare_flux(cube.gpp.refit_spatial(noise=1, baseline=None, **ALPHAS))
+    row = table[list(table["method"]).index(f"clip_{clip}sigma")]
+    assert (row["total_err"] / row["total"]).value == pytest.approx(sums.std() / sums.mean(), rel=0.2)

@@ -190,3 +190,42 @@ def test_faint_lines_over_much_of_the_band_are_no_offset(height, seed):
     lines = np.exp(0.3 * noise(16, 16, seed=9)) * gaussians(176, (height, 90, 45))[:, None, None]
     fit = cube_from(lines + noise(176, 16, 16, seed=seed)).gpp.decompose(**ALPHAS)
     assert not len(fit.noise_model.baseline_modes)
+
+
+def legendre_baselines(side, order):
+    terms = np.polynomial.legendre.legvander(BAND.ravel(), order)
+    return np.tensordot(terms, noise(order + 1, side, side, seed=3), 1)
+
+
+@pytest.mark.parametrize(("peak", "sigma"), [(5, 45), (20, 35), (20, 50)])
+def test_a_broad_line_on_cubic_baselines_keeps_its_flux_and_gets_true_errors(peak, sigma):
+    line = gaussians(200, (peak, 100, sigma))
+    fit = cube_from(line[:, None, None] + legendre_baselines(14, 3) + noise(200, 14, 14)).gpp.decompose(
+        **ALPHAS
+    )
+    flux, error = (image.to_value("K km/s") for image in (fit.moment(0), fit.moment_error(0)))
+    assert flux.mean() == pytest.approx(line.sum(), rel=0.05)
+    assert 0.7 < np.sqrt(np.nanmean(((flux - line.sum()) / error) ** 2)) < 1.5
+
+
+@pytest.mark.parametrize("cycles", [1.5, 4])
+def test_a_ripple_under_a_broad_line_is_not_gas(cycles):
+    wave = np.sin(np.pi * cycles * BAND + np.random.default_rng(2).uniform(0, 2 * np.pi, (12, 12)))
+    fit = cube_from(gaussians(200, (20, 100, 35))[:, None, None] + wave + noise(200, 12, 12)).gpp.decompose(
+        **ALPHAS
+    )
+    assert len(fit.table) == pytest.approx(144, rel=0.05)
+    assert (fit.noise_model.baseline_modes**2).sum() == pytest.approx(200 / 2, rel=0.3)
+
+
+def test_the_gaps_between_a_continuums_dips_are_not_lines():
+    rng = np.random.default_rng(5)
+    dips = gaussians(500, *zip(rng.uniform(0.5, 3, 30), rng.uniform(0, 500, 30), [3] * 30, strict=True))
+    line = gaussians(500, (50, 320, 3))
+    fit = cube_from((40 - dips + line)[:, None, None] + noise(500, 5, 5)).gpp.refit_spatial(**ALPHAS)
+    assert flux_of(fit) == pytest.approx(line.sum(), rel=0.1)
+
+
+def test_a_forest_that_never_leaves_zero_for_long_is_no_continuum():
+    lines = gaussians(600, *[(60, mean, 2) for mean in range(10, 600, 15)])
+    assert len(sd.decompose_spectrum(lines + noise(600), noise=1, **ALPHAS).table) == 40

@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 from helpers import ALPHAS, cube_from, gaussians, noise
-from scipy import ndimage, special, stats
+from scipy import interpolate, ndimage, signal, special, stats
 
 import spectral_decomp as sd
 from spectral_decomp.fitting.baselines import combined, polynomials
+from spectral_decomp.fitting.noise_model import correlation_image
 from spectral_decomp.methods.extended.baseline.first_estimate import first_estimate
+from spectral_decomp.methods.extended.noise.residuals import Residuals
 from spectral_decomp.methods.extended.noise.rms import roughness_of
+from spectral_decomp.methods.extended.trial_fit import trial_fit
 
 pytestmark = pytest.mark.usefixtures("quietly")
 
@@ -113,3 +116,101 @@ def test_an_end_channel_that_regridding_faded_is_left_out(channel, factor, left_
     fit = cube_from(data).gpp.decompose(**ALPHAS)
     assert np.flatnonzero(np.isnan(fit.noise_model.channel_noise)).tolist() == left_out
     assert fit.noise.value.mean() == pytest.approx(1, abs=0.04)
+
+
+def test_residuals_are_what_least_squares_leaves_of_the_lines_derivatives_and_a_baseline():
+    values = gaussians(80, (20, 30, 3), (15, 38, 6)) + noise(3, 80)
+    values[:, 60:63] = np.nan
+    model = sd.NoiseModel(np.linspace(1, 2, 80))
+    fit = trial_fit(values, model)
+    residuals = Residuals.of(values, fit, model).without(polynomials(80, 2))
+    for row, weight in enumerate(fit.trust / model.channel_noise):
+        _, mean, sigma = fit.components[row, np.isfinite(fit.components[row, :, 0])].T[:, :, None]
+        z = (np.arange(80) - mean) / sigma
+        design = (
+            np.vstack([*(np.exp(-z * z / 2) * z**power for power in range(3)), polynomials(80, 2)]) * weight
+        )
+        data = np.nan_to_num(values[row] - fit.lines[row]) * weight
+        expected = data - np.linalg.lstsq(design.T, data)[0] @ design
+        np.testing.assert_allclose(residuals.data[row], expected, atol=0.02)  # Lines are cut at 4.5 sigmas.
+
+
+def smooth_field(*shape, fwhm, seed):
+    field = ndimage.gaussian_filter(noise(*shape, seed=seed), fwhm / 2.355, axes=(-2, -1), mode="wrap")
+    return field / field.std()
+
+
+@pytest.mark.parametrize("peak", [2, 5, 20])
+def test_the_rms_of_eleven_channels_does_not_follow_the_lines_that_fill_them(peak):
+    height = peak * np.exp(0.9 * smooth_field(40, 40, fwhm=14, seed=1))
+    offset = np.arange(11)[:, None, None] - 5 - 2.5 * smooth_field(40, 40, fwhm=12, seed=2)
+    rms = (
+        cube_from(height * np.exp(-(offset**2) / 2) + smooth_field(11, 40, 40, fwhm=3, seed=3))
+        .gpp.noise()
+        .value
+    )
+    is_bright = height > np.median(height)
+    assert [np.median(rms[is_bright]), np.median(rms[~is_bright])] == pytest.approx([1, 1], rel=0.15)
+
+
+@pytest.mark.parametrize("n_channels", [11, 32])
+def test_uniform_noise_has_no_odd_pixels(n_channels):
+    rms = cube_from(noise(n_channels, 100, 100, seed=4)).gpp.noise().value
+    assert 2 / 3 < rms.min() < rms.max() < 1.5
+
+
+@pytest.mark.parametrize("factor", [2, 4, 5, 8])
+def test_interpolated_channels_keep_their_rms_and_their_lines(factor):
+    coarse = gaussians(100, (12, 50, 3))[:, None, None] + noise(100, 6, 6)
+    data = interpolate.make_interp_spline(np.arange(100), coarse, k=1)(np.arange(0, 99, 1 / factor))
+    fit = cube_from(data).gpp.decompose(**ALPHAS)
+    found = rms_of(fit) * np.sqrt(np.mean(fit.noise_model.channel_noise**2))
+    assert found == pytest.approx(np.sqrt(2 / 3 + 1 / (3 * factor**2)), rel=0.1)
+    assert len(fit.table) == pytest.approx(36, abs=2)
+
+
+def test_the_correlation_on_the_sky_follows_a_tilted_beam():
+    dy, dx = np.mgrid[-12:13, -12:13]
+    exponent = (dy + dx) ** 2 / 2 / 8**2 + (dy - dx) ** 2 / 2 / 3**2  # A FWHM of 8 by 3 pixels.
+    data = signal.fftconvolve(noise(60, 88, 88), 0.5 ** (4 * exponent)[None], "valid")
+    model = cube_from(data).gpp.decompose(**ALPHAS).noise_model
+    image = correlation_image(model)
+    y, x = np.array(image.shape) // 2
+    np.testing.assert_allclose(
+        image[y - 2 : y + 3, x - 2 : x + 3], 0.5 ** (2 * exponent[10:15, 10:15]), atol=0.06
+    )
+    assert image.sum() == pytest.approx(np.pi * 8 * 3 / np.log(4), rel=0.15)
+
+
+def test_the_correlation_on_the_sky_follows_a_stripe_across_the_map():
+    model = cube_from(noise(100, 40, 40) + noise(100, 40, 1, seed=1)).gpp.decompose(**ALPHAS).noise_model
+    np.testing.assert_allclose(correlation_image(model), [[0.5] * 39 + [1] + [0.5] * 39], atol=0.1)
+
+
+def test_the_sidelobes_of_a_maser_are_weighted_down():
+    sidelobes = 20 * smooth_field(24, 24, fwhm=3, seed=5) * gaussians(100, (1, 60, 1))[:, None, None]
+    fit = cube_from(sidelobes + smooth_field(100, 24, 24, fwhm=3, seed=1)).gpp.refit_spatial(**ALPHAS)
+    assert len(fit.table) < 0.03 * 24**2
+    assert rms_of(fit) == pytest.approx(1, rel=0.05)
+
+
+def test_emission_in_some_spectra_and_absorption_in_a_few_are_no_noisy_channels():
+    height = np.random.default_rng(1).choice([0, 20, -12], (12, 12), p=[0.6, 0.3, 0.1])
+    fit = cube_from(height * gaussians(120, (1, 60, 4))[:, None, None] + noise(120, 12, 12)).gpp.decompose(
+        **ALPHAS
+    )
+    assert (fit.noise_model.channel_noise == 1).all()
+
+
+def test_a_mosaic_that_is_deeper_in_part_of_the_band_is_warned_of():
+    data = noise(200, 14, 14)
+    data[60:, :, :5] /= 2
+    with pytest.warns(sd.SpectralDecompWarning, match="too uneven.*noise="):
+        cube_from(data).gpp.noise()
+
+
+def test_sidelobes_in_part_of_the_map_are_warned_of_with_their_share():
+    lobes = 15 * noise(20, 20, seed=2) * (np.arange(20) < 3)
+    data = lobes * gaussians(60, (1, 30, 1.5))[:, None, None] + noise(60, 20, 20)
+    with pytest.warns(sd.SpectralDecompWarning, match=r"negated data give \d+% as many.*noise="):
+        cube_from(data).gpp.refit_spatial(**ALPHAS)

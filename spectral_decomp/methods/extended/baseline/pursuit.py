@@ -19,6 +19,8 @@ from ..constants import LEAST_POWER, MAX_SHAPES, MOST_SIZINGS, OVERSAMPLING, PEA
 from ..noise.residuals import Residuals
 from .shapes import most_polynomials, wave
 
+_MOSTLY_SEEN = 0.8
+
 
 class Evidence(NamedTuple):
     """What a sample shows of its baselines."""
@@ -40,20 +42,20 @@ class _Sized(NamedTuple):
 
 def learned_modes(evidence: Evidence, n_terms: int) -> np.ndarray:
     """In units of the rms, with at least `n_terms` polynomials."""
-    best = start = _sized(evidence, n_terms, np.zeros((0, evidence.residuals.data.shape[1])))
-    counts, waves = _candidates(evidence, start)
-    for _ in range(MAX_SHAPES):
-        choices = [_sized(evidence, count, best.waves) for count in counts[:1]]
-        choices += [_sized(evidence, best.n_terms, np.vstack([best.waves, new])) for new in waves]
-        if not choices:
-            break
-        if best is start and counts:  # One at a time, waves may be taken for a polynomial of high order.
-            start = _sized(evidence, max(counts), best.waves)
-        best = max(choices, key=lambda choice: choice.score)
-        counts, waves = _candidates(evidence, best)
-    simplest = (_pruned(evidence, each, n_terms) for each in (best, start))
-    modes = max(simplest, key=lambda choice: choice.score).modes
+    start = _sized(evidence, n_terms, np.zeros((0, evidence.residuals.data.shape[1])))
+    # Polynomials and long waves can stand in for each other, so each first step is followed to its end.
+    steps = _next_steps(evidence, start, is_first=True)
+    ends = [_pruned(evidence, _pursued(evidence, step), n_terms) for step in steps]
+    modes = max([start, *ends], key=lambda choice: choice.score).modes
     return modes[(modes**2).sum(axis=1) > LEAST_POWER * evidence.model.slow_variance]
+
+
+def _pursued(evidence: Evidence, found: _Sized) -> _Sized:
+    for _ in range(MAX_SHAPES):
+        if not (choices := _next_steps(evidence, found)):
+            break
+        found = max(choices, key=lambda choice: choice.score)
+    return found
 
 
 def _pruned(evidence: Evidence, found: _Sized, least: int) -> _Sized:
@@ -66,30 +68,36 @@ def _pruned(evidence: Evidence, found: _Sized, least: int) -> _Sized:
     return found
 
 
-def _candidates(evidence: Evidence, known: _Sized) -> tuple[list[int], list[np.ndarray]]:
-    """What neither chance nor gas explains: numbers of polynomials, best first, and versions of one wave."""
+def _next_steps(evidence: Evidence, known: _Sized, is_first: bool = False) -> list[_Sized]:
+    """With more polynomials, and with one more wave, as far as neither chance nor gas explains them."""
     n_channels = known.modes.shape[1]
     residuals = evidence.residuals.without(np.vstack([polynomials(n_channels, known.n_terms), known.waves]))
     terms = polynomials(n_channels, most_polynomials(n_channels))
     gain, noise, share = _gains(evidence._replace(residuals=residuals), terms)
-    least = SIGNIFICANT**2 + 2 * math.log(n_channels / 4)
-    counts = [
-        order + 1
-        for order in np.argsort(-gain[: len(terms)]).tolist()
-        if order >= known.n_terms and gain[order] > least and _dips(residuals, terms[[order]], noise[order])
-    ]
     first = len(terms) + OVERSAMPLING  # Polynomials follow waves of under one cycle.
+    gain[: known.n_terms] = gain[len(terms) : first] = 0
+    gain[first:] *= 2  # A wave has two shapes.
+    least = SIGNIFICANT**2 + 2 * math.log(n_channels / 4)
+    orders = np.flatnonzero(gain[: len(terms)] > least).tolist()
+    orders = [order for order in orders if _dips(residuals, terms[[order]], noise[order])]
+    chosen = {max(orders, key=gain.item), *orders[-1:] * is_first} if orders else set()
+    steps = [_sized(evidence, order + 1, known.waves) for order in sorted(chosen)]
+    least = max(least, gain[orders].max(initial=0) / 4)  # A polynomial leaks into the waves.
     if len(gain) <= first + PEAK_REACH * OVERSAMPLING:
-        return counts, []
+        return steps
     top = first + int(gain[first:].argmax())
     cycles = (top - len(terms)) / OVERSAMPLING
-    if 2 * gain[top] < least or not _dips(residuals, wave(n_channels, cycles), noise[top]):
-        return counts, []
-    # A line that hides part of a long wave moves its peak.
-    shifts = (0,) if share[top] > 0.9 else (-0.5, -0.25, 0, 0.25, 0.5)
-    waves = (wave(n_channels, max(cycles + shift, 1)) for shift in shifts)
-    # Its amplitude and phase may drift across the band.
-    return counts, [np.vstack([new, new * np.linspace(-1, 1, n_channels)]) for new in waves]
+    if gain[top] < least or not _dips(residuals, wave(n_channels, cycles), noise[top]):
+        return steps
+
+    def with_wave(cycles: float, drifts: bool = False) -> _Sized:
+        new = wave(n_channels, cycles)
+        drift = new * np.linspace(-1, 1, n_channels)  # Of its amplitude and phase across the band.
+        return _sized(evidence, known.n_terms, np.vstack([known.waves, new, drift[: 2 * drifts]]))
+
+    if cycles < PEAK_REACH and share[top] < _MOSTLY_SEEN:  # A line that hides part of a wave moves its peak.
+        cycles = max(np.arange(max(cycles - 1, 1), cycles + 1, 0.2), key=lambda trial: with_wave(trial).score)
+    return [*steps, with_wave(cycles, drifts=True)]
 
 
 def _gains(evidence: Evidence, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -155,6 +163,11 @@ def _sized(evidence: Evidence, n_terms: int, waves: np.ndarray) -> _Sized:
         coefficients = (covariance @ (pull * sizes)[..., None])[..., 0]
         determined = (1 - covariance.diagonal(axis1=1, axis2=2)).sum(axis=0).clip(1e-9)
         variances = variances * ((coefficients**2).sum(axis=0) + 1e-12) / determined
+        # A wave may have any phase.
+        sums, weights = (
+            each[n_terms:].reshape(-1, 2).sum(axis=1) for each in (variances * determined, determined)
+        )
+        variances[n_terms:] = np.repeat(sums / weights, 2)
         if n_terms:  # An offset that a broad line hides is at least as free as the higher orders.
             falling = optimize.isotonic_regression(
                 variances[:n_terms], weights=determined[:n_terms], increasing=False

@@ -1,4 +1,4 @@
-"""Each channel's noise over a typical one's.
+"""Each channel's noise over that of the quiet ones.
 
 It shows in the residuals. But the peaks of a very noisy channel are fitted as lines, so it is also taken
 from the data, where they scatter on both sides of zero, as neither emission nor absorption does.
@@ -63,7 +63,7 @@ def _depth(standard: np.ndarray) -> np.ndarray:
 
 
 def _significant(level: np.ndarray, independent: float) -> np.ndarray:
-    """1, unless a run of channels differs significantly from the typical one."""
+    """1, unless a run of channels is significantly noisier than the quietest quarter."""
     known = np.isfinite(level)
     if known.sum() < 4:
         return np.ones(len(level))
