@@ -38,12 +38,12 @@ SETTLED = 0.15
 #: The most draws of noise for each spectrum of a small sample.
 #: Origin: They add 3% to the variance of a lone spectrum's statistics.
 MOST_DRAWS = 32
-#: The residuals' variance over the variogram's level, from which it holds slow noise.
+#: One measure of the noise over another, from which it holds something else too.
 #: Origin: Lines too faint to fit add less.
 FAR_HIGHER = 1.4
 #: The deviations from its neighbours at which a pixel keeps its own rms.
-#: Origin: Chance passes it once in two million pixels.
-ODD_PIXEL = 5.0
+#: Origin: Chance does not pass it in simulated maps of a short band.
+ODD_PIXEL = 6.0
 #: An end channel is left out if every other channel is this many times larger.
 #: Origin: Far past chance in ten spectra; regridding left a factor of 5 in an ALMA cube.
 FADED = 3.0

@@ -4,20 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...fitting import intervals
-from ...fitting.baselines import combined, with_baselines
-from ...fitting.batch import Fits, Spectra
+from ...fitting.batch import Fits
 from ...fitting.multiband import Multiband
-from ...fitting.noise_model import NoiseModel, whitened_modes
-from ...profiles.base import Profile
-from ...settings import Settings
 from ...settings.keywords import are_gaussians
 from ..gausspyplus.checks import paper_limits
 from ..gausspyplus.improve import add_peaks, repeat
 from ..gausspyplus.recipe import first_guesses
 from ..recipe import Recipe
-from .baseline.first_estimate import first_estimate, with_hidden_lines
+from .baseline.first_estimate import with_hidden_lines
 from .noise.estimator import ROBUST
+from .prepare import prepare
 from .search import levels
 from .search.false_count import count_false
 from .search.floors import extended_limits
@@ -25,7 +21,6 @@ from .search.learning import learn
 from .search.review import neighbour_flags
 from .search.sweeps import search_alone
 from .spatial.measurement import fit_weights
-from .trial_fit import broad_spike
 
 _OF_THE_PAPERS_PHASES = (
     *(f"refit_{name}" for name in ("blended", "broad", "neg_res_peak", "rchi2", "residual", "ncomps")),
@@ -33,24 +28,6 @@ _OF_THE_PAPERS_PHASES = (
     *("min_weight", "mean_separation", "fwhm_separation", "broad_neighbor_fraction", "max_diff_comps"),
     *("max_jump_comps", "n_max_jump_comps"),
 )
-
-
-def _prepare(
-    values: np.ndarray,
-    rms: np.ndarray,
-    channel_noise: np.ndarray,
-    settings: Settings,
-    model: NoiseModel,
-    profile: Profile,
-) -> Spectra:
-    if not len(model.baseline_modes):
-        return intervals.prepare(values, rms, channel_noise, settings, profile, broad_spike(model))
-    modes = whitened_modes(model)
-    start = first_estimate(values / rms[:, None], channel_noise, modes)
-    levelled = values - rms[:, None] * combined(start, modes)
-    return with_baselines(
-        intervals.prepare(levelled, rms, channel_noise, settings, profile, broad_spike(model)), modes, start
-    )
 
 
 def _decompose(multiband: Multiband, given: np.ndarray | None) -> Fits:
@@ -72,7 +49,7 @@ def _decompose(multiband: Multiband, given: np.ndarray | None) -> Fits:
 
 EXTENDED = Recipe(
     noise=ROBUST,
-    prepare=_prepare,
+    prepare=prepare,
     limits=extended_limits,
     decompose=_decompose,
     refit=levels.refit,

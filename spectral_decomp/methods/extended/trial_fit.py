@@ -5,23 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fitting import intervals
 from ...fitting.baselines import best_baselines, combined, models_of, with_baselines
 from ...fitting.batch import Fits, no_components, tidy
 from ...fitting.compiled import CompiledSolver
 from ...fitting.multiband import Multiband
-from ...fitting.noise_model import NoiseModel, whitened_modes
+from ...fitting.noise_model import NoiseModel
 from ...fitting.problem import Problem
 from ...profiles.gaussian import Gaussian
 from ...settings import Settings
 from . import constants
-from .baseline.first_estimate import first_estimate, with_hidden_lines
+from .baseline.first_estimate import with_hidden_lines
+from .prepare import prepare
 from .search.floors import extended_limits
 from .search.objective import with_error_floor
 from .search.sweeps import batch_of, search_batch, search_for
-
-_BROAD_SPIKE = 5.5  # The significance at which a shallow negative feature is masked: once in 10,000 spectra.
-_TYPICAL_SPIKE_SIGMA = np.array(4.0)  # Channels, as in the paper's sample C.
 
 
 class TrialFit(NamedTuple):
@@ -39,22 +36,16 @@ class TrialFit(NamedTuple):
         return 1 / np.hypot(1, self.lines / constants.CLIP)
 
 
-def broad_spike(model: NoiseModel) -> float:
-    """The significance from which a negative run gets no weight, if the noise is taken as white."""
-    return _BROAD_SPIKE * float(model.variance_factor(_TYPICAL_SPIKE_SIGMA)) ** 0.5
-
-
 def trial_fit(standard: np.ndarray, model: NoiseModel, compares: bool = False) -> TrialFit:
     """For (spectrum, channel) values in units of their rms.
 
     If it `compares` baselines, the weights do not depend on them, so that the objectives are on one scale.
     """
     settings = Settings() if compares else Settings(false_alarm=constants.TRIAL_FALSE_ALARM)
-    modes = whitened_modes(model)
-    start = first_estimate(standard, model.channel_noise, modes)
-    levelled = standard - combined(start, modes)
-    least = np.inf if compares else broad_spike(model)
-    plain = intervals.prepare(levelled, np.ones(len(start)), model.channel_noise, settings, Gaussian(), least)
+    plain = prepare(
+        standard, np.ones(len(standard)), model.channel_noise, settings, model, Gaussian(), not compares
+    )
+    modes, start, *_ = plain.baselines
     signal = plain.data
     if compares:
         signal = np.nan_to_num(standard - np.nanmin(standard, axis=1, keepdims=True))

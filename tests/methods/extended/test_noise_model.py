@@ -214,3 +214,8 @@ def test_sidelobes_in_part_of_the_map_are_warned_of_with_their_share():
     data = lobes * gaussians(60, (1, 30, 1.5))[:, None, None] + noise(60, 20, 20)
     with pytest.warns(sd.SpectralDecompWarning, match=r"negated data give \d+% as many.*noise="):
         cube_from(data).gpp.refit_spatial(**ALPHAS)
+
+
+def test_a_bright_narrow_line_does_not_correlate_the_pixels():
+    cube = cube_from(gaussians(40, (50, 20, 1))[:, None, None] + noise(40, 20, 20))
+    assert correlation_image(cube.gpp.decompose(**ALPHAS).noise_model).tolist() == [[1]]

@@ -58,9 +58,10 @@ def terms_better_than_lines(standard: np.ndarray, model: NoiseModel) -> int:
     n_channels = standard.shape[1]
     terms = FREE_BASELINE * polynomials(n_channels, _most_terms(n_channels))
     error = math.sqrt(model.slow_variance / n_channels / constants.END_SHARE)
-    middle, *ends = abs(_middle_and_ends(standard))
+    middle, *ends = _middle_and_ends(standard)
     least = max(constants.LEAST_OFFSET, constants.SIGNIFICANT * error)
-    off = standard[(np.maximum(*ends) > least) & (middle > constants.LEAST_OFFSET)]
+    is_raised = (np.maximum(*ends) > least) & (middle > constants.LEAST_OFFSET)
+    off = standard[is_raised | (np.minimum(*ends) < -least)]
     if len(off) < max(constants.OFFSET_SHARE * len(standard), min(len(standard) / 2, 3)):
         return 0
     is_common = len(off) > constants.END_SHARE * len(standard)

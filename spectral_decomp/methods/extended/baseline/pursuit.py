@@ -117,7 +117,7 @@ def _gains(evidence: Evidence, terms: np.ndarray) -> tuple[np.ndarray, np.ndarra
     excess = np.maximum(_power(data, terms) / expected / noise, 1)
     # A pattern that all spectra share is one draw, however many they are.
     shared = _around(_power(tapered.mean(axis=0), terms) / expected, n_terms) / around
-    freedom = np.maximum(share / (shared**2 + 1 / evidence.independent), 1)
+    freedom = np.maximum(np.sqrt(share) / (shared**2 + 1 / evidence.independent), 1)
     is_large = (excess > 1 + LEAST_POWER) & (share > 1e-3)
     return freedom * (excess - 1 - np.log(excess)) * is_large, noise, share
 

@@ -15,7 +15,12 @@ def check_noise(learned: Learned, independent: float) -> None:
             "Lines fill the band, and the measured noise is probably too high. Give noise=, or a wider band."
         )
     known = model.channel_noise[np.isfinite(model.channel_noise)]
-    if 5 * np.count_nonzero(known > 1) > len(known) and known.max() > CLIP:
+    # Even noise in a part of the band is described well, but sidelobes climb in steps.
+    if (
+        5 * np.count_nonzero(known > 1) > len(known)
+        and known.max() > CLIP
+        and np.quantile(known[known > 1], 0.25) < known.max() / 2
+    ):
         warn(
             f"The noise varies {known.max():.0f}-fold along the band. The noise map holds the rms of the "
             "quiet channels, and many are noisier: see fit.noise_model.channel_noise. If the excess is "

@@ -32,6 +32,10 @@ def difference_step(values: np.ndarray) -> int:
 def from_negative_values(scaled: np.ndarray, model: NoiseModel) -> tuple[NoiseModel, float]:
     """The model and the rms. Baselines count as noise here, so the first lines to be fitted are no crests."""
     if negative_share(scaled) < FILLED_BELOW / 2:
+        # Roughness that stops falling at high orders is that of white noise.
+        high, highest = (np.nanmedian(roughness_of(scaled, order)) for order in ORDERS[-2:])
+        if high < (1 + AGREEMENT) * highest:
+            return model, highest
         shapes = FREE_BASELINE * polynomials(scaled.shape[1], most_polynomials(scaled.shape[1]))
         scaled = levelled(scaled, NoiseModel(np.ones(scaled.shape[1]), baseline_modes=shapes))
     depths = np.append(-scaled[scaled < 0], 1.0)

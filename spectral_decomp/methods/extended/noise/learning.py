@@ -75,11 +75,13 @@ def learn(task: Task) -> Learned:
     for number in range(constants.MOST_ROUNDS):
         before = _scales(model, rms)
         learned = _round(task, model, rms, n_terms, across_sky, is_first=not number)
+        knows_rms = number > 1 or abs(np.log(np.median(learned.rms / rms))) < 2 * constants.SETTLED
         model = learned.model
         rms = learned.rms
-        if not is_decided and (n_terms := terms_better_than_lines(values / rms[:, None], model)):
-            model = replace(model, baseline_modes=FREE_BASELINE * polynomials(n_channels, n_terms))
-        is_decided = True
+        if knows_rms and not is_decided:
+            is_decided = True
+            if n_terms := terms_better_than_lines(values / rms[:, None], model):
+                model = replace(model, baseline_modes=FREE_BASELINE * polynomials(n_channels, n_terms))
         is_new = not number and (model.baseline_modes**2).sum() > 2 * model.slow_variance
         if not is_new and np.nanmax(abs(np.log(_scales(model, rms) / before))) < constants.SETTLED:
             break
@@ -110,7 +112,12 @@ def _round(
         return Learned(model, rms, fit, residuals)
     scale = residuals.scales(model)[:, None]
     residuals = replace(residuals, data=residuals.data / scale)
-    standard = levelled(standard, model, scale[:, 0]) / scale
+    # Masked values are put back, since they may be the peaks of a noisy channel.
+    standard = np.where(
+        fit.trust > 0,
+        fit.lines / scale + residuals.data / residuals.weight,
+        (standard - fit.baselines) / scale,
+    )
     if task.learns_channels:
         gain = noisy_channels(standard, residuals, model, task.independent)
         channel_noise = given.channel_noise * gain

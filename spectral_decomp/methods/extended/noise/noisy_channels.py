@@ -38,14 +38,16 @@ def noisy_channels(
     is_masked = residuals.trust == 0
     is_masked &= 2 * (is_masked & (standard < 0)).sum(axis=0) < (standard < 0).sum(axis=0)
     two_sided = _two_sided(np.where(is_masked, np.nan, standard))
-    return _significant(np.fmax(under_lines, two_sided), independent)
+    return _significant(np.fmax(under_lines, two_sided), model, independent)
 
 
 def with_sidelobes(standard: np.ndarray, model: NoiseModel, independent: float) -> NoiseModel:
     """Noisy channels that move together, as under a line's sidelobes, count as noisy as their sum is."""
     if not (model.channel_noise > 1).any():
         return model
-    summed = _significant(_two_sided(ndimage.uniform_filter1d(np.nan_to_num(standard), 3)), independent)
+    summed = _significant(
+        _two_sided(ndimage.uniform_filter1d(np.nan_to_num(standard), 3)), model, independent
+    )
     is_raised = (model.channel_noise > 1) & (summed > (1 + 2 * AGREEMENT) * model.channel_noise)
     raised = np.maximum(model.channel_noise, summed * ndimage.binary_dilation(is_raised))  # With their wings.
     return replace(model, channel_noise=raised)
@@ -62,7 +64,7 @@ def _depth(standard: np.ndarray) -> np.ndarray:
     return np.where(is_seen, _typical_size(np.where(is_negative, standard, np.nan)), np.nan)
 
 
-def _significant(level: np.ndarray, independent: float) -> np.ndarray:
+def _significant(level: np.ndarray, model: NoiseModel, independent: float) -> np.ndarray:
     """1, unless a run of channels is significantly noisier than the quietest quarter."""
     known = np.isfinite(level)
     if known.sum() < 4:
@@ -74,7 +76,8 @@ def _significant(level: np.ndarray, independent: float) -> np.ndarray:
     least = (SIGNIFICANT + 0.5) * np.clip(scatter * math.sqrt(independent), 1, 1.4) / math.sqrt(independent)
     steps, lengths = _staircase(values, least**2)
     typical = np.quantile(np.repeat(steps, lengths), 0.25, method="lower")
-    is_typical = steps - typical < np.maximum(AGREEMENT * typical / 1.5, least / np.sqrt(lengths))
+    worth = np.maximum(lengths / (2 * model.channel_correlation @ model.channel_correlation - 1), 1)
+    is_typical = steps - typical < np.maximum(AGREEMENT * typical / 1.5, least / np.sqrt(worth))
     gain = np.repeat(np.where(is_typical, 1, steps / typical) ** 1.5, lengths)
     return np.interp(np.arange(len(known)), np.flatnonzero(known), gain)
 

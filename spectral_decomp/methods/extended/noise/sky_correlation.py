@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ....fitting.noise_model import MAX_STRIDE, NoiseModel
-from ..constants import FEW_PAIRS, LEAST_CORRELATION, SIGNIFICANT
+from ..constants import FAR_HIGHER, FEW_PAIRS, LEAST_CORRELATION, SIGNIFICANT
 
 _HIGHEST_ORDER = 10
 _MOST_OFFSETS = 4000  # Stripes across the largest field that is read, several pixels wide.
@@ -23,6 +23,9 @@ def with_sky_correlation(
     # Higher orders leave less of the lines that fill a band.
     order = np.clip(len(field) // 2, 3, _HIGHEST_ORDER if is_filled else 3)
     differences = np.diff(field, order, axis=0)
+    sizes = np.fmax(abs(differences), 0).sum(axis=(1, 2))
+    if sizes.any():  # Narrow lines raise some channels' differences, and give them one sign.
+        differences = differences[sizes < FAR_HIGHER * np.quantile(sizes[sizes > 0], 0.25)]
     signs = (differences > 0).astype(np.float32) - (differences < 0)
     reach = np.maximum(np.array(field.shape[1:]) - 1, MAX_STRIDE)
     alike = _autocorrelation(signs, reach)
