@@ -78,7 +78,7 @@ SPECTRUM_FLAGS = {
     Flag.CENTROID: "It lacks a centroid of the neighbours'; by default, a strong one that nearly all have.",
     Flag.WORK_LIMIT: "The solver or the search reached its bound on work before it converged.",
     Flag.BASELINE: "The spectrum lies off zero, even after any baseline that was fitted.",
-    Flag.ABSORPTION: "A strong feature of the other sign than the lines, such as a spike or a sidelobe, was masked.",
+    Flag.ABSORPTION: "A strong feature of the wrong sign, such as a spike or a sidelobe, was masked.",
     Flag.AVERAGE_NOISE: "The spectrum's own noise could not be measured, so the cube's average was used.",
 }
 

@@ -24,7 +24,8 @@ def polynomials(n_channels: int, count: int) -> np.ndarray:
 def with_baselines(spectra: Spectra, modes: np.ndarray, start: np.ndarray) -> Spectra:
     """Spectra from which `start` @ `modes` has been taken, with all that solving for the rest needs."""
     gram, pull = normal_equations(spectra.data, spectra.weight, modes)
-    whitening = np.linalg.inv(np.linalg.cholesky(gram + np.eye(len(modes))))
+    # Where huge modes are nearly alike, rounding would lose their prior.
+    whitening = np.linalg.inv(np.linalg.cholesky(gram + np.eye(len(modes)) * (1 + 1e-14 * gram)))
     return replace(spectra, baselines=Baselines(modes, start, whitening, pull - start))
 
 

@@ -89,9 +89,9 @@ def contents_of(
 def _warn_of_false(n_false: float, n_components: int) -> None:
     if n_components and (share := n_false / n_components) > _MANY_FALSE:
         warn(
-            f"The negated data give {share:.0%} as many components as the data. Unless that is absorption, as "
-            "many are false: sidelobes or uneven noise exceed what one rms for each pixel and one factor for "
-            "each channel describe. Give noise= with a value for each voxel."
+            f"The negated data give {share:.0%} as many components as the data. Unless that is absorption, "
+            "as many are false: sidelobes or uneven noise exceed what one rms for each pixel and one factor "
+            "for each channel describe. Give noise= with a value for each voxel."
         )
 
 

@@ -71,8 +71,8 @@ def test_any_sequence_leaves_the_components_where_they_are(cards, names):
     cube = original = cube_from(DATA, **cards)
     for name in names:
         cube = OPERATIONS[name](cube)
-    # The tolerances are for plain least squares at this S/N.
-    table = cube.gpp.decompose(baseline=None, error_floor=0, **ALPHAS).table
+    # The tolerances are for plain least squares at this S/N. By default, chance splits up to 1% of lines.
+    table = cube.gpp.decompose(baseline=None, error_floor=0, false_alarm=1e-6, **ALPHAS).table
     assert len(table) == cube.shape[1] * cube.shape[2]
     x, y = original.wcs.celestial.world_to_pixel(table["coord"])
     np.testing.assert_allclose([x, y], np.round([x, y]), atol=1e-4)

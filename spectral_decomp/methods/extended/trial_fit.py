@@ -29,6 +29,11 @@ class TrialFit(NamedTuple):
     lines: np.ndarray  # Their sum.
     baselines: np.ndarray
     trust: np.ndarray  # A channel's weight over that of its noise: less under the error floor, 0 if blank.
+    failed: np.ndarray  # Whether the search ran out of work, or nearly all channels were masked.
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.failed.mean() > 0.5)
 
     @property
     def clearance(self) -> np.ndarray:
@@ -65,4 +70,5 @@ def trial_fit(standard: np.ndarray, model: NoiseModel, compares: bool = False) -
         lines=models_of(spectra, fits),
         baselines=combined(start + best_baselines(spectra, fits)[0], modes),
         trust=weight * np.nan_to_num(model.channel_noise),
+        failed=batch.outcomes["stalled"] | (plain.spikes.sum(axis=1) > 10 * (weight > 0).sum(axis=1)),
     )

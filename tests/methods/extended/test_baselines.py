@@ -200,7 +200,7 @@ def legendre_baselines(side, order):
 @pytest.mark.parametrize(("peak", "sigma"), [(5, 45), (20, 35), (20, 50)])
 def test_a_broad_line_on_cubic_baselines_keeps_its_flux_and_gets_true_errors(peak, sigma):
     line = gaussians(200, (peak, 100, sigma))
-    fit = cube_from(line[:, None, None] + legendre_baselines(14, 3) + noise(200, 14, 14)).gpp.decompose(
+    fit = cube_from(line[:, None, None] + legendre_baselines(14, 3) + noise(200, 14, 14)).gpp.refit_spatial(
         **ALPHAS
     )
     flux, error = (image.to_value("K km/s") for image in (fit.moment(0), fit.moment_error(0)))

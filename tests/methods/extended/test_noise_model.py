@@ -10,7 +10,8 @@ from spectral_decomp.fitting.baselines import combined, polynomials
 from spectral_decomp.fitting.noise_model import correlation_image
 from spectral_decomp.methods.extended.baseline.first_estimate import first_estimate
 from spectral_decomp.methods.extended.noise.residuals import Residuals
-from spectral_decomp.methods.extended.noise.rms import roughness_of
+from spectral_decomp.methods.extended.noise.rms import median_unbiased, roughness_of
+from spectral_decomp.methods.extended.noise.under_lines import noise_under_lines
 from spectral_decomp.methods.extended.trial_fit import trial_fit
 
 pytestmark = pytest.mark.usefixtures("quietly")
@@ -133,6 +134,30 @@ def test_residuals_are_what_least_squares_leaves_of_the_lines_derivatives_and_a_
         data = np.nan_to_num(values[row] - fit.lines[row]) * weight
         expected = data - np.linalg.lstsq(design.T, data)[0] @ design
         np.testing.assert_allclose(residuals.data[row], expected, atol=0.02)  # Lines are cut at 4.5 sigmas.
+
+
+def test_the_normal_equations_of_baselines_are_those_of_their_projections():
+    values = gaussians(80, (20, 30, 3), (15, 38, 6)) * [[1], [0], [2]] + noise(3, 80)
+    values[:, 60:63] = np.nan
+    model = sd.NoiseModel(np.linspace(1, 2, 80))
+    residuals = Residuals.of(values, trial_fit(values, model), model).without(polynomials(80, 2))
+    shapes = polynomials(80, 5)[2:]
+    seen = residuals.projected(shapes[:, None] * residuals.weight)
+    gram, pull = residuals.normal_equations(shapes)
+    np.testing.assert_allclose(gram, np.einsum("isc,jsc->sij", seen, seen), atol=1e-4)
+    np.testing.assert_allclose(pull, np.einsum("isc,sc->si", seen, residuals.data), atol=1e-4)
+
+
+def test_the_rms_under_bright_lines_that_fill_the_band_is_unbiased():
+    lines = gaussians(52, (40, 26, 13), (150, 16, 2.1), (120, 28, 2.8), (75, 39, 2.1))
+    rms, freedom = noise_under_lines(lines + noise(300, 52), sd.NoiseModel(np.ones(52)), np.ones(300))
+    assert np.median(median_unbiased(rms, freedom)) == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.usefixtures("quietly")
+def test_lines_that_are_too_many_for_a_trial_fit_are_no_noise():
+    values = gaussians(6000, *((60, mean, 2) for mean in range(20, 5980, 15))) + noise(6000)
+    assert cube_from(values[:, None, None]).gpp.noise().value[0, 0] == pytest.approx(1, abs=0.15)
 
 
 def smooth_field(*shape, fwhm, seed):

@@ -149,13 +149,10 @@ def _dips(residuals: Residuals, shapes: np.ndarray, noise: float) -> bool:
 
 
 def _sized(evidence: Evidence, n_terms: int, waves: np.ndarray) -> _Sized:
-    residuals = evidence.residuals
     shapes = np.vstack([polynomials(waves.shape[1], n_terms), waves])
     if not len(shapes):
         return _Sized(0, waves, shapes, 0.0)
-    seen = residuals.shapes(shapes)
-    gram = seen @ seen.mT / evidence.model.slow_variance
-    pull = (seen @ residuals.data[..., None])[..., 0] / evidence.model.slow_variance
+    gram, pull = (part / evidence.model.slow_variance for part in evidence.residuals.normal_equations(shapes))
     variances = np.ones(len(shapes))
     for _ in range(MOST_SIZINGS):
         sizes = np.sqrt(variances)

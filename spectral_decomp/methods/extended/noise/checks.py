@@ -35,7 +35,7 @@ def check_noise(learned: Learned, independent: float) -> None:
 
 
 def _is_uneven(learned: Learned, independent: float) -> bool:
-    """Whether the residuals, away from lines, differ in size between parts of the band."""
+    """Whether the residuals, away from lines, differ in size between parts of the band (Levene's test)."""
     is_used = (learned.fit.trust > 0) & (learned.fit.lines < 1)
     is_used &= is_used.sum(axis=1, keepdims=True) > 4 * FEW_SPECTRA
     if not is_used.any():
@@ -48,7 +48,10 @@ def _is_uneven(learned: Learned, independent: float) -> bool:
     excess = np.add.reduceat(sizes, starts, axis=1) / np.maximum(counts, 1) - 1
     correlation = learned.model.channel_correlation
     freedom = np.maximum(np.count_nonzero(counts, axis=1) - 1, 0).sum()
-    chance = freedom * np.var(sizes[is_used]) * (2 * correlation @ correlation - 1)
+    between = (counts * excess**2).sum()
+    within = ((sizes[is_used] - 1) ** 2).sum() - between
+    variance = within / (counts.sum() - np.count_nonzero(counts))
+    chance = freedom * variance * (2 * correlation @ correlation - 1)
     worth = max(freedom * independent / len(counts), 1)
     most = chance * special.chdtri(worth, special.ndtr(-SIGNIFICANT)) / worth
-    return bool((counts * excess**2).sum() > max(most, chance + AGREEMENT**2 * counts.sum()))
+    return bool(between > max(most, chance + AGREEMENT**2 * counts.sum()))

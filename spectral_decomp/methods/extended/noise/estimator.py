@@ -36,7 +36,7 @@ def _describe(sample: Sample, model: NoiseModel, settings: Settings) -> NoiseMod
     learned = learn(
         Task(values, sample.blocks, independent, model, learns_channels, settings.baseline == "auto")
     )
-    if not sample.rms_given:
+    if not sample.rms_given and not learned.fit.has_failed:
         check_noise(learned, independent)
     model = learned.model
     quick, freedom = _rms(values, model, settings)

@@ -11,7 +11,7 @@ from ..baseline.first_estimate import levelled
 from ..baseline.shapes import most_polynomials
 from ..constants import AGREEMENT, FEW_SPECTRA, FILLED_BELOW, LEVEL_RISE, MAX_LAG, ORDERS
 from .rms import rough_rms, roughness_of
-from .sample import sample_of
+from .sample import median, sample_of
 from .variogram import Variogram
 
 
@@ -23,17 +23,17 @@ def difference_step(values: np.ndarray) -> int:
     """1, unless straight lines were interpolated between channels, so that most differences vanish."""
     for step in range(1, values.shape[1] // 16):
         steps, sizes = (abs(np.diff(values[:FEW_SPECTRA, ::step], order)) for order in (1, 3))
-        median, most = np.nanquantile(sizes, [0.4, 0.95])
-        if 10 * median > np.nanmedian(steps) or most < 20 * median:
+        usual, most = np.nanquantile(sizes, [0.4, 0.95])
+        if 10 * usual > median(steps) or most < 20 * usual:
             return step
     return 1
 
 
 def from_negative_values(scaled: np.ndarray, model: NoiseModel) -> tuple[NoiseModel, float]:
     """The model and the rms. Baselines count as noise here, so the first lines to be fitted are no crests."""
-    if negative_share(scaled) < FILLED_BELOW / 2:
+    if abs(1 - 2 * negative_share(scaled)) > 1 - FILLED_BELOW:
         # Roughness that stops falling at high orders is that of white noise.
-        high, highest = (np.nanmedian(roughness_of(scaled, order)) for order in ORDERS[-2:])
+        high, highest = (median(roughness_of(scaled, order)) for order in ORDERS[-2:])
         if high < (1 + AGREEMENT) * highest:
             return model, highest
         shapes = FREE_BASELINE * polynomials(scaled.shape[1], most_polynomials(scaled.shape[1]))
@@ -43,7 +43,7 @@ def from_negative_values(scaled: np.ndarray, model: NoiseModel) -> tuple[NoiseMo
     mean_depth /= len(depths) + np.count_nonzero(scaled == 0) / 2
     rms = mean_depth * math.sqrt(math.pi / 2)
     # As if a Gaussian had smoothed it.
-    adjacent = np.fmax(1 - (np.nanmedian(roughness_of(scaled, 1)) / rms) ** 2, 0)
+    adjacent = np.fmax(1 - (median(roughness_of(scaled, 1)) / rms) ** 2, 0)
     correlation = adjacent ** np.arange(min(MAX_LAG, scaled.shape[1])) ** 2
     return replace(model, channel_correlation=correlation[correlation > 0.01]), rms
 
@@ -77,7 +77,7 @@ def from_sky_differences(
     orders = [order for order in ORDERS if 2 * order * model.difference_step <= max(values.shape[1], 6)]
     models = [replace(found, difference_order=order) for order in orders]
     models = [replace(each, rms_per_roughness=rms / variogram.roughness(each)) for each in models]
-    levels = np.array([np.nanmedian(rough_rms(values, each)) for each in models])
+    levels = np.array([median(rough_rms(values, each)) for each in models])
     is_confirmed = levels[:-1] < (1 + AGREEMENT) * np.fmin.reduce(levels, initial=np.inf)
     return models[is_confirmed.argmax()] if is_confirmed.any() else found
 

@@ -63,7 +63,7 @@ def learn(task: Task) -> Learned:
         )
     scaled = levelled(values, model, rms) / model.channel_noise / rms[:, None]
     across_sky = None
-    if negative_share(scaled) < constants.FILLED_BELOW:
+    if min(negative_share(values), negative_share(scaled)) < constants.FILLED_BELOW:
         across_sky = from_sky_differences(values, task.blocks, task.overlap, model)
     model, level = from_negative_values(scaled, model)
     rms = rms * level
@@ -75,6 +75,8 @@ def learn(task: Task) -> Learned:
     for number in range(constants.MOST_ROUNDS):
         before = _scales(model, rms)
         learned = _round(task, model, rms, n_terms, across_sky, is_first=not number)
+        if learned.fit.has_failed or not (learned.rms > 0).all():  # Nothing was left to learn from.
+            return learned._replace(model=model, rms=rms)
         knows_rms = number > 1 or abs(np.log(np.median(learned.rms / rms))) < 2 * constants.SETTLED
         model = learned.model
         rms = learned.rms
@@ -100,6 +102,8 @@ def _round(
     standard = task.values / rms[:, None]
     fit = trial_fit(standard, model)
     residuals = Residuals.of(standard, fit, model).without(given.baseline_modes)
+    if fit.has_failed:
+        return Learned(model, rms, fit, residuals)
     modes = given.baseline_modes[:0]
     if task.learns_baselines:
         has_mean = n_terms + len(given.baseline_modes) > 0 or dips_below_zero(standard, task.independent)

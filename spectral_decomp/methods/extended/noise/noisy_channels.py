@@ -14,6 +14,7 @@ from ....constants import MAD_PER_SIGMA
 from ....fitting.noise_model import NoiseModel
 from ..constants import AGREEMENT, CLIP, FADED, FEW_SPECTRA, SIGNIFICANT
 from .residuals import Residuals
+from .sample import median
 
 
 def noisy_channels(
@@ -30,9 +31,9 @@ def noisy_channels(
     # What a fit misses of a line is smooth. One noisy channel has 0.8 of its excess in a second difference.
     plain = _two_sided(data) / share_of(0)
     rough = np.pad(_typical_size(np.diff(data, 2)) / share_of(2), 1, mode="edge")
-    rough = np.nanmedian(plain) * (1 + np.maximum(rough / np.nanmedian(rough) - 1, 0) / 0.8)
+    rough = median(plain) * (1 + np.maximum(rough / median(rough) - 1, 0) / 0.8)
     # Nor is an excess noise, if the error floor allows for it.
-    beyond_floor = np.fmax(plain * np.sqrt((residuals.trust**2).mean(axis=0)), np.nanmedian(plain))
+    beyond_floor = np.fmax(plain * np.sqrt((residuals.trust**2).mean(axis=0)), median(plain))
     under_lines = model.channel_noise * np.minimum.reduce([plain, rough, beyond_floor])
     # Masked values are absorption, unless they are most of a channel's negative ones.
     is_masked = residuals.trust == 0

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.sparse import linalg
 
+from ....fitting.baselines import normal_equations
 from ....fitting.noise_model import NoiseModel, power_spectrum
 from ....ragged import ragged_index
 from ..constants import MOST_DRAWS, SAMPLE_VALUES
@@ -55,13 +56,24 @@ class Residuals:
         followed = self.derivatives.T @ self.normal_matrix.solve(self.derivatives @ columns)
         return _outside(self.basis, values - followed.T.reshape(values.shape))
 
-    def shapes(self, shapes: np.ndarray) -> np.ndarray:
-        """The (spectrum, shape, channel) parts of (shape, channel) baselines that are still to be seen."""
-        return self.projected(shapes[:, None] * self.weight).swapaxes(0, 1)
+    def normal_equations(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each spectrum's, for what is still to be seen of (shape, channel) baselines."""
+        rows = self.derivatives
+        spectra, channels = np.divmod(rows.indices, shapes.shape[1])
+        weighted = rows.data * self.weight[spectra, channels]
+        size = (rows.shape[0], shapes.shape[1])
+        along_lines = sparse.csr_array((weighted, channels, rows.indptr), shape=size) @ shapes.T
+        followed = along_lines[:, :, None] * self.normal_matrix.solve(along_lines)[:, None]
+        along_basis = (self.basis * self.weight[:, None]) @ shapes.T
+        gram, pull = normal_equations(self.data / (self.weight + 1e-30), self.weight, shapes)
+        gram *= 1 + _RIDGE * np.eye(len(shapes))  # Rounding must not make it negative.
+        np.subtract.at(gram, spectra[rows.indptr[:-1]], followed)
+        return gram - along_basis.mT @ along_basis, pull
 
     def basis_of(self, shapes: np.ndarray) -> np.ndarray:
-        """The same, made orthonormal."""
-        seen = self.shapes(shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-30))
+        """Orthonormal (spectrum, shape, channel) rows for the same."""
+        shapes = shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-30)
+        seen = self.projected(shapes[:, None] * self.weight).swapaxes(0, 1)
         return np.linalg.inv(np.linalg.cholesky(seen @ seen.mT + _RIDGE * np.eye(len(shapes)))) @ seen
 
     def without(self, shapes: np.ndarray) -> "Residuals":

@@ -27,13 +27,18 @@ def column_medians(values: np.ndarray) -> np.ndarray:
     return (ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2
 
 
+def median(values: np.ndarray) -> float:
+    """Of those that are known, or NaN."""
+    return float(column_medians(values.reshape(-1, 1))[0])
+
+
 def shrunk(levels: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """Spectra's levels of noise, drawn to the typical one as far as their real scatter allows.
 
     Dividing a spectrum by its own estimate would bias what is then measured of it.
     """
     own = np.log(median_unbiased(levels, freedom))
-    typical = np.nanmedian(own)
+    typical = median(own)
     deviation = np.nan_to_num(own - typical, neginf=0)
     return np.exp(typical + deviation * kept_share(deviation, freedom)[0])
 

@@ -25,6 +25,7 @@ def noise_under_lines(
     correlation = np.pad(model.channel_correlation[::step], (0, 2 * order + 1))
     covariance = np.diff(np.append(correlation[order:0:-1], correlation), 2 * order)  # Of the differences.
     lags = np.arange(len(covariance))
+    per_independent = 2 * covariance @ covariance / covariance[0] ** 2 - 1
     for _ in range(MOST_ROUNDS):
         standard = values[rows] / rms[rows, None]
         fit = trial_fit(standard, model)
@@ -38,12 +39,13 @@ def noise_under_lines(
         # Unlike a sum, a running total does not depend on the number of empty slots.
         taken = np.nancumsum(np.column_stack([np.zeros(len(rows)), taken]), axis=1)[:, -1]
         weight = weight[:, ::step][:, order // 2 :][:, : differences.shape[1]]
-        left = np.maximum(np.nansum(weight**2 * np.isfinite(differences), axis=1) - taken, 1)
+        squares = np.nan_to_num(weight**2) * np.isfinite(differences)
+        typical = (squares**2).sum(axis=1) / (squares.sum(axis=1) + 1e-30) + 1e-30
+        left = np.maximum(squares.sum(axis=1) - taken, typical)
         ratio = np.sqrt(np.nansum(differences**2, axis=1) / left)
+        ratio[fit.failed] = 1
         rms[rows] *= np.where(ratio > 0, ratio, np.nan)
-        freedom[rows] = np.maximum(
-            left * covariance[0] ** 2 / (2 * covariance @ covariance - covariance[0] ** 2), 1
-        )
+        freedom[rows] = np.maximum(left / typical / per_independent, 1)
         rows = rows[abs(ratio - 1) > np.minimum(2 / np.sqrt(freedom[rows]), 0.8)]
         if not len(rows):
             break

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....fitting.batch import Fits, tidy
+from ....fitting.batch import Fits, tidy, widened
 from ....fitting.multiband import Multiband
 from ....fitting.patch import Patch, Update
 from ....settings import Settings
@@ -21,6 +21,7 @@ from .. import constants
 from ..spatial import measurement, sheets, skirts
 from .learning import learn
 from .objective import beam_area
+from .pixel_search import Batch
 from .state import Search
 from .sweeps import batch_of, search_alone, search_batch, search_for, weighted
 
@@ -150,8 +151,27 @@ class Level:
             )
             search = searches[sweep.share]
             batch = search_batch(problem, search, batch)
+            if is_first and self.cell == 1 and batch.outcomes["stalled"].any():
+                batch = _restart_stalled(problem, search, batch)
             fall = batch.outcomes["before"] - batch.outcomes["after"]
             changed = batch.outcomes["moved"] | (fall > constants.NOTABLE_FALL / search.costs.beams)
             turns.changed_in[batch.pixels[changed]] = number
             stalled[rows] |= batch.outcomes["stalled"]
         return problem.fits(tidy(batch.components[turns.pixels])).stalling(stalled)
+
+
+def _restart_stalled(problem: Multiband, search: Search, batch: Batch) -> Batch:
+    """A search that ran out of work still holds its cell's lines. It starts again from its earlier fit."""
+    again = batch.outcomes["stalled"]
+    slots = max(batch.components.shape[1], batch.earlier.shape[1])
+    components = widened(batch.components, slots)
+    components[batch.pixels[again]] = widened(batch.earlier[batch.rows[again]], slots)
+    part = batch._replace(
+        rows=batch.rows[again],
+        pixels=batch.pixels[again],
+        neighbours=batch.neighbours[again],
+        components=components,
+    )
+    part = search_batch(problem, search, part)
+    batch.outcomes[np.flatnonzero(again)] = part.outcomes
+    return batch._replace(components=part.components)
