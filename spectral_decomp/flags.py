@@ -41,6 +41,7 @@ class Flag(enum.IntFlag):
     UNSEEN = 262144
     T_KIN_EXTRAPOLATED = 524288
     TEX_ABOVE_T_ROT = 1048576
+    ON_SATELLITE = 2097152
 
     def is_set(self, flags: Any) -> np.ndarray:
         """Tell where any of these bits is set.
@@ -66,6 +67,7 @@ COMPONENT_FLAGS = {
     Flag.FROM_NEIGHBOURS: "Too weak or too blended to stand alone; kept because the neighbours show it too.",
     Flag.UNDETERMINED_TAU: "``tau`` is under twice its error or at a limit: ``tau_err`` and ``tex`` are NaN.",
     Flag.THICK_AND_THIN: "One of a blended pair with ``tau`` over 15 and under 0.3: probably a misfit.",
+    Flag.ON_SATELLITE: "It lies on a satellite of a line three times as bright: perhaps an anomaly of that.",
     Flag.SATURATED: "An absorber under which no light is detected, so that ``tau`` is a lower limit.",
     Flag.PAST_BAND: "Over a tenth of its area lies outside the band, so ``integral`` is an extrapolation.",
     Flag.UNSEEN: "Fitted from other cubes; this one has no data under it, so its brightness is NaN.",

@@ -16,6 +16,7 @@ from astropy.modeling.fitting import SLSQPLSQFitter
 
 from ..exceptions import caught_warnings
 from ..profiles.base import REACH, Profile
+from ..profiles.smoothed import Smoothed, needed_for
 from .batch import Solver
 from .compiled import MAX_SWEEPS, CompiledSolver, solve_groups
 from .levenberg_marquardt import CANNOT_WIN, CONVERGED, STALLED, TOLERANCE, UNMOVED, Fitting, Stopping, probe
@@ -101,7 +102,8 @@ class _Objective:
     """The cost of some components as a sum of squares, in parameters that are all of order one."""
 
     def __init__(self, profiles: list[Profile], start: np.ndarray, prior: Any, fitting: Fitting) -> None:
-        self.profiles = profiles
+        sigmas = fitting.work.lines[:, : len(start), 2]
+        self.profiles = list(map(needed_for, profiles, sigmas))
         self.start = start
         self.prior = prior
         self.fitting = fitting
@@ -185,10 +187,11 @@ class _Objective:
 def _sum_of_lines(profile: Profile, count: int, channel: float) -> Model:
     """Where it can, one model of each size serves every fit: making it takes as long as fitting it."""
     key = type(profile), count
-    if key in _MODELS and not any(profile.extent()):
+    is_shared = not any(profile.extent()) and not isinstance(profile, Smoothed)
+    if key in _MODELS and is_shared:
         return _MODELS[key]
     model = functools.reduce(operator.add, [profile.model(channel=channel) for _ in range(count)])
-    if not any(profile.extent()):
+    if is_shared:
         _MODELS[key] = model
     return model
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..jit import helper, kernel
 from ..numerics import ZERO, cholesky, copy_values, dot, span, substitute
-from ..profiles.evaluation import MOST_PARAMETERS, derivatives, extent, n_parameters
+from ..profiles.base import MOST_PARAMETERS
+from ..profiles.evaluation import derivatives, extent, n_parameters
 from .batch import GROUP_REACH, MAX_GROUP
 from .linearise import Residual, subtract_baseline, subtract_model
 from .model import count_present, group_end, support
@@ -191,6 +192,7 @@ def _fill_jacobian(
         for parameter in range(n_parameters(shape)):
             row = block.shape[1] * slot + columns[parameter]
             factor = gain if parameter == 0 else stretch if parameter < 3 else 1.0
+            factor *= own.width_factor if parameter == 2 else 1.0
             _fill_row(row, factor, buffers.basis[parameter], start, stop, buffers)
 
 

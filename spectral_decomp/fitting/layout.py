@@ -32,6 +32,7 @@ class Band(NamedTuple):
     velocities: np.ndarray  # Of the gas whose line has its mean in each channel.
     weight: float  # Of the cube's chi-square.
     typical_unit: float  # Of its amplitudes, which are in units of each pixel's noise.
+    width_factor: float = 1.0  # Its lines' widths in velocity, over the components'.
 
     @property
     def falls(self) -> bool:
@@ -145,13 +146,14 @@ class Layout:
             return lines, np.ones(lines.shape)
         own = self.bands[band]
         mean, slope = self.place(band, lines[..., 1])
-        sigma = lines[..., 2] * abs(slope)
+        widening = abs(slope) * own.width_factor
+        sigma = lines[..., 2] * widening
         before, after = own.profile.extent()
         outside = np.maximum(-(mean + after), mean + before - (len(own.velocities) - 1))
         gain = self.gains[band] * depths[:, band, None] * (outside < WING * sigma)
         amplitude = gain * lines[..., 0] * lines[..., self.columns[band, 0]]
         opacities = [lines[..., column] for column in self.columns[band, 3 : own.profile.size()]]
-        slopes = [gain, slope, abs(slope), *map(np.ones_like, opacities)]
+        slopes = [gain, slope, widening, *map(np.ones_like, opacities)]
         return np.stack([amplitude, mean, sigma, *opacities], axis=-1), np.stack(slopes, axis=-1)
 
     def by_channel(self, band: int, values: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..jit import helper, interpretable
 from ..numerics import ZERO, dot, records, span
-from ..profiles.evaluation import MOST_PARAMETERS, derivatives, n_parameters
+from ..profiles.base import MOST_PARAMETERS
+from ..profiles.evaluation import derivatives, n_parameters
 from .batch import MAX_GROUP
 from .model import add_model, support
 from .observations import Pixel, shape_in
@@ -162,7 +163,8 @@ def evaluate(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work: Worksp
             gain, stretch = fill_line(pixel, band, values[slot], line)
             line[0] = gain * values[slot, columns[slot, band, 0]]
             work.chain[band, slot, 0] = gain
-            work.chain[band, slot, 1] = work.chain[band, slot, 2] = stretch
+            work.chain[band, slot, 1] = stretch
+            work.chain[band, slot, 2] = stretch * own.width_factor
             work.chain[band, slot, 3] = 1.0
             cost += negative_stiffness(pixel, band, line) * line[0] ** 2
             first, last = support(shape, line[1], line[2], own.low, own.high)

@@ -68,6 +68,7 @@ class Multiband:
         bands = pixel.bands
         bands["ratio_column"] = layout.columns[:, 0]
         bands["opacity_column"] = layout.columns[:, 3]
+        bands["width_factor"] = [band.width_factor for band in layout.bands]
         bands["negative_cost"] = self.negative_share * math.sqrt(math.pi) * bands["power"]
         bands["power"] *= layout.weights * layout.stretches
         bands["min_mean"] = bands["low"] + [band.bounds.min_mean for band in self.bands]

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..jit import helper
 from ..numerics import records, span
-from ..profiles.base import Shape
+from ..profiles.base import Shape, scratch_for
+from ..profiles.response import Smoothing
 from ..ragged import padded
 from .batch import Baselines, Spectra
 
@@ -23,6 +24,10 @@ BAND = np.dtype(
         ("stop_mode", "i8"),
         ("kind", "i8"),  # See `Shape`.
         ("n_transitions", "i8"),
+        ("n_taps", "i8"),  # With the next two, its `Smoothing`.
+        ("response_variance", "f8"),
+        ("widest", "f8"),
+        ("width_factor", "f8"),
         ("absorbs", "i8"),
         ("opacity_column", "i8"),  # In a component, or 0 if it has none.
         ("ratio_column", "i8"),
@@ -108,6 +113,8 @@ class Pixel(NamedTuple):
     bands: np.ndarray  # Of `BAND`.
     offsets: np.ndarray  # (band, transition)
     strengths: np.ndarray
+    kernels: np.ndarray  # (band, tap)
+    scratch: np.ndarray
     to_channel: np.ndarray  # (band, common channel). One band needs none.
     data: np.ndarray  # Weighted.
     weight: np.ndarray
@@ -129,6 +136,10 @@ class Pixel(NamedTuple):
         bands["first_mode"] = modes[:-1]
         bands["stop_mode"] = modes[1:]
         bands["n_transitions"] = [len(shape.offsets) for shape in shapes]
+        bands["n_taps"] = [len(shape.smoothing.kernel) for shape in shapes]
+        bands["response_variance"] = [shape.smoothing.variance for shape in shapes]
+        bands["widest"] = [shape.smoothing.widest for shape in shapes]
+        bands["width_factor"] = 1.0
         bands["opacity_column"] = [3 if own.profile.extras else 0 for own in spectra]
         bands["kind"] = [shape.kind for shape in shapes]
         bands["absorbs"] = [own.absorbs for own in spectra]
@@ -138,6 +149,8 @@ class Pixel(NamedTuple):
             bands=bands,
             offsets=padded([shape.offsets for shape in shapes]),
             strengths=padded([shape.strengths for shape in shapes]),
+            kernels=padded([shape.smoothing.kernel for shape in shapes]),
+            scratch=scratch_for(bands["n_taps"].max()),
             to_channel=np.zeros((len(spectra), 0)),
             data=np.empty(channels[-1]),
             weight=np.empty(channels[-1]),
@@ -157,6 +170,8 @@ def shape_in(pixel: Pixel, band: int) -> Shape:
         pixel.offsets[band, : own.n_transitions],
         pixel.strengths[band, : own.n_transitions],
         own.main,
+        Smoothing(pixel.kernels[band, : own.n_taps], own.response_variance, own.widest),
+        pixel.scratch,
     )
 
 

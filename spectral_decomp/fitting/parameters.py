@@ -80,7 +80,7 @@ def fill_line(pixel: Pixel, band: int, component: np.ndarray, line: np.ndarray) 
     own = pixel.bands[band]
     mean, stretch = channel_in(pixel, band, component[1])
     line[1] = mean
-    line[2] = component[2] * stretch
+    line[2] = component[2] * stretch * own.width_factor
     line[3] = component[own.opacity_column]
     if not is_joint(pixel):
         return own.gain, stretch

@@ -163,6 +163,8 @@ class Recipe:
     # Each fit's false components, by its own spectrum.
     count_false: Callable[[Multiband, Fits], np.ndarray]
     unused: tuple[str, ...]  # Settings that it accepts, and ignores.
+    # Gives the values of the components that `decompose` has chosen.
+    measure: Callable[[Multiband, Fits], Fits] = lambda problem, fits: fits
     fits_any_profile: bool = False
     fits_together: bool = False  # Whether it takes several cubes.
     fits_baselines: bool = False

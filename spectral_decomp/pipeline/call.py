@@ -19,6 +19,7 @@ from ..fitting.astropy_fitter import AstropySolver
 from ..fitting.batch import Solver
 from ..methods.choice import recipe_for
 from ..methods.recipe import NoiseEstimator, Recipe
+from ..profiles.adaptation import Adaptation
 from ..profiles.base import Profile
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
@@ -51,6 +52,7 @@ class Call:
     side: int  # Of the tiles that are only read.
     fit_grid: Grid
     is_mirrored: bool = False  # Whether the noise is measured from the last channel to the first.
+    adaptation: Adaptation = Adaptation()  # noqa: RUF009
 
     @property
     def grid(self) -> Grid:
@@ -76,7 +78,7 @@ class Call:
 
     @property
     def profile(self) -> Profile:
-        return self.placement.profile
+        return self.adaptation.applied(self.placement.profile)
 
     def changed(self, **keywords: Any) -> "Call":
         return replace(self, given=self.given.replace(**keywords), settings=self.settings.replace(**keywords))
@@ -117,6 +119,7 @@ def call_for(name: str, data: Any, options: dict[str, Any], contents: Contents |
         training_solver=training_solver,
         side=side,
         fit_grid=_fit_grid(frame.shape, len(frame.axis), solver),
+        adaptation=contents.adaptation if contents and recipe_for(given).fits_any_profile else Adaptation(),
     )
 
 

@@ -82,6 +82,7 @@ def contents_of(
         versions=dict(_versions()),
         continuum=None if call.continuum is None else call.continuum.values,
         has_reliability=call.recipe.has_reliability,
+        adaptation=call.adaptation,
         **others,
     )
 

@@ -17,6 +17,7 @@ from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.patches import in_slots
 from ..settings.keywords import are_gaussians
+from .adaptation import under_response
 from .call import Call, begin
 from .checks import check_continuum
 from .collect import TROUBLE
@@ -48,7 +49,8 @@ def decompose_in(run: Run, calls: list[Call], guesses: Any, spatial: bool = Fals
     cubes = []
     for number, call in enumerate(calls):
         with naming_cube(number, len(calls)):
-            cubes.append(Cube(call, measure_noise(run, call)))
+            noise = measure_noise(run, call)
+            cubes.append(Cube(under_response(call, noise.model), noise))
             if call.continuum:
                 run.once("checking", functools.partial(_check_continuum, cubes[-1]), call.grid)
     return decompose_cubes(run, cubes, guesses, spatial)
@@ -127,6 +129,6 @@ def _decompose_tile(reader: Reader, guesses: Tiles | None, is_start: bool, windo
         given[..., SIGMA] /= layout.stretches[reader.bands[0]]
     fits = reader.call.recipe.decompose(problem.rough() if is_start else problem, given)
     if not is_start:
-        return measured_tile(reader, window, y, x, problem, fits)
+        return measured_tile(reader, window, y, x, problem, reader.call.recipe.measure(problem, fits))
     rows = working_rows(reader, y, x, fits.components, bit(Flag.WORK_LIMIT, fits.stalled))
     return Made(tile_from(BLANK, window, y, x, rows))

@@ -8,6 +8,7 @@ import numpy as np
 from ..exceptions import warn
 from ..results.decomposition import Decomposition
 from ..results.together import on_its_own
+from .adaptation import under_response
 from .call import begin
 from .decompose import decompose
 from .fitters import fitter_named
@@ -43,7 +44,10 @@ def refit_spatial(
             )
             earlier = on_its_own(earlier)
         open_checkpoint(run, call, fit=earlier, phase=[np.array(phases)])
-        rounds = MapRounds(run, call, earlier, inherited_noise(run, call, earlier))
+        noise = inherited_noise(run, call, earlier)
+        if call.region is None:  # Or the other pixels' lines would change their shapes.
+            call = under_response(call, noise.model)
+        rounds = MapRounds(run, call, earlier, noise)
         return Decomposition(rounds.finish(call.recipe.refit(rounds, phases)))
 
 

@@ -9,8 +9,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .response import Smoothing
+
 REACH = 5.0  # Sigmas past which a Gaussian counts as zero: it is under 4e-6 of its peak there.
 GAUSSIAN, HYPERFINE = range(2)  # The kinds of `Shape`.
+MOST_PARAMETERS = 4  # Of a line.
+AT_ONCE = 128  # Channels that are smoothed.
 
 
 class Extra(NamedTuple):
@@ -33,6 +37,16 @@ class Shape(NamedTuple):
     offsets: np.ndarray  # Of the transitions, as `Hyperfine` has them. A Gaussian has none.
     strengths: np.ndarray
     main: float
+    smoothing: Smoothing = Smoothing.none()
+    scratch: np.ndarray = np.zeros((0, 0))  # See `scratch_for`.
+
+    def under(self, smoothing: Smoothing) -> "Shape":
+        return self._replace(smoothing=smoothing, scratch=scratch_for(len(smoothing.kernel)))
+
+
+def scratch_for(n_taps: int) -> np.ndarray:
+    """Rows for a line's derivatives and for their smoothed sums; then a line, and weights of 1."""
+    return np.ones((2 * MOST_PARAMETERS + 2, AT_ONCE + n_taps))
 
 
 class Profile(Protocol):

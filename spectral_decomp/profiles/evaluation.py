@@ -1,13 +1,17 @@
 """Evaluate any profile in a kernel. Its kind is chosen as the kernel runs."""
 
+import math
+
 import numpy as np
 
 from ..jit import helper
-from .base import GAUSSIAN, HYPERFINE, Shape
+from ..numerics import ZERO, span
+from .base import AT_ONCE, GAUSSIAN, HYPERFINE, MOST_PARAMETERS, Shape
 from .gaussian import add_gaussian, gaussian_derivatives
 from .hyperfine import add_hyperfine, hyperfine_derivatives
+from .response import NARROWEST, PHASE_WEIGHTS, PHASES, narrowed, share_of
 
-MOST_PARAMETERS = 4  # Of a line.
+_LINE, _ONES = -2, -1  # Rows of `Shape.scratch`.
 
 
 @helper
@@ -24,10 +28,11 @@ def extent(shape: Shape) -> tuple[float, float]:
 @helper
 def add(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
     """Add `sign` times a line to the channels [start, stop) of `total`."""
-    if shape.kind == HYPERFINE:
-        add_hyperfine(shape, total, line, sign, start, stop)
-    else:
-        add_gaussian(total, line, sign, start, stop)
+    share = share_of(shape.smoothing, line[2])[0]
+    if share < 1:
+        _add_plain(shape, total, line, sign * (1 - share), start, stop)
+    if share > 0:
+        _add_smoothed(shape, total, line, sign * share, start, stop)
 
 
 @helper
@@ -35,7 +40,100 @@ def derivatives(
     shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
 ) -> None:
     """Set those channels of `rows` to the weighted derivatives by each parameter."""
+    share, slope = share_of(shape.smoothing, line[2])
+    if share < 1:
+        _plain_derivatives(shape, line, weight, start, stop, rows)
+    for first in range(start, stop if share > 0 else start, AT_ONCE):
+        count = min(AT_ONCE, stop - first)
+        _fill_smoothed(shape, line, first, count)
+        smoothed = shape.scratch[MOST_PARAMETERS:]
+        for index in range(count):
+            channel = first + index
+            by_share = weight[channel] * smoothed[0, index] - rows[0, channel] if share < 1 else 0.0
+            for parameter in range(n_parameters(shape)):
+                plain = (1 - share) * rows[parameter, channel] if share < 1 else 0.0
+                rows[parameter, channel] = plain + share * weight[channel] * smoothed[parameter, index]
+            rows[2, channel] += line[0] * slope * by_share
+
+
+@helper
+def _add_plain(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
+    if shape.kind == HYPERFINE:
+        add_hyperfine(shape, total, line, sign, start, stop)
+    else:
+        add_gaussian(total, line, sign, start, stop)
+
+
+@helper
+def _plain_derivatives(
+    shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+) -> None:
     if shape.kind == HYPERFINE:
         hyperfine_derivatives(shape, line, weight, start, stop, rows)
     else:
         gaussian_derivatives(line, weight, start, stop, rows)
+
+
+@helper
+def _fill_narrowed(shape: Shape, line: np.ndarray, first: int, phase: int) -> float:
+    """Put the line that is smoothed in the scratch, as the kernel's first tap sees it from a channel.
+
+    Returns the weight of this point of the channel.
+    """
+    net, spread = narrowed(shape.smoothing, line[2])
+    own = shape.scratch[_LINE]
+    own[0] = line[0] * line[2] / net
+    own[1] = line[1] - first + (len(shape.smoothing.kernel) - 1) / 2 + PHASES[phase] * math.sqrt(spread)
+    own[2] = net
+    for parameter in range(3, n_parameters(shape)):
+        own[parameter] = line[parameter]
+    return PHASE_WEIGHTS[phase] if spread else 0.0 if phase else 1.0
+
+
+@helper
+def _add_taps(kernel: np.ndarray, factor: float, source: np.ndarray, target: np.ndarray, count: int) -> None:
+    for tap in range(len(kernel)):
+        moved = source[tap:]
+        share = factor * kernel[tap]
+        for index in span(0, count):
+            target[index] += share * moved[index]
+
+
+@helper
+def _add_smoothed(
+    shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int
+) -> None:
+    kernel = shape.smoothing.kernel
+    values = shape.scratch[0]
+    for first in range(start, stop, AT_ONCE):
+        count = min(AT_ONCE, stop - first)
+        for index in span(0, count + len(kernel)):
+            values[index] = 0.0
+        for phase in range(len(PHASES)):
+            weight = _fill_narrowed(shape, line, first, phase)
+            if weight > 0:
+                _add_plain(shape, values, shape.scratch[_LINE], weight, ZERO, count + len(kernel))
+        _add_taps(kernel, sign, values, total[first:], count)
+
+
+@helper
+def _fill_smoothed(shape: Shape, line: np.ndarray, first: int, count: int) -> None:
+    """Put a smoothed line's derivatives, from a channel on, in the scratch's second set of rows."""
+    kernel = shape.smoothing.kernel
+    scratch = shape.scratch
+    own = scratch[_LINE]
+    sums = scratch[MOST_PARAMETERS:]
+    for parameter in range(MOST_PARAMETERS):
+        for index in span(0, count):
+            sums[parameter, index] = 0.0
+    for phase in range(len(PHASES)):
+        weight = _fill_narrowed(shape, line, first, phase)
+        if weight > 0:
+            _plain_derivatives(shape, own, scratch[_ONES], ZERO, count + len(kernel), scratch)
+            for parameter in range(n_parameters(shape)):
+                _add_taps(kernel, weight, scratch[parameter], sums[parameter], count)
+    gain = line[2] / own[2]
+    by_sigma = gain if line[2] ** 2 > shape.smoothing.variance + NARROWEST**2 else 0.0
+    for index in span(0, count):
+        sums[2, index] = by_sigma * sums[2, index] + line[0] * (1 - gain * by_sigma) / own[2] * sums[0, index]
+        sums[0, index] *= gain

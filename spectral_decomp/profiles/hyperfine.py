@@ -8,6 +8,7 @@ determined as the line grows thin, so the fit is stable at every opacity.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,9 @@ _START = 0.5  # The strongest tooth's opacity.
 _BLENDED = 1.5  # Channels within which transitions count as one tooth: no line is narrower.
 _DETERMINED = 2.0  # Errors by which an opacity must exceed zero.
 _VERY_THICK, _VERY_THIN = 15.0, 0.3  # Free fits of N2H+ pair such opacities to soak up a misfit.
+_MUCH_STRONGER = 3.0  # In brightness. An anomaly seldom adds a third of the strongest tooth to another.
+_SAME_PLACE = 1.0  # Sigmas of the two lines, in quadrature.
+_MAIN_GROUP = 3.0  # Sigmas, within which another line is an ordinary blend.
 _SAMPLES = 8  # Per sigma. They give the peak to 0.2%, and the area to 1e-6.
 TAU = Extra(
     "tau",
@@ -38,12 +42,17 @@ TAU = Extra(
 )
 
 
-def teeth(offsets: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places and strengths of groups of transitions, from sorted offsets."""
+def _first_of_each_tooth(offsets: np.ndarray) -> list[int]:
     firsts = [0]
     for index, offset in enumerate(offsets):
         if offset - offsets[firsts[-1]] > _BLENDED:
             firsts.append(index)
+    return firsts
+
+
+def teeth(offsets: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places and strengths of groups of transitions, from sorted offsets."""
+    firsts = _first_of_each_tooth(offsets)
     totals = np.add.reduceat(strengths, firsts)
     return np.add.reduceat(strengths * offsets, firsts) / totals, totals
 
@@ -147,8 +156,22 @@ class Hyperfine(NamedTuple):
         determined = (tau > _DETERMINED * errors[..., 3]) & (tau > THINNEST) & (tau < THICKEST)
         overlap = abs(mean[..., None] - mean[:, None]) < 2 * (sigma[..., None] + sigma[:, None])
         pairs = overlap & (tau[..., None] > _VERY_THICK) & (tau[:, None] < _VERY_THIN)
-        return bit(Flag.UNDETERMINED_TAU, ~determined) | bit(
-            Flag.THICK_AND_THIN, pairs.any(axis=1) | pairs.any(axis=2)
+        return (
+            bit(Flag.UNDETERMINED_TAU, ~determined)
+            | bit(Flag.THICK_AND_THIN, pairs.any(axis=1) | pairs.any(axis=2))
+            | bit(Flag.ON_SATELLITE, self.on_satellite(lines))
+        )
+
+    def on_satellite(self, lines: np.ndarray) -> np.ndarray:
+        """Which (fit, slot) lines have their strongest tooth on an outer one of a much stronger line."""
+        amplitude, mean, sigma = np.moveaxis(lines[..., :3], 2, 0)
+        apart = mean[..., None] - mean[:, None]  # (fit, slot, host)
+        reach = _SAME_PLACE * np.hypot(sigma[..., None], sigma[:, None])
+        places = self.pattern()[0]
+        is_near = abs(apart[..., None] - places).min(axis=3) < reach
+        is_outside = abs(apart) > _MAIN_GROUP * sigma[:, None]
+        return (is_near & is_outside & (_MUCH_STRONGER * amplitude[..., None] < amplitude[:, None])).any(
+            axis=2
         )
 
     def model(self, *parameters: Any, channel: Any = 1.0, origin: float = 0.0) -> Hyperfine1D:
@@ -171,6 +194,13 @@ class Hyperfine(NamedTuple):
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         places, strengths = teeth(self.offsets, self.strengths)
         return places, strengths / self.main
+
+    def with_anomalies(self, factors: Sequence[float]) -> "Hyperfine":
+        """With a factor on the strength of each tooth."""
+        counts = np.diff([*_first_of_each_tooth(self.offsets), len(self.offsets)])
+        strengths = self.strengths * np.repeat(factors, counts)
+        strengths /= strengths.sum()
+        return self._replace(strengths=strengths, main=float(teeth(self.offsets, strengths)[1].max()))
 
     def mirrored(self) -> "Hyperfine":
         return Hyperfine(-self.offsets[::-1], self.strengths[::-1], self.main)

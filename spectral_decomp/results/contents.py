@@ -16,9 +16,11 @@ from ..files import release, scratch_array
 from ..fitting.noise_model import NoiseModel
 from ..fitting.skirt import SKIRT_SIZE
 from ..methods.likeness import Likeness
+from ..profiles.adaptation import Adaptation
+from ..profiles.response import Response
 from ..settings import Settings
 from .frames import frame_cards
-from .response import Response, response_of
+from .response import response_of
 
 if TYPE_CHECKING:
     from ..cubes.placement import Placement
@@ -84,6 +86,9 @@ class Contents:
     together: "Together | None" = None  # If it was fitted with other cubes.
     joint: "Layout | None" = None  # The profile, if these are the lines that those cubes share.
     rows_reversed: bool | None = None  # See `is_reversed`. It is fixed where several tables must align.
+
+    adaptation: Adaptation = Adaptation()  # noqa: RUF009
+    n_draws: int = 0  # Of noise, by which `given_reliability` was measured. With none, it is an estimate.
 
     def __post_init__(self) -> None:
         for value in vars(self.noise_model).values():
@@ -154,6 +159,9 @@ class Contents:
 
     @functools.cached_property
     def response(self) -> Response:
+        fitted = self.adaptation.response
+        if fitted and fitted.origin != "given" and self.settings.response is None:
+            return fitted
         model = self.noise_model if self.measured_correlation else None
         return response_of(self.settings, self.frame.axis, model, self.pixels.size)
 
@@ -161,9 +169,9 @@ class Contents:
     def frame_cards(self) -> dict[str, Any]:
         return frame_cards(self.frame, self.placement.frequency)
 
-    @property
+    @functools.cached_property
     def profile(self) -> "Profile":
-        return self.placement.profile
+        return self.adaptation.applied(self.placement.profile)
 
     @functools.cached_property
     def starts(self) -> np.ndarray:

@@ -20,6 +20,8 @@ from ..execution.tiles import Tiles
 from ..files import atomic, open_maybe_gzipped, scratch_array
 from ..fitting.noise_model import NoiseModel
 from ..methods.likeness import Likeness
+from ..profiles.adaptation import Adaptation
+from ..profiles.response import Response
 from ..settings.keywords import KEYWORDS, from_text, to_text
 from .catalogues.catalogue import Catalogue
 from .contents import BLANK, PIXEL, Contents, Stage, component_dtype, result_tile
@@ -143,6 +145,8 @@ def metadata_of(contents: Contents) -> dict[str, Any]:
         "likeness": contents.likeness,
         "coherent": contents.coherent,
         "reliability": contents.has_reliability and together is None,
+        "n_draws": contents.n_draws,
+        "adaptation": contents.adaptation,
         "rows_reversed": contents.rows_reversed,
         "together": together
         and {
@@ -150,6 +154,7 @@ def metadata_of(contents: Contents) -> dict[str, Any]:
             "bands": together.bands,
             "weights": [band.weight for band in together.layout.bands],
             "typical_units": [band.typical_unit for band in together.layout.bands],
+            "width_factors": [band.width_factor for band in together.layout.bands],
         },
         "continuum": contents.continuum and [contents.continuum.values.shape, contents.continuum.given],
         "notes": contents.notes,
@@ -265,7 +270,8 @@ def _restore_together(reader: Reader, own: Contents, meta: dict[str, Any]) -> Co
     ends = np.cumsum([len(member.frame.axis) for member in by_band])
     velocities = np.split(reader.records("VELOCITIES", _VALUE)["value"], ends[:-1])
     profiles = [member.profile for member in by_band]
-    joint = Layout(tuple(map(Band, profiles, velocities, meta["weights"], meta["typical_units"])))
+    widths = meta.get("width_factors", [1.0] * len(members))
+    joint = Layout(tuple(map(Band, profiles, velocities, meta["weights"], meta["typical_units"], widths)))
     return Together(
         members, tuple(meta["bands"]), meta["own"], _restore_part(reader, "_JOINT", joint)
     ).result()
@@ -332,6 +338,14 @@ def _restore_part(reader: Reader, suffix: str, joint: Any = None) -> Contents:
         given_reliability=reliability,
         joint=joint,
         rows_reversed=meta.get("rows_reversed"),
+        adaptation=_adaptation(*meta.get("adaptation", ())),
+        n_draws=meta.get("n_draws", 0),
+    )
+
+
+def _adaptation(response: list | None = None, strengths: Iterable[float] = ()) -> Adaptation:
+    return Adaptation(
+        Response(response[0], response[1], tuple(response[2])) if response else None, tuple(strengths)
     )
 
 

@@ -11,6 +11,7 @@ from astropy.modeling.models import Const1D
 from ..cubes.window import Window
 from ..fitting.noise_model import whitened_modes
 from ..profiles.places import Places
+from ..profiles.smoothed import needed_for
 from ..ragged import ragged_index
 from .columns import column_units
 from .contents import Contents
@@ -117,7 +118,7 @@ def _bare_model(contents: Contents, x: int, y: int) -> Model:
         return absorbed(_continuum_model(contents, x, y), light)
     direction = np.sign(frame.axis.values[1] - frame.axis.values[0])
     models = [
-        contents.profile.model(
+        needed_for(contents.profile, line["sigma"]).model(
             line["snr"] * rms * frame.unit,
             mean,
             width,

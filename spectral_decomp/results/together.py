@@ -10,6 +10,7 @@ from ..cubes.axis import SpectralAxis
 from ..execution.tiles import Tiles
 from ..fitting.noise_model import NoiseModel
 from ..flags import Flag
+from ..profiles.adaptation import Adaptation
 from ..settings import Settings
 from .contents import Contents, component_dtype
 
@@ -79,6 +80,7 @@ def results_together(
         tiles=shared_tiles,
         continuum=None,
         joint=layout,
+        adaptation=Adaptation(),
         rows_reversed=against_velocity,
     )
     return [Together(aligned, bands, own, shared).result() for own in range(len(members))]

@@ -117,7 +117,7 @@ class Settings:
         "``auto``, or False: neighbours never inform parameters (extended).",
     )
     response: Any = _keyword(
-        "output",
+        "limits, output",
         None,
         or_quantity(NOT_NEGATIVE),
         "FWHM of the spectrometer's response. Default: what the noise shows.",

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...fitting.batch import Fits
 from ...fitting.multiband import Multiband
+from ...profiles.gaussian import Gaussian
 from ...settings.keywords import are_gaussians
 from ..gausspyplus.checks import paper_limits
 from ..gausspyplus.improve import add_peaks, repeat
@@ -20,7 +21,7 @@ from .search.floors import extended_limits
 from .search.learning import learn
 from .search.review import neighbour_flags
 from .search.sweeps import search_alone
-from .spatial.measurement import fit_weights
+from .spatial.measurement import fit_weights, measure_alone
 
 _OF_THE_PAPERS_PHASES = (
     *(f"refit_{name}" for name in ("blended", "broad", "neg_res_peak", "rchi2", "residual", "ncomps")),
@@ -34,6 +35,7 @@ def _decompose(multiband: Multiband, given: np.ndarray | None) -> Fits:
     if multiband.layout.is_joint or not are_gaussians(multiband.settings):  # Matched filters find them all.
         return search_alone(multiband, multiband.started(given))
     (problem,) = multiband.cubes
+    problem = replace(problem, spectra=replace(problem.spectra, profile=Gaussian()))  # Enough for guesses.
     guesses, from_user = first_guesses(problem, given)
     # The paper's checks would discard the faint components that a user has supplied.
     rules = paper_limits(problem.settings, problem.spectra.n_channels)[1]._replace(min_mean=-np.inf)
@@ -52,6 +54,7 @@ EXTENDED = Recipe(
     prepare=prepare,
     limits=extended_limits,
     decompose=_decompose,
+    measure=measure_alone,
     refit=levels.refit,
     compare=learn,
     count_false=count_false,

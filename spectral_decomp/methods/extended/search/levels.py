@@ -50,6 +50,8 @@ def refit(rounds: Rounds, phases: Sequence[int]) -> list[str]:
         for number in range(constants.PLANE_ROUNDS + 1) if rounds.settings.coherence else ():
             measure = functools.partial(measurement.measure_round, likeness=likeness, number=number)
             rounds.sweep("measuring", measure, measurement.margin_of(likeness) if number else 0)
+        if not rounds.settings.coherence:
+            rounds.sweep("measuring", measurement.measure_each, 0)
         measure = functools.partial(skirts.measure_skirts, likeness=likeness)
         rounds.sweep("measuring", measure, 2 * skirts.reach_of(likeness))
         rounds.count_false(levels)
@@ -76,7 +78,9 @@ def _levels(rounds: Rounds, likeness: Likeness, phases: Sequence[int]) -> list["
 
 
 def _refit_alone(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
-    return Update(pixels, search_alone(load(pixels), patch.components[pixels]), patch.quality[pixels])
+    problem = load(pixels)
+    fits = measurement.measure_alone(problem, search_alone(problem, patch.components[pixels]))
+    return Update(pixels, fits, patch.quality[pixels])
 
 
 @dataclass(frozen=True)

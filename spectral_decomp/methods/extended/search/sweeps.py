@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,7 @@ from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, Fitting, LevenbergM
 from ....fitting.multiband import Multiband
 from ....fitting.parameters import Parameters
 from ....numerics import records
-from ....profiles.base import started
-from ....profiles.evaluation import MOST_PARAMETERS
+from ....profiles.base import MOST_PARAMETERS, started
 from ...likeness import Likeness
 from .. import constants
 from .evidence import Evidence
@@ -29,9 +27,9 @@ log = logging.getLogger(__name__)
 _SPARE_SLOTS = 4
 
 
-def weighted(problem: Multiband, has_floor: Any = True) -> Multiband:
-    """With the objective's weights, and its cost of negative lines. `has_floor` may differ by spectrum."""
-    floor = np.full(len(problem.depths), problem.settings.error_floor) * has_floor
+def weighted(problem: Multiband, has_floor: bool = True) -> Multiband:
+    """With the objective's weights or the noise's own, and with the cost of negative lines."""
+    floor = problem.settings.error_floor * has_floor
     return replace(problem, negative_share=constants.NEGATIVE_SHARE).with_cubes(
         [replace(cube, spectra=with_error_floor(cube.spectra, floor, cube.noise)) for cube in problem.cubes]
     )

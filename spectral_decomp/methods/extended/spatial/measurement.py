@@ -8,7 +8,7 @@ made of those.
 import numpy as np
 
 from ....constants import SIGNIFICANCE_SCALE
-from ....fitting.batch import AMPLITUDE, MEAN, SIGMA
+from ....fitting.batch import AMPLITUDE, MEAN, SIGMA, Fits, tidy
 from ....fitting.compiled import solve_under_prior
 from ....fitting.covariance import PriorTerms, covariance
 from ....fitting.layout import Layout
@@ -55,6 +55,20 @@ def prior_terms(problem: Multiband, components: np.ndarray, prior: np.ndarray) -
 
 def _variance_factor(problem: Multiband) -> float:
     return float(problem.noise.variance_factor(np.array(constants.REFERENCE_SIGMA)))
+
+
+def measure_alone(problem: Multiband, chosen: Fits) -> Fits:
+    """Without neighbours, and so without a prior."""
+    fits = solve_under_prior(weighted(problem, has_floor=False), chosen, None)
+    _raise_to_floors(problem, fits.components)
+    return fits.holding(tidy(fits.components)).stalling(fits.stalled | chosen.stalled)
+
+
+def measure_each(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
+    problem = load(pixels)
+    return Update(
+        pixels, measure_alone(problem, problem.fits(patch.components[pixels])), patch.quality[pixels]
+    )
 
 
 def measure_round(
@@ -162,7 +176,6 @@ def fit_weights(
     problem: Multiband, components: np.ndarray, prior: np.ndarray | None
 ) -> tuple[Multiband, PriorTerms | None]:
     """See `Recipe`."""
-    if prior is None:
-        return weighted(problem), None
-    is_measured = (prior[:, :, 0] > 0).any(axis=(1, 2))
-    return weighted(problem, has_floor=~is_measured), prior_terms(problem, components, prior)
+    return weighted(problem, has_floor=False), None if prior is None else prior_terms(
+        problem, components, prior
+    )

@@ -1,0 +1,21 @@
+"""What a fit has learned of a cube's lines."""
+
+from typing import NamedTuple
+
+from .base import Profile
+from .hyperfine import Hyperfine
+from .response import Response
+from .smoothed import with_response
+
+
+class Adaptation(NamedTuple):
+    response: Response | None = None  # If it is in the model.
+    strengths: tuple[
+        float, ...
+    ] = ()  # A factor on each of a hyperfine line's `teeth`, if they are anomalous.
+
+    def applied(self, profile: Profile) -> Profile:
+        if self.strengths:
+            assert isinstance(profile, Hyperfine)
+            profile = profile.with_anomalies(self.strengths)
+        return with_response(profile, self.response)
