@@ -40,6 +40,7 @@ class Keywords(TypedDict, total=False):
     continuum: Any  # An input, like the noise.
     baseline: Literal["auto"] | int | list | None
     coherence: Literal["auto"] | bool
+    adapt_lines: bool
     response: float | Quantity | list | None
     snr: float
     significance: float

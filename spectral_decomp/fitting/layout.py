@@ -51,6 +51,10 @@ class Layout:
         """For one cube, whose own channels are the common axis. Two of them say so."""
         return cls((Band(profile, np.arange(2.0), 1.0, 1.0),))
 
+    def widened(self, factors: Sequence[float]) -> "Layout":
+        pairs = zip(self.bands, factors, strict=True)
+        return Layout(tuple(band._replace(width_factor=float(factor)) for band, factor in pairs))
+
     @property
     def is_joint(self) -> bool:
         return len(self.bands) > 1

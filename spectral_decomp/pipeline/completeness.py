@@ -80,10 +80,10 @@ def _fitted_again(
                 call = replace(call, source=source)
             if earlier.together:
                 cubes = _with_stand_ins(run, earlier.together, Cube(call, noise))
-                found = decompose_cubes(run, cubes, None, len(stages) > 1, earlier.likeness, is_trial=True)
+                found = decompose_cubes(run, cubes, None, len(stages) > 1, earlier)
                 return found[earlier.together.own]
             if own[0] is stages[0]:
-                found = decompose_cubes(run, [Cube(call, noise)], None, False, is_trial=True)
+                found = decompose_cubes(run, [Cube(call, noise)], None, False, earlier)
                 contents = replace(found[0], likeness=earlier.likeness)
             else:
                 rounds = MapRounds(run, call, contents, replace(noise, counted=noise.counted[:0]))

@@ -1,6 +1,7 @@
 """Decompose the pixels of one cube or several: each on its own, and then perhaps beside its neighbours."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,11 @@ from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
 from ..fitting.batch import MEAN, SIGMA
 from ..flags import Flag, bit
-from ..methods.likeness import Likeness
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.patches import in_slots
 from ..settings.keywords import are_gaussians
-from .adaptation import under_response
+from .adaptation import under_response, with_anomalies, with_width_factors
 from .call import Call, begin
 from .checks import check_continuum
 from .collect import TROUBLE
@@ -50,7 +50,7 @@ def decompose_in(run: Run, calls: list[Call], guesses: Any, spatial: bool = Fals
     for number, call in enumerate(calls):
         with naming_cube(number, len(calls)):
             noise = measure_noise(run, call)
-            cubes.append(Cube(under_response(call, noise.model), noise))
+            cubes.append(with_anomalies(run, Cube(under_response(call, noise.model), noise)))
             if call.continuum:
                 run.once("checking", functools.partial(_check_continuum, cubes[-1]), call.grid)
     return decompose_cubes(run, cubes, guesses, spatial)
@@ -61,10 +61,9 @@ def decompose_cubes(
     cubes: list[Cube],
     guesses: Tiles | None,
     spatial: bool,
-    likeness: Likeness | None = None,
-    is_trial: bool = False,
+    repeated: Contents | None = None,
 ) -> list[Contents]:
-    """A trial counts no false components, and warns of nothing."""
+    """If a result is `repeated`, what it learned holds, and nothing is counted or warned of."""
     notes: tuple[str, ...] = ()
     if len(cubes) == 1:  # Several cubes start from matched filters, which need no training.
         call, noise = cubes[0]
@@ -76,16 +75,19 @@ def decompose_cubes(
         call, notes = with_alphas(run, call, noise, needed=n_unguessed >= _LEAST_TO_TRAIN)
         cubes = [Cube(call, noise)]
     reader = reader_of(run, cubes)
-    if is_trial:
-        reader = reader.counting_none()
+    reader = reader.counting_none() if repeated else with_width_factors(run, reader)
+    if repeated and repeated.together:
+        factors = np.array(repeated.together.width_factors)[np.argsort(reader.bands)]
+        reader = replace(reader, layout=reader.layout.widened(factors.tolist()))
     work = reader.noise.work
     noise_maps = [reader.noise.tiles, *(cube.noise.tiles for cube in cubes)]
     stages = ["decompose" if len(cubes) == 1 else "decompose_with"]
-    warned_of = () if is_trial else TROUBLE
+    warned_of = () if repeated else TROUBLE
     fit = functools.partial(_decompose_tile, reader, guesses, spatial)
     if not spatial:
         done = run.step("decompose", fit, no_results(reader), work, 0, noise_maps)
         return results_of(run, reader, done, stages, warned_of, notes=notes)
+    likeness = repeated.likeness if repeated else None
     rounds = TiledRounds(run, reader, run.step("decompose", fit, no_fits(reader), work).tiles, work, likeness)
     stages += reader.call.recipe.refit(rounds, (1, 2))
     assert rounds.likeness is not None

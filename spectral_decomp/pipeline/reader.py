@@ -25,7 +25,7 @@ from ..results.contents import parameter_fields
 from ..results.together import shown_units
 from .call import Call
 from .noise import work_in
-from .spectra import Noise, problem_of, read_problem
+from .spectra import Noise, as_fitted, problem_from, problem_of, read_problem, relative_noise
 
 
 class Cube(NamedTuple):
@@ -36,6 +36,15 @@ class Cube(NamedTuple):
 
     def pixels(self, y: np.ndarray, x: np.ndarray) -> Problem:
         return read_problem(self.call, self.noise.model, y, x, self.noise.rms(y, x))
+
+    def scattered(self, y: np.ndarray, x: np.ndarray) -> Problem:
+        call, noise = self
+        rms = noise.rms(y, x)
+        values = as_fitted(call, noise.model, y, x, call.source.read_scattered(y, x))
+        relative = [
+            relative_noise(call, noise.model, y[[one]], x[[one]], rms[[one]]) for one in range(len(y))
+        ]
+        return problem_from(call, noise.model, y, x, rms, values, np.vstack(relative))
 
     def units(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         return amplitude_units(self.noise.rms(y, x), self.call.continuum_at(y, x))
@@ -76,6 +85,10 @@ class Reader:
 
     def pixels(self, y: np.ndarray, x: np.ndarray) -> Multiband:
         return self._problem([cube.pixels(y, x) for cube in self.cubes], self.units(y, x))
+
+    def scattered(self, y: np.ndarray, x: np.ndarray) -> Multiband:
+        """As `pixels`, for a few anywhere in the map."""
+        return self._problem([cube.scattered(y, x) for cube in self.cubes], self.units(y, x))
 
     def cells(self, observed: Arrays) -> Multiband:
         parts = [part_of(observed, band) for band in range(len(self.cubes))]

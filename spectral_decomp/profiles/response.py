@@ -49,10 +49,14 @@ class Smoothing(NamedTuple):
     def none(cls) -> "Smoothing":
         return cls(np.zeros(0), 0.0, 0.0)
 
+    @property
+    def least(self) -> float:
+        """The sigma of the narrowest line that is wholly smoothed."""
+        return math.sqrt(self.variance + NARROWEST**2)
+
     def share(self, sigma: Any) -> np.ndarray:
         """Of the smoothed line in the blend."""
-        least = math.sqrt(self.variance + NARROWEST**2)
-        edges = _FADE * least, least, _FADE * self.widest, self.widest
+        edges = _FADE * self.least, self.least, _FADE * self.widest, self.widest
         return np.interp(np.nan_to_num(sigma), edges, [0, 1, 1, 0])
 
     def narrowed(self, sigma: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ temperature follows Swift et al. (2005), and the column density Friesen et al. (
 import math
 from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -15,6 +15,8 @@ from astropy.constants import c, h, k_B
 from astropy.table import QTable
 
 from ..flags import Flag, bit
+from ..profiles.base import Profile
+from ..profiles.smoothed import net_share, unsmoothed
 from ..settings.lines import known_line
 from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
@@ -22,9 +24,6 @@ from .columns import BACKGROUND, Rows
 from .contents import Contents
 from .decomposition import Decomposition
 from .table import row_batches
-
-if TYPE_CHECKING:
-    from ..profiles.hyperfine import Hyperfine
 
 LINES = ("NH3 (1,1)", "NH3 (2,2)")
 COLUMNS = {
@@ -64,7 +63,7 @@ _STEP = 1e-4  # For derivatives, as a share of each quantity or of its error.
 class _Slabs(NamedTuple):
     """What is fitted of each component. Brightnesses are those of the strongest group of transitions."""
 
-    sigma: np.ndarray  # m/s
+    sigma: np.ndarray  # In m/s, before the width factors.
     brightness_11: np.ndarray  # K
     tau_11: np.ndarray
     brightness_22: np.ndarray
@@ -74,9 +73,9 @@ class _Slabs(NamedTuple):
 class _Lines(NamedTuple):
     """How each component's two lines were observed."""
 
-    one: "Hyperfine"
-    two: "Hyperfine"
-    channel_width: np.ndarray  # Of (1,1), in m/s.
+    profiles: tuple[Profile, Profile]
+    channel_widths: tuple[np.ndarray, np.ndarray]  # In m/s, over each cube's width factor.
+    width_factors: tuple[float, ...]
     response: np.ndarray  # The spectrometer's variance, in (m/s)**2.
     is_thin: np.ndarray  # Whether the data leave the opacity of (1,1) undetermined.
 
@@ -186,11 +185,17 @@ def _columns(pair: tuple[Contents, Contents], rows: np.ndarray) -> dict[str, np.
     found = one.components[one.table_order(rows)]
     errors = np.sqrt(np.einsum("rii->ri", covariance))
     steps = _STEP * np.where(np.arange(5) == 3, errors, abs(values))
-    net_share = np.nan_to_num(one.response.deconvolved(found["sigma"], np.ones(len(rows))) / found["sigma"])
-    response = values[:, 0] ** 2 * (1 - net_share**2)
-
-    is_thin = Flag.UNDETERMINED_TAU.is_set(found["flags"])
-    lines = _Lines(one.profile, pair[1].profile, values[:, 0] / found["sigma"], response, is_thin)  # type: ignore[arg-type]
+    assert one.together is not None
+    factors = tuple(one.together.width_factors[part.together.own] for part in pair if part.together)
+    sigmas = [part.components[part.table_order(rows)]["sigma"] for part in pair]
+    net = np.nan_to_num(one.response.deconvolved(sigmas[0], np.ones(len(rows))) / sigmas[0])
+    lines = _Lines(
+        profiles=(one.profile, pair[1].profile),
+        channel_widths=(values[:, 0] / sigmas[0], values[:, 0] / sigmas[1]),
+        width_factors=factors,
+        response=(factors[0] * values[:, 0]) ** 2 * (1 - net**2),
+        is_thin=Flag.UNDETERMINED_TAU.is_set(found["flags"]),
+    )
 
     def derived(values: np.ndarray, excess: Any = 0.0) -> np.ndarray:
         return _derived(_Slabs(*values.T), lines, excess)
@@ -219,21 +224,34 @@ def _columns(pair: tuple[Contents, Contents], rows: np.ndarray) -> dict[str, np.
 
 def _derived(slabs: _Slabs, lines: _Lines, excess: Any) -> np.ndarray:
     """The brightness of (2,2), and then the columns of `_UNITS` if it were greater by `excess`."""
-    source = np.where(slabs.brightness_11 > 0, slabs.brightness_11, np.nan) / -np.expm1(
-        -slabs.tau_11 * lines.one.main
+    one, two = map(unsmoothed, lines.profiles)
+    observed = slabs.sigma * lines.width_factors[0]
+    # The lines as they were before the spectrometer's response.
+    shares = [
+        net_share(*pair)
+        for pair in zip(lines.profiles, slabs.sigma / np.array(lines.channel_widths), strict=True)
+    ]
+    sigma_22 = slabs.sigma * lines.width_factors[1] * shares[1]
+    slabs = slabs._replace(
+        sigma=observed * shares[0],
+        brightness_11=slabs.brightness_11 / shares[0],
+        brightness_22=slabs.brightness_22 / shares[1],
     )
-    shape = _main_group(slabs.sigma)
+    source = np.where(slabs.brightness_11 > 0, slabs.brightness_11, np.nan) / -np.expm1(
+        -slabs.tau_11 * one.main
+    )
+    shape = _main_group(sigma_22)
     weights = shape / (shape**2).sum(axis=1, keepdims=True)
-    fitted = np.expm1(-slabs.tau_22[:, None] * shape) / np.expm1(-slabs.tau_22 * lines.two.main)[:, None]
+    fitted = np.expm1(-slabs.tau_22[:, None] * shape) / np.expm1(-slabs.tau_22 * two.main)[:, None]
     brightness = slabs.brightness_22 * (fitted * weights).sum(axis=1)
     tau_22 = _opacity_for((brightness + excess) / source, shape, weights)
     first, second = (known_line(name)._rest_frequency for name in LINES)
     # The levels' degeneracies are as 5 to 3, and the lines' strengths as 4 to 3.
-    boltzmann = tau_22 / slabs.tau_11 / (5 / 3 * 4 / 3 * second / first)
+    boltzmann = tau_22 * sigma_22 / (slabs.tau_11 * slabs.sigma) / (5 / 3 * 4 / 3 * second / first)
     t_rot = -_ENERGY_22 / np.log(np.where((boltzmann > 0) & (boltzmann < 1), boltzmann, np.nan))
     t_kin = _kinetic(t_rot)
     thermal = (k_B * u.K / _MASS).to_value(u.m**2 / u.s**2) * t_kin
-    nonthermal = np.sqrt(slabs.sigma**2 - lines.response - thermal) / 1e3
+    nonthermal = np.sqrt(observed**2 - lines.response - thermal) / 1e3
     lowest = _column_of_11(slabs, lines, source, t_rot)
     # The sum over the metastable levels of para-NH3.
     column = lowest * (1 + 5 / 3 * boltzmann.clip(0) + 3 * boltzmann.clip(0) ** (_ENERGY_44 / _ENERGY_22))
@@ -282,8 +300,9 @@ def _column_of_11(slabs: _Slabs, lines: _Lines, source: np.ndarray, t_rot: np.nd
     background = quantum / math.expm1(quantum / BACKGROUND)
     opacity_integral = slabs.sigma * slabs.tau_11  # Both integrals are over sqrt(2 pi).
     thin = lines.is_thin & np.isfinite(source)
-    parameters = [slabs.brightness_11, 0 * source, slabs.sigma / lines.channel_width, slabs.tau_11]
-    integral = lines.one.derived(np.column_stack(parameters)[thin])[0][:, 0] * lines.channel_width[thin]
+    channel = lines.channel_widths[0] * lines.width_factors[0]
+    parameters = np.column_stack([slabs.brightness_11, 0 * source, slabs.sigma / channel, slabs.tau_11])
+    integral = unsmoothed(lines.profiles[0]).derived(parameters[thin])[0][:, 0] * channel[thin]
     radiation = np.where(thin, quantum / np.expm1(quantum / t_rot), source + background)
     opacity_integral[thin] = integral / (radiation[thin] - background)
     scale = (8 * math.pi * (frequency / c) ** 3 / _EINSTEIN_A * u.m / u.s).to_value(u.cm**-2)

@@ -36,6 +36,11 @@ class Together:
     def by_band(self) -> list[Contents]:
         return [self.members[member] for member in np.argsort(self.bands)]
 
+    @property
+    def width_factors(self) -> list[float]:
+        """Of each member's lines, over the shared ones."""
+        return [self.layout.bands[band].width_factor for band in self.bands]
+
     def result(self) -> Contents:
         return replace(self.members[self.own], together=self, has_reliability=True)
 

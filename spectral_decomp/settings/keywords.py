@@ -116,6 +116,12 @@ class Settings:
         kinds.AUTO_OR_OFF,
         "``auto``, or False: neighbours never inform parameters (extended).",
     )
+    adapt_lines: bool = _keyword(
+        "search",
+        True,
+        SWITCH,
+        "Learn hyperfine strengths, and joint fits' width factors, if the data demand it (extended).",
+    )
     response: Any = _keyword(
         "limits, output",
         None,

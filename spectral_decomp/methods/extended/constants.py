@@ -161,18 +161,30 @@ STEP_SHARE = 0.7
 #: Added to amplitudes (in rms) and opacities before they are compared.
 #: Origin: Simulated discs.
 FAINT = 2.0
-#: The signal that `error_floor` scales is at least this share of the peak.
-#: Origin: Fits of real cubes, by eye.
-WINGS = 3e-3
-#: It is also at least this many second differences, times the correlation of adjacent channels.
-#: Origin: What Hanning smoothing does to a narrow line.
-SHARPNESS = 7.5
-#: The part of a second difference, in rms, that is put down to noise.
-#: Origin: Four sigmas of it.
-SHARP_NOISE = 10.0
 #: In a joint fit, the share of a negative amplitude's own chi-square that it costs.
 #: Origin: It shrinks a lone one by as much, and stops lines that cancel in 21-SPONGE's spectra.
 NEGATIVE_SHARE = 0.01
+
+# Hyperfine strengths and width factors
+
+#: The spectra from which a hyperfine line's strengths are learned.
+#: Origin: At a S/N of 20, they give a satellite's to 2%.
+BRIGHT_SPECTRA = 30
+#: The peak over the rms from which a spectrum may be among those.
+#: Origin: Noise does not reach it.
+CLEAR_SNR = 6.0
+#: The scatter of a factor's logarithm that is expected.
+#: Origin: The usual anomalies of N2H+.
+FACTOR_SCATTER = 0.2
+#: The error floors under which components are chosen, in the rounds that learn the factors.
+#: Origin: From that scatter down to `error_floor`.
+FACTOR_FLOORS = (0.2, 0.08, 0.0, 0.0)
+#: The logarithm of a factor that is not worth learning.
+#: Origin: The default `error_floor` allows for it.
+LEAST_FACTOR = 0.03
+#: A factor on a strength that draws a warning.
+#: Origin: Over three times the expected scatter.
+EXTREME_FACTOR = 2.0
 
 # The levels
 

@@ -54,7 +54,7 @@ def trial_fit(standard: np.ndarray, model: NoiseModel, compares: bool = False) -
     signal = plain.data
     if compares:
         signal = np.nan_to_num(standard - np.nanmin(standard, axis=1, keepdims=True))
-    weight = with_error_floor(replace(plain, data=signal), settings.error_floor, model).weight
+    weight = with_error_floor(replace(plain, data=signal), settings.error_floor).weight
     weight = np.where(plain.spikes, 0.0, weight)
     spectra = with_baselines(replace(plain, weight=weight), modes, start)
     bounds, rules = extended_limits(settings, plain.n_channels)

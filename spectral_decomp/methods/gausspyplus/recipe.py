@@ -141,6 +141,6 @@ GAUSSPY_PLUS = Recipe(
     flag=_flag,
     fit_weights=_by_noise_alone,
     count_false=functools.partial(_count_false, _fit_and_improve),
-    unused=("false_alarm", "error_floor", "baseline", "coherence"),
+    unused=("false_alarm", "error_floor", "baseline", "coherence", "adapt_lines"),
 )
 GAUSSPY = replace(GAUSSPY_PLUS, decompose=_fit_once, count_false=functools.partial(_count_false, _fit_once))

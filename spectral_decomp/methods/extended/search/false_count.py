@@ -32,4 +32,4 @@ def count_false(problem: Multiband, fits: Fits) -> np.ndarray:
         _negated(cube, problem.in_band(band, fits)) for band, cube in enumerate(problem.cubes)
     )
     found = search_batch(problem, search_for(problem), batch_of(problem, fits.components)).components
-    return np.maximum(count_components(found) - fits.counts, 0)
+    return np.maximum(count_components(found) - fits.counts, 0) * ~fits.stalled

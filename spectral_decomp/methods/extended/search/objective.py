@@ -16,7 +16,7 @@ import numpy as np
 from ....fitting.baselines import with_baselines
 from ....fitting.batch import Spectra
 from ....fitting.multiband import Multiband
-from ....fitting.noise_model import NoiseModel, beam_area
+from ....fitting.noise_model import beam_area
 from ....jit import helper, kernel
 from ...likeness import Likeness
 from .. import constants
@@ -25,55 +25,33 @@ from .penalties import penalise, thresholds
 from .state import N_NEIGHBOURS, Components, Costs, Metric, Neighbours, neighbours_components, present
 
 
-def with_error_floor(spectra: Spectra, floor: float | np.ndarray, noise: NoiseModel) -> Spectra:
+def with_error_floor(spectra: Spectra, floor: float) -> Spectra:
     """With the objective's weights: a share of the signal is added to the noise in quadrature."""
-    if not np.any(floor):
+    if not floor:
         return spectra
     weight = np.empty(spectra.weight.shape)
     signal = spectra.data
     if spectra.absorbs:  # What a share of the opacity changes, which is nothing where no light is left.
         light = np.maximum(spectra.continuum - signal, 1e-30)
         signal = light * np.log(np.maximum(spectra.continuum / light, 1e-30))
-    # A narrow line takes the shape of the kernel that smoothed the noise, which is seldom a Gaussian.
-    sharpness = constants.SHARPNESS * max(float(noise.channel_correlation[1:2].sum()), 0.0)
-    _add_floor(signal, spectra.weight, np.full(len(weight), floor), sharpness, weight)
+    _add_floor(signal, spectra.weight, float(floor), weight)
     spectra = replace(spectra, weight=weight)
     return with_baselines(spectra, *spectra.baselines[:2]) if spectra.n_modes else spectra
 
 
-@helper
-def _sharpness_at(values: np.ndarray, weights: np.ndarray, channel: int) -> float:
-    """The size of the second difference. Blank channels count as equal to this one."""
-    here = values[channel]
-    before = values[channel - 1] if channel and weights[channel - 1] > 0 else here
-    after = values[channel + 1] if channel + 1 < len(values) and weights[channel + 1] > 0 else here
-    return abs(before - 2 * here + after) if weights[channel] > 0 else 0.0
-
-
 @kernel
-def _add_floor(
-    data: np.ndarray, weights: np.ndarray, floors: np.ndarray, sharpness: float, floored: np.ndarray
-) -> None:
+def _add_floor(data: np.ndarray, weights: np.ndarray, floor: float, floored: np.ndarray) -> None:
+    """The signal is the mean of three channels. Blank ones count as equal to the middle one."""
     last = data.shape[1] - 1
     for row in range(len(data)):
         values = data[row]
-        wings = 0.0
-        for channel in range(last + 1):
-            wings = max(wings, constants.WINGS * values[channel])
-        sharp_before = 0.0
-        sharp_here = _sharpness_at(values, weights[row], 0)
         for channel in range(last + 1):
             weight = weights[row, channel]
             here = values[channel]
             before = values[channel - 1] if channel and weights[row, channel - 1] > 0 else here
             after = values[channel + 1] if channel < last and weights[row, channel + 1] > 0 else here
-            sharp_after = _sharpness_at(values, weights[row], channel + 1) if channel < last else 0.0
-            # A line's own second difference passes through zero, where its shape is no surer.
-            sharp = max(max(sharp_before, sharp_after), sharp_here) * weight - constants.SHARP_NOISE
-            sharp_before = sharp_here
-            sharp_here = sharp_after
-            signal = max(max((before + here + after) / 3, wings) * weight, sharpness * sharp)
-            floored[row, channel] = weight / math.sqrt(1 + (floors[row] * signal) ** 2)
+            signal = max((before + here + after) / 3, 0.0) * weight
+            floored[row, channel] = weight / math.sqrt(1 + (floor * signal) ** 2)
 
 
 def coefficients(

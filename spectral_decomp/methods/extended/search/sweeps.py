@@ -11,6 +11,7 @@ from ....fitting.batch import GROUP_REACH, MAX_GROUP, Fits, tidy, widened
 from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, Fitting, LevenbergMarquardt, Stopping
 from ....fitting.multiband import Multiband
 from ....fitting.parameters import Parameters
+from ....fitting.problem import Problem
 from ....numerics import records
 from ....profiles.base import MOST_PARAMETERS, started
 from ...likeness import Likeness
@@ -27,12 +28,19 @@ log = logging.getLogger(__name__)
 _SPARE_SLOTS = 4
 
 
-def weighted(problem: Multiband, has_floor: bool = True) -> Multiband:
-    """With the objective's weights or the noise's own, and with the cost of negative lines."""
-    floor = problem.settings.error_floor * has_floor
-    return replace(problem, negative_share=constants.NEGATIVE_SHARE).with_cubes(
-        [replace(cube, spectra=with_error_floor(cube.spectra, floor, cube.noise)) for cube in problem.cubes]
+def weighted(problem: Multiband, is_search: bool = True) -> Multiband:
+    """With the cost of negative lines; and for the search, with its weights and its least width."""
+    problem = replace(problem, negative_share=constants.NEGATIVE_SHARE)
+    return problem.with_cubes(map(_for_search, problem.cubes)) if is_search else problem
+
+
+def _for_search(cube: Problem) -> Problem:
+    """Two lines that are narrower than the spectrometer allows could stand in for one bright line."""
+    least = cube.spectra.profile.shape.smoothing.least
+    bounds = cube.bounds._replace(
+        min_sigma=float(np.clip(least, cube.bounds.min_sigma, cube.bounds.max_sigma))
     )
+    return replace(cube, spectra=with_error_floor(cube.spectra, cube.settings.error_floor), bounds=bounds)
 
 
 def search_for(

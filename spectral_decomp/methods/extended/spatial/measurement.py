@@ -59,7 +59,7 @@ def _variance_factor(problem: Multiband) -> float:
 
 def measure_alone(problem: Multiband, chosen: Fits) -> Fits:
     """Without neighbours, and so without a prior."""
-    fits = solve_under_prior(weighted(problem, has_floor=False), chosen, None)
+    fits = solve_under_prior(weighted(problem, is_search=False), chosen, None)
     _raise_to_floors(problem, fits.components)
     return fits.holding(tidy(fits.components)).stalling(fits.stalled | chosen.stalled)
 
@@ -79,7 +79,7 @@ def measure_round(
     if not len(pixels):
         return None
     problem = load(pixels)
-    fitted = weighted(problem, has_floor=False)
+    fitted = weighted(problem, is_search=False)
     found = patch.components[pixels]
     if number:
         centre, prior, scatter = _priors(problem, likeness, patch, pixels)
@@ -176,6 +176,6 @@ def fit_weights(
     problem: Multiband, components: np.ndarray, prior: np.ndarray | None
 ) -> tuple[Multiband, PriorTerms | None]:
     """See `Recipe`."""
-    return weighted(problem, has_floor=False), None if prior is None else prior_terms(
+    return weighted(problem, is_search=False), None if prior is None else prior_terms(
         problem, components, prior
     )

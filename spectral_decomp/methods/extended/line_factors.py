@@ -1,0 +1,87 @@
+"""Learn factors that all of a cube's lines share: its transitions' strengths, or its widths beside others'.
+
+The search makes up for a wrong factor with further components, which then hide it. So the first components
+are chosen under an error floor that is as high as the factors are uncertain, and the floor is then lowered.
+The factors are kept only if they lower the sample's objective by more than chance would.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ...fitting.baselines import models_of
+from ...fitting.batch import tidy
+from ...fitting.compiled import solve_under_prior
+from ...fitting.multiband import Multiband
+from . import constants
+from .search.sweeps import batch_of, search_batch, search_for, weighted
+
+_STEP = 0.03  # For derivatives, in a factor's logarithm.
+_GAUSS_NEWTON_STEPS = 2
+
+
+def learn_factors(
+    problem_with: Callable[[np.ndarray], Multiband], size: int, overlap: float
+) -> np.ndarray | None:
+    """From a sample's problem for any factors, or None if it needs none. `overlap` spectra share their noise."""
+    plain = problem_with(np.ones(size))
+    floor = plain.settings.error_floor
+    variance = overlap * float(plain.noise.variance_factor(np.array(constants.REFERENCE_SIGMA)))
+    logarithms = np.zeros(size)
+    components = plain.started(None)
+    least_gain = variance * special.chdtri(size, special.ndtr(-constants.SIGNIFICANT))
+    for number, high_floor in enumerate(constants.FACTOR_FLOORS):
+        components = _search(problem_with(np.exp(logarithms)), components, max(high_floor, floor))[0]
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            step, gain, components = _step(problem_with, logarithms, components, variance)
+            if not number and not logarithms.any() and gain < least_gain / 2:
+                return None
+            logarithms = logarithms + step
+    found, objective = _search(problem_with(np.exp(logarithms)), components, floor)
+    without = np.minimum(*(_search(plain, start, floor)[1] for start in (found, plain.started(None))))
+    is_needed = (without - objective).sum() > least_gain and np.median(without - objective) > 0
+    return np.exp(logarithms) if is_needed and abs(logarithms).max() > constants.LEAST_FACTOR else None
+
+
+def _search(problem: Multiband, start: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each spectrum's components and its objective."""
+    cubes = (replace(cube, settings=cube.settings.replace(error_floor=floor)) for cube in problem.cubes)
+    problem = weighted(problem.with_cubes(cubes)).rough()
+    batch = search_batch(problem, search_for(problem), batch_of(problem, start.copy()))
+    return tidy(batch.components), batch.outcomes["after"]
+
+
+def _step(
+    problem_with: Callable[[np.ndarray], Multiband],
+    logarithms: np.ndarray,
+    start: np.ndarray,
+    variance: float,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """With the fall in chi-square that it promises. The components are fitted again for each derivative."""
+    residuals, components = _refitted(problem_with(np.exp(logarithms)), start)
+    changed = logarithms + _STEP * np.eye(len(logarithms))
+    slopes = (
+        np.array([residuals - _refitted(problem_with(np.exp(own)), components)[0] for own in changed]) / _STEP
+    )
+    # A spectrum that nothing fits counts for less.
+    weights = 1 / np.maximum((residuals**2).mean(axis=1), 1)
+    prior = variance / constants.FACTOR_SCATTER**2
+    normal = np.einsum("isc,jsc,s->ij", slopes, slopes, weights) + prior * np.eye(len(slopes))
+    pull = np.einsum("isc,sc,s->i", slopes, residuals, weights) - prior * logarithms
+    step = np.linalg.solve(normal, pull)
+    return step / max(abs(step).max() / (2 * constants.FACTOR_SCATTER), 1), float(step @ pull), components
+
+
+def _refitted(problem: Multiband, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted residuals of all bands, and the components."""
+    problem = weighted(problem)
+    fits = solve_under_prior(problem, problem.fits(start), None)
+    fits = fits.holding(tidy(fits.components))
+    parts = []
+    for band, cube in enumerate(problem.cubes):
+        own, lines = cube.plain(problem.in_band(band, fits))
+        residual = (own.spectra.data - models_of(own.spectra, lines)) * own.spectra.weight
+        parts.append(residual * np.sqrt(problem.layout.weights[band]))
+    return np.hstack(parts), fits.components
