@@ -572,6 +572,42 @@ class CubeAccessor(FigureMethods):
 
         return flux_table(measure_flux(self._cube, fit, options, with_errors=True), contour)
 
+    def bootstrap(
+        self,
+        fit: Decomposition,
+        draws: int = 2,
+        *,
+        noise: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+    ) -> Decomposition:
+        """Measure each component's ``reliability``, by fitting the data again with more noise.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube, whose stages, settings and noise are used.
+        draws : int, optional
+            Seeded draws of the cube's own noise. Each is added and subtracted, so it costs two fits.
+        noise, workers, scheduler, progress
+            See :ref:`options`. `noise` is needed only if the fit was given a cube of it.
+
+        Returns
+        -------
+        Decomposition
+            The same components, with a measured ``reliability`` in place of the estimate.
+
+        Examples
+        --------
+        >>> cube.gpp.bootstrap(fit, draws=1).table.meta["RELIFROM"]
+        'bootstrap'
+        """
+        options = given(locals() | {"keywords": {}}, "fit", "draws")
+        from ..pipeline.bootstrap import bootstrap
+
+        return bootstrap(self._cube, fit, draws, options)
+
     def completeness(
         self,
         fit: Decomposition,

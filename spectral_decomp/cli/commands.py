@@ -12,7 +12,7 @@ from ..exceptions import warn
 from ..files import atomic
 from ..results.decomposition import Decomposition
 from . import inputs, outputs
-from .products import RESULT, Job, Products, later_options, write_products
+from .products import RESULT, Job, Products, bootstrapped, later_options, write_products
 from .together import run_together
 
 
@@ -31,6 +31,8 @@ def run(arguments: argparse.Namespace) -> None:
     options = later_options(options, fit)
     if data.ndim == 3 and not arguments.no_spatial:
         fit = data.gpp.refit_spatial(fit, **options)
+    if arguments.bootstrap:
+        fit = bootstrapped(data, fit, options)
     job = Job(data, fit, options, arguments.output, arguments.overwrite)
     job.write_result()
     write_products(job, products)

@@ -84,7 +84,10 @@ def products_of(arguments: argparse.Namespace, data: Any, options: dict[str, Any
     check_linking(**linking)
     if arguments.table_format == "parquet" and not importlib.util.find_spec("pyarrow"):
         raise ValueError("A Parquet file needs pyarrow: pip install 'spectral-decomp[parquet]'.")
-    of_a_cube = [*linking, *(name for name in ("cubes", "completeness") if getattr(arguments, name))]
+    of_a_cube = [
+        *linking,
+        *(name for name in ("cubes", "completeness", "bootstrap") if getattr(arguments, name)),
+    ]
     if data.ndim == 1 and of_a_cube:
         warn(
             f"These options have no effect on a lone spectrum: --{', --'.join(of_a_cube).replace('_', '-')}."

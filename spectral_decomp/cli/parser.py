@@ -94,6 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--guesses", type=_path, metavar="FILE", help="a table or result to start from")
     run.add_argument("--no-spatial", action="store_true", help="do not refit with the neighbours")
+    run.add_argument("--bootstrap", action="store_true", help="measure the reliability, by four more fits")
     run.add_argument(
         "--with",
         dest="others",

@@ -98,6 +98,13 @@ def later_options(options: dict[str, Any], fit: Decomposition) -> dict[str, Any]
     return {name: value for name, value in options.items() if name in names}
 
 
+def bootstrapped(data: Any, fit: Decomposition, options: dict[str, Any]) -> Decomposition:
+    if data.ndim == 1:
+        return fit
+    later = later_options(options, fit)
+    return data.gpp.bootstrap(fit, **{name: later[name] for name in later.keys() - {"region", "checkpoint"}})
+
+
 def write_products(job: Job, products: Products) -> None:
     """Write all that follows from the result, and summarise."""
     mpl.use("agg")

@@ -7,7 +7,7 @@ from typing import Any
 from ..results.ammonia import LINES, ammonia
 from ..settings.keywords import CUBE_BY_CUBE
 from . import inputs, outputs
-from .products import Job, later_options, write_products
+from .products import Job, bootstrapped, later_options, write_products
 
 
 def run_together(arguments: argparse.Namespace) -> None:
@@ -33,6 +33,8 @@ def run_together(arguments: argparse.Namespace) -> None:
     fits = data[0].gpp.decompose_with(
         *data[1:], spatial=not arguments.no_spatial, guesses=arguments.guesses, **(options[0] | lists)
     )
+    if arguments.bootstrap:
+        fits = list(map(bootstrapped, data, fits, options))
     jobs = [
         Job(item, fit, _later_options(own, fit, folder.name), folder, arguments.overwrite)
         for item, fit, own, folder in zip(data, fits, options, folders, strict=True)

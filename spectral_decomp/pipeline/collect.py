@@ -14,6 +14,7 @@ from ..execution.folder import Arrays
 from ..execution.run import Done, Run
 from ..fitting.measure import Measured
 from ..flags import Flag
+from ..profiles.response import CHANNEL_VARIANCE
 from ..results import contents as stored
 from ..results.contents import PIXEL, Contents, Stage
 from ..version import __version__
@@ -23,6 +24,8 @@ from .spectra import Noise
 _FEW_FALSE = 10  # In the sample. One false sheet of a few beams may be chance.
 _FAR_MORE = 5  # Than `false_alarm` allows.
 _MANY_FALSE = 0.1  # Of the components.
+_FEW_NARROW = 10
+_MANY_NARROW = 0.2  # Of the components. Noise does that only to lines that are all but unresolved.
 TROUBLE = {
     Flag.BASELINE: "have a baseline offset",
     Flag.ABSORPTION: "dip far below zero, through absorption, a spike, sidelobes or uneven noise",
@@ -93,6 +96,21 @@ def _warn_of_false(n_false: float, n_components: int) -> None:
             f"The negated data give {share:.0%} as many components as the data. Unless that is absorption, "
             "as many are false: sidelobes or uneven noise exceed what one rms for each pixel and one factor "
             "for each channel describe. Give noise= with a value for each voxel."
+        )
+
+
+def warn_of_narrow(contents: Contents) -> None:
+    response = contents.response
+    total = len(contents.components)
+    if response.origin != "noise" or response.variance == CHANNEL_VARIANCE or total < _FEW_NARROW:
+        return
+    sigmas = (contents.components[part]["sigma"] for _, part, _ in contents.bands())
+    share = sum(np.count_nonzero(own**2 <= response.variance) for own in sigmas) / total
+    if share > _MANY_NARROW:
+        warn(
+            f"{share:.0%} of the components are narrower than the spectrometer's response that the noise implies, "
+            f"a FWHM of {response.cards['RESPONSE']:.2f} channels, so their stddev_deconvolved is NaN. If the noise "
+            "is correlated for another reason than smoothing, give the true FWHM with response=."
         )
 
 

@@ -1,7 +1,6 @@
 """Measure what a fit misses: add sources to the cube's own data, and fit it again in the same way."""
 
 import functools
-import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -12,25 +11,16 @@ from astropy.table import QTable
 from ..cubes.added import Additions, WithAdditions
 from ..cubes.frame import Frame
 from ..cubes.source import Source
-from ..cubes.window import Window
 from ..exceptions import warn
 from ..execution.grid import Grid, tile_side
-from ..execution.run import Run
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
-from ..results.lazy import Computed
-from ..results.models import baseline_block, lines_block, model_block
+from ..results.models import lines_block
 from ..results.patches import in_slots
-from ..results.together import Together
-from .call import begin, call_for, on_one_grid, opened
-from .decompose import decompose_cubes
-from .fitters import fitter_named
-from .inherit import inherited_noise, stored_noise
-from .noise import work_in
 from .planting import Plan, Planted, plan_of, plant, sampled_part
 from .reader import Cube
 from .recognition import contents_for
-from .refit import MapRounds
+from .repeat import fitted_again
 
 _ROUNDS = 2  # Of sources. Each costs about one run of the fit.
 _FEW_SOURCES = 5  # They give a share to 0.2.
@@ -46,73 +36,26 @@ def completeness(
     earlier = whole if (inside == whole.fitted).all() else whole.selected(None, inside)
     # The fit itself is the reference, unless it has been cut down, or had the data of other cubes.
     is_repeatable = not {"select", "decompose_with"} & set(earlier.stages)
-    reference = earlier if is_repeatable else _fitted_again(data, earlier, None, options)
+    reference = earlier if is_repeatable else fitted_again(data, earlier, lambda cube, *_: cube, options)
     rng = np.random.default_rng(whole.settings.random_seed)
     sums = np.zeros((4, plan.n_rows))
     n_planted = np.zeros(len(plan.fwhm), int)
     for _ in range(_ROUNDS):
         planted = plant(earlier, plan, rng, n_planted)
         if len(planted.row):
-            again = _fitted_again(data, earlier, planted.additions, options)
+            again = fitted_again(data, earlier, functools.partial(_with_sources, planted.additions), options)
             found = _count_near(again, planted) > _count_near(reference, planted)
             outcomes = np.ones(len(found)), found, *_fluxes(again, reference, planted)
             sums += [np.bincount(planted.row, outcome, plan.n_rows) for outcome in outcomes]
     return _table(whole, plan, *sums)
 
 
-def _fitted_again(
-    data: tuple[Frame, Source], earlier: Contents, additions: Additions | None, options: dict[str, Any]
-) -> Contents:
-    """Through the stages of an earlier result, with its noise and what it learned of the sky."""
-    contents = earlier
-    stages = [stage for stage in earlier.history if stage.name not in ("select", "flag")]
-    for _, group in itertools.groupby(
-        stages, lambda stage: (stage.settings, stage.fitter, stage.region, stage is stages[0])
-    ):
-        own = list(group)
-        own_options = {"settings": own[0].settings, "fitter": fitter_named(own[0].fitter)}
-        own_options["region"] = own[0].mask(earlier.frame.shape)
-        with begin("decompose", data, options | own_options, Decomposition(earlier)) as (run, call):
-            noise = inherited_noise(run, call, contents)  # Of the cube's own data, which it recognises.
-            if additions is not None:
-                has_fillers = not earlier.noise_model.noiseless
-                source = WithAdditions(**vars(call.source), additions=additions, has_fillers=has_fillers)
-                call = replace(call, source=source)
-            if earlier.together:
-                cubes = _with_stand_ins(run, earlier.together, Cube(call, noise))
-                found = decompose_cubes(run, cubes, None, len(stages) > 1, earlier)
-                return found[earlier.together.own]
-            if own[0] is stages[0]:
-                found = decompose_cubes(run, [Cube(call, noise)], None, False, earlier)
-                contents = replace(found[0], likeness=earlier.likeness)
-            else:
-                rounds = MapRounds(run, call, contents, replace(noise, counted=noise.counted[:0]))
-                phases = sorted({int(stage.name[-1]) for stage in own if stage.name.startswith("phase")})
-                contents = rounds.finish(call.recipe.refit(rounds, phases), refitted=False)
-    return contents
-
-
-def _with_stand_ins(run: Run, together: Together, own: Cube) -> list[Cube]:
-    """A joint fit's cubes. A result does not hold the others' data, so their fitted models stand in."""
-    calls = []
-    for member in together.members:
-        frame = member.frame
-        source = Source(Computed((len(frame.axis), *frame.shape), functools.partial(_as_fitted, member)))
-        call = call_for("decompose_with", (frame, source), {}, member)
-        calls.append(replace(opened(run, call, {}, member), solver=own.call.solver))
-    calls[together.own] = own.call
-    cubes = []
-    for call, member in zip(on_one_grid(calls), together.members, strict=True):
-        noise = own.noise if call.source is own.call.source else stored_noise(member)
-        usable = np.isfinite(noise.tiles.image("rms"))
-        cubes.append(Cube(call, replace(noise, **work_in(call, usable))))
-    return cubes
-
-
-def _as_fitted(contents: Contents, channels: slice, window: Window) -> np.ndarray:
-    """The data without their noise."""
-    baseline = baseline_block(contents, channels, window, as_in_data=True)
-    return (baseline + model_block(contents, channels, window)) * contents.frame.efficiency
+def _with_sources(additions: Additions, cube: Cube, _: int, is_own: bool) -> Cube:
+    if not is_own:
+        return cube
+    call, noise = cube
+    source = WithAdditions(**vars(call.source), additions=additions, has_fillers=not noise.model.noiseless)
+    return Cube(replace(call, source=source), noise)
 
 
 def _count_near(contents: Contents, planted: Planted) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..methods.recipe import Neighbourhood
 from ..results.contents import BLANK, Contents, blank_result, component_records, result_tile
 from ..results.patches import patch_around
 from ..results.together import results_together, shared_dtype
-from .collect import TROUBLE, contents_of, rows_of, trouble_in, warn_of_trouble
+from .collect import TROUBLE, contents_of, rows_of, trouble_in, warn_of_narrow, warn_of_trouble
 from .reader import Reader, numbered, part_of
 
 
@@ -158,6 +158,9 @@ def results_of(
         call, noise = reader.cubes[band]
         own = done._replace(tiles=parts[band])
         results.append(contents_of(run, call, replace(noise, work=reader.noise.work), own, stages, **others))
+    for number, result in enumerate(results if warned_of else ()):
+        with naming_cube(number, len(results)):
+            warn_of_narrow(result)
     if not reader.layout.is_joint:
         return results
     return results_together(results, reader.bands, reader.layout, reader.noise.model, run.keep(parts[-1]))

@@ -74,7 +74,9 @@ class MapRounds(TiledRounds):
             contents = replace(contents, settings=outside.given, history=tuple(history))
         is_same = not refitted and np.array_equal(contents.pixels["count"], self.earlier.pixels["count"])
         if is_same and self.earlier.has_reliability:  # Anew, it would be wrong for what a selection has left.
-            contents = replace(contents, given_reliability=whole_reliability(self.earlier))
+            contents = replace(
+                contents, given_reliability=whole_reliability(self.earlier), n_draws=self.earlier.n_draws
+            )
         return contents
 
 

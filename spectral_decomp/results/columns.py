@@ -224,6 +224,12 @@ RELIABILITY_COLUMNS = with_errors(
 )
 
 
+MEASURED_RELIABILITY_COLUMNS = {
+    name: column._replace(meaning=f"{column.meaning}, as measured by bootstrap")
+    for name, column in RELIABILITY_COLUMNS.items()
+}
+
+
 def columns_of_extra(number: int, extra: Extra) -> dict[str, Column]:
     """For one of a profile's own parameters."""
 
@@ -306,7 +312,9 @@ def columns_of(contents: Contents) -> dict[str, Column]:
         columns |= ABSORBER_COLUMNS
     if "source" in contents.profile.derived_names and all(_kelvin_scales(contents)):
         columns |= KELVIN_COLUMNS
-    return columns | (RELIABILITY_COLUMNS if contents.has_reliability else {})
+    if contents.has_reliability:
+        columns |= MEASURED_RELIABILITY_COLUMNS if contents.n_bootstrap_draws else RELIABILITY_COLUMNS
+    return columns
 
 
 def column_units(contents: Contents) -> dict[str, u.UnitBase]:

@@ -166,6 +166,18 @@ class Contents:
         return response_of(self.settings, self.frame.axis, model, self.pixels.size)
 
     @property
+    def n_bootstrap_draws(self) -> int:
+        return self.together.shared.n_draws if self.together else self.n_draws
+
+    @property
+    def fit_cards(self) -> dict[str, Any]:
+        """For the header of the table of components."""
+        cards = self.frame_cards | self.response.cards
+        if self.has_reliability:
+            cards["RELIFROM"] = "bootstrap" if self.n_bootstrap_draws else "formula"
+        return cards
+
+    @property
     def frame_cards(self) -> dict[str, Any]:
         return frame_cards(self.frame, self.placement.frequency)
 

@@ -79,7 +79,7 @@ def write(
             len(contents.components),
             (table.as_array() for table in itertools.chain([head], pieces)),
             units,
-            contents.frame_cards | contents.response.cards,
+            contents.fit_cards,
         )
         for name, image in maps:
             header = fits.ImageHDU(image.value, map_header(image), name=name.upper()).header

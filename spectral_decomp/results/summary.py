@@ -34,6 +34,7 @@ def summarise(contents: Contents) -> Summary:
         "Method": f"{settings.method}, preset {settings.preset}, fitter {contents.fitter}"
         + (alphas and f", {alphas}"),
         **_describe_lines(contents),
+        **_describe_strengths(contents),
         **_describe_together(contents),
         "Stages": _describe_history(contents),
         "Spectra": f"{fitted.sum():,} fitted of {fitted.size:,}; {with_lines.sum():,} with components",
@@ -68,10 +69,27 @@ def _describe_lines(contents: Contents) -> dict[str, str]:
     return {"Continuum": f"{origin}; above the noise in {lit.sum():,} spectra"}
 
 
-def _describe_together(contents: Contents) -> dict[str, str]:
-    if contents.together is None:
+def _describe_strengths(contents: Contents) -> dict[str, str]:
+    """Each group of transitions is named by its distance from the strongest."""
+    factors = contents.adaptation.strengths
+    if not factors:
         return {}
-    return {"Fitted together": f"cube {contents.together.own + 1} of {len(contents.together.members)}"}
+    axis = contents.frame.axis
+    offsets = contents.placement.profile.pattern()[0] * np.median(np.diff(axis.values))
+    groups = ", ".join(
+        f"{factor:.2f} at {offset:+.3g}" for offset, factor in sorted(zip(offsets, factors, strict=True))
+    )
+    return {"Learned strengths": f"over the laboratory's: {groups} {axis.unit}"}
+
+
+def _describe_together(contents: Contents) -> dict[str, str]:
+    if (together := contents.together) is None:
+        return {}
+    text = f"cube {together.own + 1} of {len(together.members)}"
+    if len(set(together.width_factors)) > 1:
+        factors = ", ".join(f"{factor / together.width_factors[0]:.3g}" for factor in together.width_factors)
+        text += f"; learned width factors {factors}"
+    return {"Fitted together": text}
 
 
 def _describe_reliability(contents: Contents) -> dict[str, str]:
@@ -83,7 +101,10 @@ def _describe_reliability(contents: Contents) -> dict[str, str]:
         is_reliable = columns["reliability"] >= RELIABLE
         sums += [np.bincount(is_reliable, weights, 2) for weights in (None, np.fmax(columns["integral"], 0))]
     count, flux = sums[:, 1] / np.maximum(sums.sum(axis=1), 1e-300)
-    return {"Reliable": f"{count:.1%} of components, with {flux:.1%} of the flux (reliability >= {RELIABLE})"}
+    kind = "measured" if contents.n_bootstrap_draws else "estimated"
+    return {
+        "Reliable": f"{count:.1%} of components, with {flux:.1%} of the flux ({kind} reliability >= {RELIABLE})"
+    }
 
 
 def _describe_history(contents: Contents) -> str:

@@ -46,8 +46,7 @@ def component_table(contents: Contents, rows: range | None = None) -> QTable:
     meta = {
         "METHOD": contents.settings.method,
         "VERSIONS": ", ".join(" ".join(item) for item in contents.versions.items()),
-        **contents.frame_cards,
-        **contents.response.cards,
+        **contents.fit_cards,
     }
     table = QTable(columns, meta=meta, copy=False)
     for name, column in columns_of(contents).items():
