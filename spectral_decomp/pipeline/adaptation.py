@@ -37,8 +37,9 @@ def with_anomalies(run: Run, cube: Cube) -> Cube:
     factors = run.once("hyperfine strengths", functools.partial(_strengths, cube), call.grid)["factors"]
     if len(factors) and (most := math.exp(abs(np.log(factors)).max())) > constants.EXTREME_FACTOR:
         warn(
-            f"The strengths of the line's transitions differ by up to {most:.1f} times from the laboratory's. The "
-            "line may be self-absorbed or misnamed, so do not trust tau. adapt_lines=False keeps the strengths."
+            f"The strengths of the line's transitions differ by up to {most:.1f} times from the "
+            "laboratory's. The line may be self-absorbed or misnamed, so do not trust tau. "
+            "adapt_lines=False keeps the laboratory's strengths."
         )
     adaptation = call.adaptation._replace(strengths=tuple(factors.tolist()))
     return Cube(replace(call, adaptation=adaptation), noise)
@@ -65,7 +66,7 @@ def _strengths(cube: Cube) -> Arrays:
         spectra = replace(problem.spectra, profile=profile)
         return replace(sample, cubes=(replace(problem, spectra=spectra),), layout=Layout.of(profile))
 
-    factors = learn_factors(problem_with, len(strengths), overlap)
+    factors = learn_factors(problem_with, len(strengths), overlap, constants.LEAST_ANOMALY)
     return {"factors": np.zeros(0) if factors is None else factors / np.average(factors, weights=strengths)}
 
 
@@ -78,7 +79,7 @@ def _width_factors(reader: Reader) -> Arrays:
     def problem_with(factors: np.ndarray) -> Multiband:
         return replace(sample, layout=sample.layout.widened([1.0, *factors]))
 
-    factors = learn_factors(problem_with, len(reader.cubes) - 1, overlap)
+    factors = learn_factors(problem_with, len(reader.cubes) - 1, overlap, constants.LEAST_WIDENING)
     return {"factors": np.zeros(0) if factors is None else factors}
 
 

@@ -22,7 +22,7 @@ from .reader import Cube
 from .recognition import contents_for
 from .repeat import fitted_again
 
-# Two observations give the same component if it differs by less: in mean over FWHM, in width, and in integral.
+# Two fits give the same component if it differs by less: in mean over FWHM, in width, and in integral.
 _TOLERANCES = 0.25, math.log(1.5), math.log(2)
 _AT_ONCE = 10_000  # Components.
 _LEAST = 1e-6  # A reliability of 0 marks one that is not known yet.

@@ -108,9 +108,9 @@ def warn_of_narrow(contents: Contents) -> None:
     share = sum(np.count_nonzero(own**2 <= response.variance) for own in sigmas) / total
     if share > _MANY_NARROW:
         warn(
-            f"{share:.0%} of the components are narrower than the spectrometer's response that the noise implies, "
-            f"a FWHM of {response.cards['RESPONSE']:.2f} channels, so their stddev_deconvolved is NaN. If the noise "
-            "is correlated for another reason than smoothing, give the true FWHM with response=."
+            f"{share:.0%} of the components are narrower than the spectrometer's response that the noise "
+            f"implies, a FWHM of {response.cards['RESPONSE']:.2f} channels, so their stddev_deconvolved is "
+            "NaN. If smoothing is not why the noise is correlated, give the true FWHM with response=."
         )
 
 

@@ -12,6 +12,7 @@ from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
 from ..fitting.baselines import models_of
 from ..fitting.multiband import Multiband
+from ..methods.extended.search.sweeps import weighted
 from ..methods.recipe import Level
 from ..results.patches import in_slots
 from .levels import descend
@@ -25,14 +26,14 @@ _LEAST_BLOCKS = 4
 
 @dataclass(frozen=True, eq=False)
 class _NegatedResidual(Reader):
-    """The model less the data, whose negative features are no longer masked. The fit's weights stay."""
+    """The model less the data, whose negative features are no longer masked. The search's weights stay."""
 
     fits: Tiles = field(kw_only=True)
 
     def pixels(self, y: np.ndarray, x: np.ndarray) -> Multiband:
         problem = super().pixels(y, x)
         fits = problem.fits(in_slots(self.fits.at(y, x)))
-        fitted = self.call.recipe.fit_weights(problem, fits.components, None)[0]
+        fitted = weighted(problem)
         cubes = []
         for band, (call, noise) in enumerate(self.cubes):
             spectra = problem.cubes[band].spectra

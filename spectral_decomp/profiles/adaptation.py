@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 from .base import Profile
-from .hyperfine import Hyperfine
 from .response import Response
-from .smoothed import with_response
 
 
 class Adaptation(NamedTuple):
@@ -15,6 +13,9 @@ class Adaptation(NamedTuple):
     ] = ()  # A factor on each of a hyperfine line's `teeth`, if they are anomalous.
 
     def applied(self, profile: Profile) -> Profile:
+        from .hyperfine import Hyperfine  # These need numba, which is slow to import.
+        from .smoothed import with_response
+
         if self.strengths:
             assert isinstance(profile, Hyperfine)
             profile = profile.with_anomalies(self.strengths)

@@ -9,7 +9,7 @@ from ..numerics import ZERO, span
 from .base import AT_ONCE, GAUSSIAN, HYPERFINE, MOST_PARAMETERS, Shape
 from .gaussian import add_gaussian, gaussian_derivatives
 from .hyperfine import add_hyperfine, hyperfine_derivatives
-from .response import NARROWEST, PHASE_WEIGHTS, PHASES, narrowed, share_of
+from .response import CHANNEL_VARIANCE, FADE, NARROWEST, PHASE_WEIGHTS, PHASES, UNDER, WELL_SAMPLED, Smoothing
 
 _LINE, _ONES = -2, -1  # Rows of `Shape.scratch`.
 
@@ -28,7 +28,7 @@ def extent(shape: Shape) -> tuple[float, float]:
 @helper
 def add(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
     """Add `sign` times a line to the channels [start, stop) of `total`."""
-    share = share_of(shape.smoothing, line[2])[0]
+    share = _share_of(shape.smoothing, line[2])[0]
     if share < 1:
         _add_plain(shape, total, line, sign * (1 - share), start, stop)
     if share > 0:
@@ -40,7 +40,7 @@ def derivatives(
     shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
 ) -> None:
     """Set those channels of `rows` to the weighted derivatives by each parameter."""
-    share, slope = share_of(shape.smoothing, line[2])
+    share, slope = _share_of(shape.smoothing, line[2])
     if share < 1:
         _plain_derivatives(shape, line, weight, start, stop, rows)
     for first in range(start, stop if share > 0 else start, AT_ONCE):
@@ -75,12 +75,36 @@ def _plain_derivatives(
 
 
 @helper
+def _share_of(smoothing: Smoothing, sigma: float) -> tuple[float, float]:
+    """See `Smoothing.share`. Also returns its derivative."""
+    if sigma >= smoothing.widest:
+        return 0.0, 0.0
+    least = math.sqrt(smoothing.variance + NARROWEST**2)
+    if sigma > FADE * smoothing.widest:
+        slope = -1 / ((1 - FADE) * smoothing.widest)
+        return (sigma - smoothing.widest) * slope, slope
+    if sigma >= least:
+        return 1.0, 0.0
+    slope = 1 / ((1 - UNDER) * least)
+    return max((sigma - UNDER * least) * slope, 0.0), slope
+
+
+@helper
+def _narrowed(smoothing: Smoothing, sigma: float) -> tuple[float, float]:
+    """See `Smoothing.narrowed`."""
+    net = math.sqrt(max(sigma * sigma - smoothing.variance, NARROWEST**2))
+    box = min(smoothing.variance, CHANNEL_VARIANCE)
+    spread = box * min(max((WELL_SAMPLED - net) / ((1 - FADE) * WELL_SAMPLED), 0.0), 1.0)
+    return math.sqrt(net * net + box - spread), spread
+
+
+@helper
 def _fill_narrowed(shape: Shape, line: np.ndarray, first: int, phase: int) -> float:
     """Put the line that is smoothed in the scratch, as the kernel's first tap sees it from a channel.
 
     Returns the weight of this point of the channel.
     """
-    net, spread = narrowed(shape.smoothing, line[2])
+    net, spread = _narrowed(shape.smoothing, line[2])
     own = shape.scratch[_LINE]
     own[0] = line[0] * line[2] / net
     own[1] = line[1] - first + (len(shape.smoothing.kernel) - 1) / 2 + PHASES[phase] * math.sqrt(spread)

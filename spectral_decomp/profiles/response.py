@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..constants import FWHM_PER_SIGMA
-from ..jit import helper
 
 CHANNEL_VARIANCE = 1 / 12
 # Gauss and Legendre's three points across a channel, in its standard deviations.
 PHASES = np.array([0.0, -math.sqrt(9 / 5), math.sqrt(9 / 5)])
 PHASE_WEIGHTS = np.array([8, 5, 5]) / 18
 NARROWEST = 0.25  # Channels. Three points cannot integrate a line of a smaller sigma.
-_FADE = 0.75  # Of the sigmas between which the share is 1 and 0.
-_WELL_SAMPLED = 2.0  # The sigma from which one point in a channel gives an opacity to 0.5%.
+FADE = 0.75  # Of the sigmas between which the share falls to 0, as lines grow wide.
+UNDER = 0.97  # The same as they grow narrower than the response, which real ones cannot.
+WELL_SAMPLED = 2.0  # The sigma from which one point in a channel gives an opacity to 0.5%.
 
 
 class Response(NamedTuple):
@@ -56,14 +56,14 @@ class Smoothing(NamedTuple):
 
     def share(self, sigma: Any) -> np.ndarray:
         """Of the smoothed line in the blend."""
-        edges = _FADE * self.least, self.least, _FADE * self.widest, self.widest
+        edges = UNDER * self.least, self.least, FADE * self.widest, self.widest
         return np.interp(np.nan_to_num(sigma), edges, [0, 1, 1, 0])
 
     def narrowed(self, sigma: Any) -> tuple[np.ndarray, np.ndarray]:
         """The sigma of the line that is smoothed, and the variance that is spread across a channel."""
         net = np.sqrt(np.maximum(sigma**2 - self.variance, NARROWEST**2))
         box = min(self.variance, CHANNEL_VARIANCE)
-        spread = box * np.interp(net, [_FADE * _WELL_SAMPLED, _WELL_SAMPLED], [1, 0])
+        spread = box * np.interp(net, [FADE * WELL_SAMPLED, WELL_SAMPLED], [1, 0])
         return np.sqrt(net**2 + box - spread), spread
 
     def applied(self, values: Callable[[Any, Any], Any], sigma: Any) -> Any:
@@ -79,27 +79,3 @@ class Smoothing(NamedTuple):
             for phase, weight in zip(PHASES, PHASE_WEIGHTS, strict=True)
         )
         return plain + share * (smoothed * sigma / net - plain)
-
-
-@helper
-def share_of(smoothing: Smoothing, sigma: float) -> tuple[float, float]:
-    """See `Smoothing.share`. Also returns its derivative."""
-    if sigma >= smoothing.widest:
-        return 0.0, 0.0
-    least = math.sqrt(smoothing.variance + NARROWEST**2)
-    if sigma > _FADE * smoothing.widest:
-        slope = -1 / ((1 - _FADE) * smoothing.widest)
-        return (sigma - smoothing.widest) * slope, slope
-    if sigma >= least:
-        return 1.0, 0.0
-    slope = 1 / ((1 - _FADE) * least)
-    return max((sigma - _FADE * least) * slope, 0.0), slope
-
-
-@helper
-def narrowed(smoothing: Smoothing, sigma: float) -> tuple[float, float]:
-    """See `Smoothing.narrowed`."""
-    net = math.sqrt(max(sigma * sigma - smoothing.variance, NARROWEST**2))
-    box = min(smoothing.variance, CHANNEL_VARIANCE)
-    spread = box * min(max((_WELL_SAMPLED - net) / ((1 - _FADE) * _WELL_SAMPLED), 0.0), 1.0)
-    return math.sqrt(net * net + box - spread), spread

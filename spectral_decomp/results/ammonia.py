@@ -16,7 +16,6 @@ from astropy.table import QTable
 
 from ..flags import Flag, bit
 from ..profiles.base import Profile
-from ..profiles.smoothed import net_share, unsmoothed
 from ..settings.lines import known_line
 from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
@@ -224,6 +223,8 @@ def _columns(pair: tuple[Contents, Contents], rows: np.ndarray) -> dict[str, np.
 
 def _derived(slabs: _Slabs, lines: _Lines, excess: Any) -> np.ndarray:
     """The brightness of (2,2), and then the columns of `_UNITS` if it were greater by `excess`."""
+    from ..profiles.smoothed import net_share, unsmoothed
+
     one, two = map(unsmoothed, lines.profiles)
     observed = slabs.sigma * lines.width_factors[0]
     # The lines as they were before the spectrometer's response.
@@ -252,7 +253,7 @@ def _derived(slabs: _Slabs, lines: _Lines, excess: Any) -> np.ndarray:
     t_kin = _kinetic(t_rot)
     thermal = (k_B * u.K / _MASS).to_value(u.m**2 / u.s**2) * t_kin
     nonthermal = np.sqrt(observed**2 - lines.response - thermal) / 1e3
-    lowest = _column_of_11(slabs, lines, source, t_rot)
+    lowest = _column_of_11(slabs, lines._replace(profiles=(one, two)), source, t_rot)
     # The sum over the metastable levels of para-NH3.
     column = lowest * (1 + 5 / 3 * boltzmann.clip(0) + 3 * boltzmann.clip(0) ** (_ENERGY_44 / _ENERGY_22))
     return np.array([brightness, t_rot, t_kin, column, nonthermal])
@@ -302,7 +303,7 @@ def _column_of_11(slabs: _Slabs, lines: _Lines, source: np.ndarray, t_rot: np.nd
     thin = lines.is_thin & np.isfinite(source)
     channel = lines.channel_widths[0] * lines.width_factors[0]
     parameters = np.column_stack([slabs.brightness_11, 0 * source, slabs.sigma / channel, slabs.tau_11])
-    integral = unsmoothed(lines.profiles[0]).derived(parameters[thin])[0][:, 0] * channel[thin]
+    integral = lines.profiles[0].derived(parameters[thin])[0][:, 0] * channel[thin]
     radiation = np.where(thin, quantum / np.expm1(quantum / t_rot), source + background)
     opacity_integral[thin] = integral / (radiation[thin] - background)
     scale = (8 * math.pi * (frequency / c) ** 3 / _EINSTEIN_A * u.m / u.s).to_value(u.cm**-2)

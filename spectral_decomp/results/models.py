@@ -11,7 +11,6 @@ from astropy.modeling.models import Const1D
 from ..cubes.window import Window
 from ..fitting.noise_model import whitened_modes
 from ..profiles.places import Places
-from ..profiles.smoothed import needed_for
 from ..ragged import ragged_index
 from .columns import column_units
 from .contents import Contents
@@ -116,6 +115,8 @@ def _bare_model(contents: Contents, x: int, y: int) -> Model:
             operator.mul,
         )
         return absorbed(_continuum_model(contents, x, y), light)
+    from ..profiles.smoothed import needed_for
+
     direction = np.sign(frame.axis.values[1] - frame.axis.values[0])
     models = [
         needed_for(contents.profile, line["sigma"]).model(

@@ -31,7 +31,7 @@ def response_of(settings: Settings, axis: SpectralAxis, model: NoiseModel | None
 
 
 def with_kernel(response: Response, model: NoiseModel) -> Response:
-    """If a boxcar or a Hanning window explains the noise. Its variance is then exact, as narrow lines need."""
+    """If a boxcar or a Hanning window explains the noise. Narrow lines need its exact variance."""
     if response.origin != "noise":
         return response
     if response.variance == CHANNEL_VARIANCE:

@@ -77,7 +77,7 @@ def _describe_strengths(contents: Contents) -> dict[str, str]:
     axis = contents.frame.axis
     offsets = contents.placement.profile.pattern()[0] * np.median(np.diff(axis.values))
     groups = ", ".join(
-        f"{factor:.2f} at {offset:+.3g}" for offset, factor in sorted(zip(offsets, factors, strict=True))
+        f"{factor:.2f} at {offset:+.4g}" for offset, factor in sorted(zip(offsets, factors, strict=True))
     )
     return {"Learned strengths": f"over the laboratory's: {groups} {axis.unit}"}
 
@@ -102,9 +102,8 @@ def _describe_reliability(contents: Contents) -> dict[str, str]:
         sums += [np.bincount(is_reliable, weights, 2) for weights in (None, np.fmax(columns["integral"], 0))]
     count, flux = sums[:, 1] / np.maximum(sums.sum(axis=1), 1e-300)
     kind = "measured" if contents.n_bootstrap_draws else "estimated"
-    return {
-        "Reliable": f"{count:.1%} of components, with {flux:.1%} of the flux ({kind} reliability >= {RELIABLE})"
-    }
+    shares = f"{count:.1%} of components, with {flux:.1%} of the flux"
+    return {"Reliable": f"{shares} ({kind} reliability >= {RELIABLE})"}
 
 
 def _describe_history(contents: Contents) -> str:

@@ -169,6 +169,7 @@ def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
     monkeypatch.setattr("spectral_cube.cube_utils.MEMORY_THRESHOLD", 1000)
     with dask.config.set({"spectral_decomp.tile_side": 16}):
         everything(cube[:, :20, :20]).model_cube().write("warm.fits")  # Imports and kernels take memory once.
+        uniform_cube([(0.15, 200, 8)], (8, 8), 400).gpp.refit_spatial(**ALPHAS)  # Only faint sheets are cut.
         tracemalloc.start()
         call = cube.gpp.refit_spatial if kind == "memmap" else cube.gpp.decompose
         fit = call(workers=1, max_refitting_iteration=1, **ALPHAS)

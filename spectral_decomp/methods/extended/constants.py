@@ -176,12 +176,15 @@ CLEAR_SNR = 6.0
 #: The scatter of a factor's logarithm that is expected.
 #: Origin: The usual anomalies of N2H+.
 FACTOR_SCATTER = 0.2
-#: The error floors under which components are chosen, in the rounds that learn the factors.
-#: Origin: From that scatter down to `error_floor`.
-FACTOR_FLOORS = (0.2, 0.08, 0.0, 0.0)
-#: The logarithm of a factor that is not worth learning.
+#: The error floors of the later rounds that learn the factors. The first has that scatter.
+#: Origin: Steps down to `error_floor`.
+FACTOR_FLOORS = (0.08, 0.0, 0.0, 0.0)
+#: The logarithm of a factor on a strength that is not worth learning.
 #: Origin: The default `error_floor` allows for it.
-LEAST_FACTOR = 0.03
+LEAST_ANOMALY = 0.03
+#: The same for a factor on the widths.
+#: Origin: It changes a flux by as much.
+LEAST_WIDENING = 0.06
 #: A factor on a strength that draws a warning.
 #: Origin: Over three times the expected scatter.
 EXTREME_FACTOR = 2.0

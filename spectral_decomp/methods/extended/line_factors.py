@@ -23,30 +23,50 @@ _GAUSS_NEWTON_STEPS = 2
 
 
 def learn_factors(
-    problem_with: Callable[[np.ndarray], Multiband], size: int, overlap: float
+    problem_with: Callable[[np.ndarray], Multiband], size: int, overlap: float, least: float
 ) -> np.ndarray | None:
-    """From a sample's problem for any factors, or None if it needs none. `overlap` spectra share their noise."""
+    """From a sample's problem for any factors; None if it needs none.
+
+    `overlap` spectra share their noise. A factor whose logarithm is under `least` is not worth having.
+    """
     plain = problem_with(np.ones(size))
     floor = plain.settings.error_floor
     variance = overlap * float(plain.noise.variance_factor(np.array(constants.REFERENCE_SIGMA)))
-    logarithms = np.zeros(size)
-    components = plain.started(None)
     least_gain = variance * special.chdtri(size, special.ndtr(-constants.SIGNIFICANT))
-    for number, high_floor in enumerate(constants.FACTOR_FLOORS):
-        components = _search(problem_with(np.exp(logarithms)), components, max(high_floor, floor))[0]
+    logarithms, components = _start(problem_with, size, max(constants.FACTOR_SCATTER, floor))
+    for next_floor in constants.FACTOR_FLOORS:
         for _ in range(_GAUSS_NEWTON_STEPS):
             step, gain, components = _step(problem_with, logarithms, components, variance)
-            if not number and not logarithms.any() and gain < least_gain / 2:
+            if not logarithms.any() and gain < least_gain / 2:
                 return None
             logarithms = logarithms + step
-    found, objective = _search(problem_with(np.exp(logarithms)), components, floor)
-    without = np.minimum(*(_search(plain, start, floor)[1] for start in (found, plain.started(None))))
+        components, objective = _search(problem_with(np.exp(logarithms)), components, max(next_floor, floor))
+    without = np.minimum(*(_search(plain, start, floor)[1] for start in (components, None)))
     is_needed = (without - objective).sum() > least_gain and np.median(without - objective) > 0
-    return np.exp(logarithms) if is_needed and abs(logarithms).max() > constants.LEAST_FACTOR else None
+    return np.exp(logarithms) if is_needed and abs(logarithms).max() > least else None
 
 
-def _search(problem: Multiband, start: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+def _start(
+    problem_with: Callable[[np.ndarray], Multiband], size: int, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Widths that differ by far get a component in each cube under any floor. Those then show the factors."""
+    plain = problem_with(np.ones(size))
+    components, objective = _search(plain, None, floor)
+    found = components[np.isfinite(components[..., 0])]
+    if plain.layout.is_joint and len(found):
+        powers = (found[:, :1] * found[:, plain.layout.columns[:, 0]].clip(0)) ** 2 * found[:, 2:3] + 1e-30
+        widths = np.log(found[:, 2]) @ powers / powers.sum(axis=0)
+        logarithms = widths[1:] - widths[0]
+        if abs(logarithms).max() > constants.FACTOR_SCATTER:
+            others, other_objective = _search(problem_with(np.exp(logarithms)), None, floor)
+            if other_objective.sum() < objective.sum():
+                return logarithms, others
+    return np.zeros(size), components
+
+
+def _search(problem: Multiband, start: np.ndarray | None, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """Each spectrum's components and its objective."""
+    start = problem.started(None) if start is None else start
     cubes = (replace(cube, settings=cube.settings.replace(error_floor=floor)) for cube in problem.cubes)
     problem = weighted(problem.with_cubes(cubes)).rough()
     batch = search_batch(problem, search_for(problem), batch_of(problem, start.copy()))

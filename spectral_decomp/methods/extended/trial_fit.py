@@ -4,12 +4,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ...fitting.baselines import best_baselines, combined, models_of, with_baselines
 from ...fitting.batch import Fits, no_components, tidy
 from ...fitting.compiled import CompiledSolver
 from ...fitting.multiband import Multiband
-from ...fitting.noise_model import NoiseModel
+from ...fitting.noise_model import INDEPENDENT_BELOW, NoiseModel
 from ...fitting.problem import Problem
 from ...profiles.gaussian import Gaussian
 from ...settings import Settings
@@ -29,16 +30,12 @@ class TrialFit(NamedTuple):
     lines: np.ndarray  # Their sum.
     baselines: np.ndarray
     trust: np.ndarray  # A channel's weight over that of its noise: less under the error floor, 0 if blank.
+    clearance: np.ndarray  # A weight that falls under lines, where a residual also holds what the fit missed.
     failed: np.ndarray  # Whether the search ran out of work, or nearly all channels were masked.
 
     @property
     def has_failed(self) -> bool:
         return bool(self.failed.mean() > 0.5)
-
-    @property
-    def clearance(self) -> np.ndarray:
-        """A weight that falls under lines, where a residual also holds what the fit has missed."""
-        return 1 / np.hypot(1, self.lines / constants.CLIP)
 
 
 def trial_fit(standard: np.ndarray, model: NoiseModel, compares: bool = False) -> TrialFit:
@@ -51,7 +48,10 @@ def trial_fit(standard: np.ndarray, model: NoiseModel, compares: bool = False) -
         standard, np.ones(len(standard)), model.channel_noise, settings, model, Gaussian(), not compares
     )
     modes, start, *_ = plain.baselines
-    signal = plain.data
+    # Under smoothing, a narrow line takes the kernel's shape, so the channels beside it are no surer.
+    reach = 3 if model.channel_correlation[1:2].sum() > INDEPENDENT_BELOW else 1
+    beside = ndimage.maximum_filter1d(plain.data, reach)
+    signal = np.where(settings.error_floor * beside > 1, beside, plain.data)
     if compares:
         signal = np.nan_to_num(standard - np.nanmin(standard, axis=1, keepdims=True))
     weight = with_error_floor(replace(plain, data=signal), settings.error_floor).weight
@@ -63,12 +63,14 @@ def trial_fit(standard: np.ndarray, model: NoiseModel, compares: bool = False) -
     guesses = tidy(with_hidden_lines(spectra, no_components(len(standard), 3)))
     batch = search_batch(problem, search_for(problem), batch_of(problem, guesses))
     fits = Fits.whole(spectra, tidy(batch.components))
+    lines = models_of(spectra, fits)
     spikes = constants.CLIP**2 * plain.spikes.sum(axis=1)  # No feature below zero may be free.
     return TrialFit(
         objective=batch.outcomes["after"] + (start**2).sum(axis=1) + spikes,
         components=fits.components,
-        lines=models_of(spectra, fits),
+        lines=lines,
         baselines=combined(start + best_baselines(spectra, fits)[0], modes),
         trust=weight * np.nan_to_num(model.channel_noise),
+        clearance=1 / np.hypot(1, ndimage.maximum_filter1d(lines, reach) / constants.CLIP),
         failed=batch.outcomes["stalled"] | (plain.spikes.sum(axis=1) > 10 * (weight > 0).sum(axis=1)),
     )

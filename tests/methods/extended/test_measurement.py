@@ -5,8 +5,8 @@ import re
 import dask
 import numpy as np
 import pytest
-from helpers import ALPHAS, FWHM, assert_identical, cube_from, noise, partnered
-from scipy import ndimage
+from helpers import ALPHAS, FWHM, assert_identical, cube_from, gaussians, noise, partnered
+from scipy import ndimage, optimize
 
 import spectral_decomp as sd
 from spectral_decomp.methods.extended.spatial import planes
@@ -213,3 +213,23 @@ def test_a_hole_in_a_flat_sheet_keeps_its_own_value():
     own = planes.Estimates(value, 0.25 * ones, 0.3 * ones)
     prior = planes.predict(own, 5 * ones, 7 * ones, 7 * ones, partners, True)
     assert 0.25 / (0.25 + prior.noise_variance[0] + prior.sky_variance[0]) < 0.15
+
+
+@pytest.mark.parametrize("stage", ["decompose", "refit_spatial"])
+def test_one_gaussian_on_a_bright_line_with_wings_is_that_of_least_squares(stage):
+    values = gaussians(120, (700, 60, 4), (300, 60, 11))
+    cube = cube_from(values[:, None, None] + noise(120, 4, 4))
+    table = getattr(cube.gpp, stage)(max_ncomps=1, baseline=None, coherence=False, **ALPHAS).table
+    best = optimize.curve_fit(lambda _, *line: gaussians(120, line), None, values, [1000, 60, 5])[0]
+    np.testing.assert_allclose(table["amplitude"].value, best[0], rtol=0.01)
+
+
+@pytest.mark.parametrize("stage", ["decompose", "refit_spatial"])
+def test_a_bright_lines_mean_is_as_precise_as_it_can_be_and_its_error_says_so(stage):
+    means = 40 + ndimage.gaussian_filter(noise(30, 30, seed=1), 2) * 10
+    data = 500 * np.exp(-0.5 * ((np.arange(80)[:, None, None] - means) / 4) ** 2) + noise(80, 30, 30)
+    table = getattr(cube_from(data).gpp, stage)(**ALPHAS).table
+    deviations = table["mean_channel"] - means[table["y"], table["x"]]
+    cramer_rao = np.sqrt(2 * 4 / np.sqrt(np.pi)) / 500
+    assert deviations.std() == pytest.approx(cramer_rao, rel=0.2)
+    assert 0.62 < np.mean(abs(deviations) < table["mean_err"].to_value("km/s")) < 0.74

@@ -31,16 +31,18 @@ _SPARE_SLOTS = 4
 def weighted(problem: Multiband, is_search: bool = True) -> Multiband:
     """With the cost of negative lines; and for the search, with its weights and its least width."""
     problem = replace(problem, negative_share=constants.NEGATIVE_SHARE)
-    return problem.with_cubes(map(_for_search, problem.cubes)) if is_search else problem
+    if not is_search:
+        return problem
+    floor = problem.settings.error_floor
+    cubes = map(no_narrower_than_response, problem.cubes)
+    return problem.with_cubes(replace(cube, spectra=with_error_floor(cube.spectra, floor)) for cube in cubes)
 
 
-def _for_search(cube: Problem) -> Problem:
-    """Two lines that are narrower than the spectrometer allows could stand in for one bright line."""
-    least = cube.spectra.profile.shape.smoothing.least
-    bounds = cube.bounds._replace(
-        min_sigma=float(np.clip(least, cube.bounds.min_sigma, cube.bounds.max_sigma))
-    )
-    return replace(cube, spectra=with_error_floor(cube.spectra, cube.settings.error_floor), bounds=bounds)
+def no_narrower_than_response(cube: Problem) -> Problem:
+    """Or two lines that no spectrometer could give would stand in for one bright line."""
+    bounds = cube.bounds
+    least = np.clip(cube.spectra.profile.shape.smoothing.least, bounds.min_sigma, bounds.max_sigma)
+    return replace(cube, bounds=bounds._replace(min_sigma=float(least)))
 
 
 def search_for(

@@ -15,11 +15,12 @@ from ....fitting.layout import Layout
 from ....fitting.levenberg_marquardt import GaussianPrior
 from ....fitting.multiband import Multiband
 from ....fitting.patch import Loader, Patch, Update
+from ....profiles.response import UNDER
 from ....settings import Settings
 from ...likeness import Likeness
 from .. import constants
 from ..search.objective import coefficients
-from ..search.sweeps import weighted
+from ..search.sweeps import no_narrower_than_response, weighted
 from . import planes
 from .partners import partners_in
 
@@ -59,9 +60,18 @@ def _variance_factor(problem: Multiband) -> float:
 
 def measure_alone(problem: Multiband, chosen: Fits) -> Fits:
     """Without neighbours, and so without a prior."""
-    fits = solve_under_prior(weighted(problem, is_search=False), chosen, None)
+    start = chosen.holding(_released(problem, chosen.components))
+    fits = solve_under_prior(weighted(problem, is_search=False), start, None)
     _raise_to_floors(problem, fits.components)
     return fits.holding(tidy(fits.components)).stalling(fits.stalled | chosen.stalled)
+
+
+def _released(problem: Multiband, components: np.ndarray) -> np.ndarray:
+    """Lines that the search held at the response's width start under it, or they could not leave it."""
+    least = problem.with_cubes(map(no_narrower_than_response, problem.cubes)).bounds.min_sigma
+    start = components.copy()
+    start[components[..., SIGMA] < 1.001 * least, SIGMA] = max(UNDER * least, problem.bounds.min_sigma)
+    return start
 
 
 def measure_each(patch: Patch, pixels: np.ndarray, load: Loader, settings: Settings) -> Update:
@@ -89,7 +99,7 @@ def measure_round(
         prior = np.stack([scatter] * 3, axis=2)
     terms = prior_terms(problem, found, prior)
     gaussian = GaussianPrior(centre, terms.precision * terms.variance_factor)
-    fits = solve_under_prior(fitted, problem.fits(found), gaussian)
+    fits = solve_under_prior(fitted, problem.fits(_released(problem, found)), gaussian)
     if number < constants.PLANE_ROUNDS:
         value, variance = _own_estimates(problem, fitted, fits.components, centre, terms)
         notes = {"estimate": np.stack([value, variance, scatter], axis=2)}
