@@ -13,6 +13,7 @@ from ..fitting.compiled import CompiledSolver
 from ..fitting.layout import Layout
 from ..fitting.multiband import Multiband
 from ..fitting.noise_model import NoiseModel, beam_area
+from ..limits import MAX_COMPONENTS
 from ..methods.extended import constants
 from ..methods.extended.line_factors import learn_factors
 from ..methods.extended.noise.sample import thinned
@@ -93,7 +94,8 @@ def _bright_sample(reader: Reader, most: int) -> tuple[Multiband | None, float]:
     overlap = 1 + (beam_area(reader.noise.model) - 1) * (min(most, len(flat)) - 1) / len(flat)
     y, x = np.divmod(thinned(flat, most), snr.shape[1])
     problem = reader.scattered(y, x)
-    cubes = (replace(cube, solver=CompiledSolver()) for cube in problem.cubes)
+    rules = problem.cubes[0].rules._replace(max_count=MAX_COMPONENTS)  # Or a blend would pass for a factor.
+    cubes = (replace(cube, solver=CompiledSolver(), rules=rules) for cube in problem.cubes)
     return problem.with_cubes(cubes), min(overlap, len(y))
 
 

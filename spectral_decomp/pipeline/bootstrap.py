@@ -45,9 +45,9 @@ def bootstrap(cube: Any, fit: Decomposition, draws: Any, options: dict[str, Any]
             for _, part, owners in own.bands(_AT_ONCE):
                 reliability[part] += _repeats(own, again, np.unique(owners)).clip(_LEAST) / (2 * int(draws))
     measured = replace(own, has_reliability=True, given_reliability=reliability, n_draws=int(draws))
-    return Decomposition(
-        replace(earlier.together, shared=measured).result() if earlier.together else measured
-    )
+    if earlier.together:
+        measured = replace(earlier.together.with_own(earlier), shared=measured).result()
+    return Decomposition(measured)
 
 
 def _components_of(contents: Contents) -> Contents:

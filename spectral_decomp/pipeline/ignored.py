@@ -32,8 +32,8 @@ STEPS_OF_CALL = {
     "spectrum": _EVERY - _NEIGHBOURS,
     "decompose_with": _EVERY - _TRAINING - {"guesses"},
     "spectra together": _EVERY - _TRAINING - {"guesses"} - _NEIGHBOURS,
-    "refit_spatial": _EVERY - _TRAINING,
-    "flag": _EVERY - _TRAINING - {"guesses", "search", "spatial refit", "region"},
+    "refit_spatial": _EVERY - _TRAINING - {"line factors"},
+    "flag": _EVERY - _TRAINING - {"line factors", "guesses", "search", "spatial refit", "region"},
 }
 _USED_BY = {name: keyword.metadata["used_by"] for name, keyword in KEYWORDS.items()}
 _USED_BY |= {

@@ -37,6 +37,7 @@ STEPS = {
     "spikes": "Finds negative spikes.",
     "intervals": "Finds the channels that hold signal.",
     "limits": "Sets the line shape, and the limits of its parameters.",
+    "line factors": "Learns hyperfine strengths and width factors.",
     "training set": "Fits a sample of spectra.",
     "training": "Finds ``alpha1`` and ``alpha2`` from that sample.",
     "guesses": "Guesses components from the derivatives of each spectrum.",
@@ -117,7 +118,7 @@ class Settings:
         "``auto``, or False: neighbours never inform parameters (extended).",
     )
     adapt_lines: bool = _keyword(
-        "search",
+        "line factors",
         True,
         SWITCH,
         "Learn hyperfine strengths, and joint fits' width factors, if the data demand it (extended).",

@@ -73,6 +73,12 @@ def test_a_true_cloud_on_a_satellite_is_no_anomaly():
     assert len(fit.table) == pytest.approx(72, abs=2)
 
 
+@pytest.mark.usefixtures("quietly")
+def test_a_blend_that_may_have_one_component_is_no_anomaly():
+    fit = cube_of(slab() + slab(mean=106, source=30)).gpp.decompose(line=LINE, max_ncomps=1, baseline=None)
+    assert "Learned strengths" not in fit.summary()
+
+
 def test_extreme_strengths_are_warned_of():
     with pytest.warns(sd.SpectralDecompWarning, match="self-absorbed or misnamed"):
         cube_of(slab((1, 1, 0.2))).gpp.decompose(line=LINE)
