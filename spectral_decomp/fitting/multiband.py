@@ -51,7 +51,9 @@ class Multiband:
             for band, own in enumerate(each)
         ]
         sigmas = np.array([(own.min_sigma, own.max_sigma) for own in each]) / self.layout.stretches[:, None]
-        return Bounds(math.inf, np.min(means), np.max(means), sigmas.min(), sigmas.max())
+        factors = [band.width_factor for band in self.layout.bands]
+        most = sigmas.max() / max(factors)
+        return Bounds(math.inf, np.min(means), np.max(means), min(sigmas.min() / min(factors), most), most)
 
     @functools.cached_property
     def bands(self) -> list[Problem]:

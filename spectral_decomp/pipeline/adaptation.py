@@ -13,13 +13,15 @@ from ..fitting.compiled import CompiledSolver
 from ..fitting.layout import Layout
 from ..fitting.multiband import Multiband
 from ..fitting.noise_model import NoiseModel, beam_area
-from ..limits import MAX_COMPONENTS
 from ..methods.extended import constants
 from ..methods.extended.line_factors import learn_factors
 from ..methods.extended.noise.sample import thinned
 from ..results.response import response_of, with_kernel
+from ..settings import Settings
 from .call import Call
 from .reader import Cube, Reader
+
+_LIMITS = ("max_ncomps", "min_fwhm", "max_fwhm")
 
 
 def under_response(call: Call, model: NoiseModel) -> Call:
@@ -93,10 +95,15 @@ def _bright_sample(reader: Reader, most: int) -> tuple[Multiband | None, float]:
         return None, 1.0
     overlap = 1 + (beam_area(reader.noise.model) - 1) * (min(most, len(flat)) - 1) / len(flat)
     y, x = np.divmod(thinned(flat, most), snr.shape[1])
-    problem = reader.scattered(y, x)
-    rules = problem.cubes[0].rules._replace(max_count=MAX_COMPONENTS)  # Or a blend would pass for a factor.
-    cubes = (replace(cube, solver=CompiledSolver(), rules=rules) for cube in problem.cubes)
-    return problem.with_cubes(cubes), min(overlap, len(y))
+    cubes = tuple(Cube(_without_limits(call), noise) for call, noise in reader.cubes)
+    return replace(reader, cubes=cubes).scattered(y, x), min(overlap, len(y))
+
+
+def _without_limits(call: Call) -> Call:
+    """What the user's limits keep a fit from following would pass for a factor."""
+    usual = Settings()
+    free = call.changed(**{name: getattr(usual, name) for name in _LIMITS})
+    return replace(free, solver=CompiledSolver())
 
 
 def _peak_snr(cube: Cube) -> np.ndarray:

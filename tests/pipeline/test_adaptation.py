@@ -112,3 +112,11 @@ def test_widths_are_equal_unless_a_factor_is_demanded_and_allowed(factor, option
     bright, other = tracers(factor)
     one, two = bright.gpp.decompose_with(other, **options)
     np.testing.assert_allclose(one.table["stddev"], two.table["stddev"])
+
+
+@pytest.mark.usefixtures("quietly")
+def test_the_greatest_width_holds_in_every_cube():
+    bright, other = tracers(1.4, 30)
+    assert (
+        max(fit.table["fwhm_channels"].max() for fit in bright.gpp.decompose_with(other, max_fwhm=10)) < 10.01
+    )
