@@ -17,6 +17,7 @@ from .results.structures import Structures
 from .results.training import Training
 from .settings import Settings
 from .settings.lines import HyperfineLine
+from .settings.shapes import LineShape
 from .version import __version__
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Decomposition",
     "Flag",
     "HyperfineLine",
+    "LineShape",
     "NoiseModel",
     "Settings",
     "SpectralDecompWarning",

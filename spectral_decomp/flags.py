@@ -42,6 +42,7 @@ class Flag(enum.IntFlag):
     T_KIN_EXTRAPOLATED = 524288
     TEX_ABOVE_T_ROT = 1048576
     ON_SATELLITE = 2097152
+    EDITED = 4194304
 
     def is_set(self, flags: Any) -> np.ndarray:
         """Tell where any of these bits is set.
@@ -81,6 +82,7 @@ SPECTRUM_FLAGS = {
     Flag.WORK_LIMIT: "The solver or the search reached its bound on work before it converged.",
     Flag.BASELINE: "The spectrum lies off zero, even after any baseline that was fitted.",
     Flag.ABSORPTION: "A strong feature of the wrong sign, such as a spike or a sidelobe, was masked.",
+    Flag.EDITED: "``refit`` has replaced its fit, which ``refit_spatial`` then leaves as it is.",
     Flag.AVERAGE_NOISE: "The spectrum's own noise could not be measured, so the cube's average was used.",
 }
 

@@ -13,6 +13,7 @@ from .constants import FWHM_PER_SIGMA
 from .exceptions import check_choice
 from .settings import Settings
 from .settings.lines import LIGHT, THICK, HyperfineLine, known_line
+from .settings.shapes import shape_of
 
 __all__ = ["Simulation", "clouds", "from_components", "paper_sample"]
 
@@ -129,6 +130,8 @@ def from_components(
 
 
 def _pattern_of(line: str | HyperfineLine | None) -> HyperfineLine | None:
+    if shape_of(line):
+        raise ValueError(f"line={line!r} is a shape, which cannot be simulated here. Name a hyperfine line.")
     if line == THICK:
         return HyperfineLine(offsets=[0] * u.km / u.s, strengths=[1])
     return known_line(line) if isinstance(line, str) else line

@@ -233,6 +233,7 @@ class CubeAccessor(FigureMethods):
         self,
         *,
         guesses: Any = None,
+        search: bool = True,
         method: Method = NOT_GIVEN,
         preset: Preset = NOT_GIVEN,
         settings: SomeSettings = NOT_GIVEN,
@@ -249,8 +250,11 @@ class CubeAccessor(FigureMethods):
 
         Parameters
         ----------
-        guesses : Table, Decomposition or list of Decomposition, optional
-            Components to start from, with our columns or GaussPy+'s. They are placed by their sky positions.
+        guesses : Table, Decomposition, list of Decomposition or astropy.modeling.Model, optional
+            Components to start from. A table has our columns or GaussPy+'s, and is placed by its sky
+            positions, as results are. A model's parameters may be maps, in which NaN leaves a pixel out.
+        search : bool, optional
+            If False, just those components are fitted, and a model's ``fixed``, ``bounds`` and ``tied`` hold.
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
             See :ref:`options`.
         **keywords
@@ -264,10 +268,10 @@ class CubeAccessor(FigureMethods):
         --------
         >>> fit = cube.gpp.decompose(method="gausspy+", alpha1=2.89, alpha2=6.65)
         """
-        options = given(locals(), "guesses")
+        options = given(locals(), "guesses", "search")
         from ..pipeline.decompose import decompose
 
-        return decompose(self._cube, guesses, options)
+        return decompose(self._cube, guesses, options, search)
 
     def decompose_with(
         self,
@@ -370,6 +374,51 @@ class CubeAccessor(FigureMethods):
         from ..pipeline.spatial import refit_spatial
 
         return refit_spatial(self._cube, fit, phases, options)
+
+    def refit(
+        self,
+        fit: Decomposition,
+        *,
+        region: Any,
+        guesses: Any = None,
+        preset: Preset = NOT_GIVEN,
+        settings: SomeSettings = NOT_GIVEN,
+        fitter: Any = NOT_GIVEN,
+        noise: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+        **keywords: Unpack[Keywords],
+    ) -> Decomposition:
+        """Correct some pixels of a result, and leave all others as they are.
+
+        Parameters
+        ----------
+        fit : Decomposition
+            A result for this cube, whose noise and baseline shapes are used.
+        region : Region, path-like or numpy.ndarray
+            The pixels to change. They get ``Flag.EDITED``, and `refit_spatial` then keeps them.
+        guesses : astropy.modeling.Model, Table, Decomposition or list, optional
+            Just the components to fit there; ``[]`` for none. Without it, each spectrum is searched again.
+        preset, settings, fitter, noise, workers, scheduler, progress
+            See :ref:`options`. `noise` is needed only if the fit was given a cube of it.
+        **keywords
+            :ref:`Settings <settings>` for this edit alone.
+
+        Returns
+        -------
+        Decomposition
+
+        Examples
+        --------
+        >>> edited = cube.gpp.refit(fit, region=fit.n_components.value > 1, max_ncomps=1)
+        >>> int(edited.n_components.value.max())
+        1
+        """
+        options = given(locals(), "fit", "guesses")
+        from ..pipeline.edit import refit
+
+        return refit(self._cube, fit, guesses, options)
 
     def flag(
         self,

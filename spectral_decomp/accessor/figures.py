@@ -222,6 +222,9 @@ class FigureMethods:
     def explore(self, fit: Decomposition) -> "Figure":
         """Show a map on which a click or an arrow key chooses the spectrum beside it.
 
+        The key ``m`` shows the next map. The right button marks a pixel by a click, or many by a lasso, and
+        the escape key clears the marks.
+
         Parameters
         ----------
         fit : Decomposition
@@ -230,7 +233,8 @@ class FigureMethods:
         Returns
         -------
         matplotlib.figure.Figure
-            Interactive with any interactive backend, after ``matplotlib.pyplot.show()``.
+            Interactive with any interactive backend, after ``matplotlib.pyplot.show()``. Its attribute
+            ``region`` is a boolean map of the marked pixels, for `refit`.
 
         Examples
         --------

@@ -1,7 +1,7 @@
 """The types of the public methods' options. `Settings` holds their defaults and meanings."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any, Final, Literal, TypedDict
 
@@ -9,6 +9,7 @@ from astropy.units import Quantity, UnitBase
 
 from ..settings import Settings
 from ..settings.lines import HyperfineLine
+from ..settings.shapes import LineShape
 
 
 class NotGiven(enum.Enum):
@@ -35,7 +36,9 @@ class Keywords(TypedDict, total=False):
 
     false_alarm: float
     error_floor: float
-    line: str | HyperfineLine | list | None  # Lists are for `decompose_with`.
+    line: str | HyperfineLine | LineShape | list | None  # Lists are for `decompose_with`.
+    fixed: Mapping[str, Any] | str | None
+    bounds: Mapping[str, Any] | str | None
     absorption: bool | list
     continuum: Any  # An input, like the noise.
     baseline: Literal["auto"] | int | list | None

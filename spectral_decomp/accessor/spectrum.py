@@ -78,6 +78,7 @@ class SpectrumAccessor:
         self,
         *,
         guesses: Any = NOT_GIVEN,
+        search: Switch = NOT_GIVEN,
         method: Method = NOT_GIVEN,
         preset: Preset = NOT_GIVEN,
         settings: SomeSettings = NOT_GIVEN,
@@ -94,8 +95,8 @@ class SpectrumAccessor:
 
         Parameters
         ----------
-        guesses : Table or Decomposition, optional
-            Components to start from.
+        guesses, search
+            As for `CubeAccessor.decompose`.
         method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
             See :ref:`options`.
         **keywords
@@ -191,6 +192,7 @@ def decompose_spectrum(
     axis: Any = None,
     *,
     guesses: Any = None,
+    search: bool = True,
     method: Method = NOT_GIVEN,
     preset: Preset = NOT_GIVEN,
     settings: SomeSettings = NOT_GIVEN,
@@ -211,8 +213,8 @@ def decompose_spectrum(
         The brightness in each channel. NaN and masked values are ignored.
     axis : array-like, Quantity or SpectralCoord, optional
         The position of each channel. By default, the spectrum's own axis, or else the channel's number.
-    guesses : Table, optional
-        Components to start from.
+    guesses, search
+        As for `CubeAccessor.decompose`.
     method, preset, settings, fitter, noise, region, workers, scheduler, checkpoint, progress
         See :ref:`options`.
     **keywords
@@ -231,7 +233,7 @@ def decompose_spectrum(
     >>> fit.table["mean"].round(1)
     <Quantity [4.] km / s>
     """
-    options = given(locals(), "values", "axis", "guesses")
+    options = given(locals(), "values", "axis", "guesses", "search")
     from ..pipeline import spectrum
 
-    return spectrum.decompose_spectrum(values, axis, guesses, options)
+    return spectrum.decompose_spectrum(values, axis, guesses, search, options)

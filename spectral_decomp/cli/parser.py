@@ -22,6 +22,8 @@ _EXAMPLES = """examples:
 """
 _CHIEF_SETTINGS = (
     "line",
+    "fixed",
+    "bounds",
     "absorption",
     "baseline",
     "coherence",
@@ -238,12 +240,13 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         spellings = dict.fromkeys(
             [f"--{name.replace('_', '-')}"] + [f"--{name}"] * (name not in _CHIEF_SETTINGS)
         )
+        is_constraint = name in ("fixed", "bounds")
         switch: dict[str, Any] = {"nargs": "?", "const": True} if name == "absorption" else {}
         group.add_argument(
             *spellings,
-            type=parse_value,
+            type=str if is_constraint else parse_value,
             default=argparse.SUPPRESS,
-            action=_Repeatable if name in CUBE_BY_CUBE else "store",
+            action=_Repeatable if name in CUBE_BY_CUBE else "append" if is_constraint else "store",
             **switch,
             metavar="VALUE",
             help=meaning if name in _CHIEF_SETTINGS else argparse.SUPPRESS,

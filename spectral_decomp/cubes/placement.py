@@ -9,8 +9,10 @@ import numpy as np
 from ..profiles.base import Profile
 from ..profiles.gaussian import Gaussian
 from ..profiles.hyperfine import Hyperfine, teeth
+from ..profiles.tabulated import Tabulated, table_of
 from ..settings import Settings
 from ..settings.lines import LIGHT, THICK, HyperfineLine, known_line, known_table
+from ..settings.shapes import shape_of
 from .axis import SpectralAxis
 
 log = logging.getLogger(__name__)
@@ -49,6 +51,9 @@ def placement(settings: Settings, axis: SpectralAxis) -> Placement:
         return Placement(Gaussian())
     if settings.line == THICK:
         return Placement(Hyperfine(np.zeros(1), np.ones(1), 1.0), axis.rest_frequency)
+    if shape := shape_of(settings.line):
+        rises = (axis.values[-1] > axis.values[0]) != axis.unit.is_equivalent((u.Hz, u.eV, 1 / u.m))
+        return Placement(Tabulated(table_of(shape), 1.0 if rises else -1.0), axis.rest_frequency)
     line = known_line(settings.line) if isinstance(settings.line, str) else settings.line
     is_velocity, rest = axis.unit.is_equivalent(u.m / u.s), line._rest_frequency or axis.rest_frequency
     if not is_velocity and not axis.unit.is_equivalent(u.Hz, u.spectral()):

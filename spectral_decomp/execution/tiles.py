@@ -104,7 +104,7 @@ class Tiles:
         for name in names:
             values = tile[name]
             if name == COMPONENTS:
-                starts = self._starts[number] if self.in_memory else starts_of(tile["count"])
+                starts = self._starts[number] if number in self.in_memory else starts_of(tile["count"])
                 found[name] = values.take(
                     ragged_index(starts[rows, columns], found["count"].clip(0).astype(int))
                 )

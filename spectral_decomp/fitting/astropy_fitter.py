@@ -15,8 +15,9 @@ from astropy.modeling import Fittable1DModel, Model, Parameter
 from astropy.modeling.fitting import SLSQPLSQFitter
 
 from ..exceptions import caught_warnings
-from ..profiles.base import REACH, Profile
+from ..profiles.base import Profile
 from ..profiles.smoothed import Smoothed, needed_for
+from ..profiles.tabulated import Tabulated
 from .batch import Solver
 from .compiled import MAX_SWEEPS, CompiledSolver, solve_groups
 from .levenberg_marquardt import CANNOT_WIN, CONVERGED, STALLED, TOLERANCE, UNMOVED, Fitting, Stopping, probe
@@ -113,7 +114,7 @@ class _Objective:
         self.origin = np.zeros(start.shape)
         self.origin[:, 1] = self.centre
         self.unit = np.ones(start.shape)
-        self.unit[:, 1:3] = self.width
+        self.unit[:, 1:3] = self.unit[:, np.isfinite(fitting.parameters.in_sigmas[0])] = self.width
         np.put_along_axis(self.unit, fitting.parameters.columns[: len(start), :, 0], self.height, axis=1)
         self.channels = [self._channels_near(band) for band in range(len(profiles))]
         self.used = np.concatenate(self.channels)
@@ -121,11 +122,12 @@ class _Objective:
     def _channels_near(self, band: int) -> np.ndarray:
         """Those with weight that the lines would reach at three times their widths."""
         pixel, _, work, _ = self.fitting
-        _, mean, sigma, _ = work.lines[band, : len(self.start)].T
+        mean, sigma = work.lines[band, : len(self.start), 1:3].T
+        reach = 3 * self.profiles[band].shape.reach
         before, after = self.profiles[band].extent()
         channels = np.arange(pixel.bands[band].low, pixel.bands[band].high)
-        is_near = channels >= (mean + before - 3 * REACH * sigma).min() - 2
-        is_near &= channels <= (mean + after + 3 * REACH * sigma).max() + 2
+        is_near = channels >= (mean + before - reach * sigma).min() - 2
+        is_near &= channels <= (mean + after + reach * sigma).max() + 2
         return channels[is_near & (pixel.weight[channels] > 0)]
 
     @property
@@ -187,7 +189,7 @@ class _Objective:
 def _sum_of_lines(profile: Profile, count: int, channel: float) -> Model:
     """Where it can, one model of each size serves every fit: making it takes as long as fitting it."""
     key = type(profile), count
-    is_shared = not any(profile.extent()) and not isinstance(profile, Smoothed)
+    is_shared = not any(profile.extent()) and not isinstance(profile, Smoothed | Tabulated)
     if key in _MODELS and is_shared:
         return _MODELS[key]
     model = functools.reduce(operator.add, [profile.model(channel=channel) for _ in range(count)])
@@ -197,7 +199,7 @@ def _sum_of_lines(profile: Profile, count: int, channel: float) -> Model:
 
 
 @functools.cache
-def _model_of_residuals(size: int) -> type:
+def model_of_residuals(size: int) -> type:
     """A model class whose value is its attribute `residuals`, called with its parameters."""
 
     def evaluate(self: Any, _: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
@@ -218,7 +220,7 @@ def _run_fitter(fitter: Any, objective: _Objective) -> np.ndarray:
         weights = pixel.weight[objective.used] * objective.height
         data = work.target.values[objective.used] / weights
     else:
-        model = _model_of_residuals(start.size)()
+        model = model_of_residuals(start.size)()
         model.residuals = lambda flat: objective.residuals(flat)  # A fitter would copy a method's owner.
         inputs = np.arange(float(len(objective.residuals(start))))
         weights = np.ones(len(inputs))
@@ -245,4 +247,6 @@ def _run_fitter(fitter: Any, objective: _Objective) -> np.ndarray:
         fitter = type(fitter)()  # The caller's must stay free of closures, to be sent to workers.
         fitter.chi2 = lambda flat: objective.cost(flat) / chi2_unit
     fitted = fitter(model, inputs, data, weights=weights / np.sqrt(chi2_unit), **options)
-    return objective.unscaled(fitted.parameters).clip(parameters.lower[:count], parameters.upper[:count])
+    values = objective.unscaled(fitted.parameters)
+    values = values.clip(*(parameters.in_sigmas[:, None] * np.maximum(values[:, 2:3], 1e-9)))
+    return values.clip(parameters.lower[:count], parameters.upper[:count])

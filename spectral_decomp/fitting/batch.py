@@ -7,7 +7,7 @@ with the empty slots last.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -73,6 +73,7 @@ class Spectra:
     # In absorption the data are depths, and lines that sum to s absorb continuum * (1 - exp(-s / level)).
     continuum: np.ndarray  # It has no channels in emission.
     level: np.ndarray  # Each spectrum's typical continuum.
+    amplitude_range: np.ndarray | None = None  # (spectrum, 2), if the user has given one.
 
     def __getitem__(self, rows: np.ndarray) -> "Spectra":
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -107,6 +108,7 @@ class Bounds(NamedTuple):
     max_mean: float
     min_sigma: float
     max_sigma: float
+    extras: Mapping[str, tuple[float, float]] = {}  # Those that the user has narrowed.
 
 
 @dataclass(frozen=True)

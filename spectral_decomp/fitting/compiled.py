@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..jit import either, interpretable, kernel, subroutine
-from ..numerics import ZERO, dot, span
+from ..numerics import ZERO, copy_rows, copy_values, dot, span
 from ..profiles.base import Profile
 from ..profiles.evaluation import derivatives
-from .batch import GROUP_REACH, MAX_GROUP, MAX_WORK, Bounds, Fits, Solver, Spectra, tidy
+from .batch import MAX_GROUP, MAX_WORK, Bounds, Fits, Solver, Spectra, tidy
 from .layout import Layout
 from .levenberg_marquardt import (
     ROUGH_TOLERANCE,
@@ -47,7 +47,8 @@ class _Batch(NamedTuple):
     windows: np.ndarray  # Of the first band.
     stalled: np.ndarray
     outside: np.ndarray
-    limits: np.ndarray  # See `Solver`. It may have no slots.
+    limits: np.ndarray  # (fit, slot, 2, column): the least and the most. It may have no slots.
+    links: np.ndarray  # (fit, link, 3)
     prior: GaussianPrior  # With a first axis of fits.
     spent: np.ndarray  # Each spectrum's work.
     reach: float  # The sigmas within which components are fitted together.
@@ -88,14 +89,27 @@ def solve(
     layout = Layout.of(spectra.profile)
     batch = _batch_of(guesses.holding(tidy(guesses.components)), layout, observations, spectra.work)
     if limits is not None:
-        batch = batch._replace(limits=np.ascontiguousarray(limits))
+        whole = usual_limits(layout, bounds, limits.shape[:2])
+        whole[:, :, [1, 0, 1], [0, 1, 1]] = limits[..., :3]
+        batch = batch._replace(limits=whole)
     fitting = _fitting_of(Pixel.empty([spectra], observations), layout, bounds, batch)
     solver.loop([spectra.profile])(observations, batch, Stopping(solver.tolerance), fitting)
     return Fits(guesses.rows, tidy(batch.components), guesses.windows, batch.stalled, guesses.outside)
 
 
-def solve_under_prior(problem: "Multiband", guesses: Fits, prior: GaussianPrior | None) -> Fits:
-    """The same for any number of cubes, from tidy guesses over whole bands. They keep their slots."""
+def usual_limits(layout: Layout, bounds: Bounds, shape: tuple[int, ...]) -> np.ndarray:
+    """For (fit, slot) components, the least and the most of each column."""
+    parameters = Parameters.of(layout, bounds, 1)
+    return np.tile(np.vstack([parameters.lower, parameters.upper]), (*shape, 1, 1))
+
+
+def solve_under_prior(
+    problem: "Multiband", guesses: Fits, prior: GaussianPrior | None, limits: np.ndarray | None = None
+) -> Fits:
+    """The same for any number of cubes, from tidy guesses over whole bands. They keep their slots.
+
+    With `usual_limits` of the caller's own, the problem's ties hold too.
+    """
     observations, pixel = problem.observed()
     batch = _batch_of(
         guesses.holding(guesses.components.copy()),
@@ -106,6 +120,10 @@ def solve_under_prior(problem: "Multiband", guesses: Fits, prior: GaussianPrior 
     batch = batch._replace(outside=np.zeros((len(guesses), 0)))
     if prior is not None:
         batch = batch._replace(prior=GaussianPrior(*map(np.ascontiguousarray, map(np.nan_to_num, prior))))
+    if limits is not None:
+        batch = batch._replace(limits=np.ascontiguousarray(limits))
+    if limits is not None and problem.ties and problem.ties.links.size:
+        batch = batch._replace(links=np.ascontiguousarray(problem.ties.links), reach=np.inf)
     solver = problem.cubes[0].solver
     loop = solver.loop([band.spectra.profile for band in problem.bands])
     loop(
@@ -125,18 +143,21 @@ def _batch_of(fits: Fits, layout: Layout, observations: Observations, spent: np.
         windows=fits.windows,
         stalled=np.zeros(len(fits), bool),
         outside=fits.outside,
-        limits=no_slots,
+        limits=np.zeros((len(fits), 0, 2, layout.size())),
+        links=np.zeros((len(fits), 0, 3)),
         prior=GaussianPrior(no_slots, no_slots),
         spent=spent,
         # Opacities do not add in intensity, so absorbers are always fitted together.
-        reach=np.inf if observations.continuum.shape[1] else GROUP_REACH,
+        reach=np.inf if observations.continuum.shape[1] else layout.group_reach,
         pattern_length=float(np.ptp(layout.extent())),
     )
 
 
 def _fitting_of(pixel: Pixel, layout: Layout, bounds: Bounds, batch: _Batch) -> Fitting:
     """The target starts as the pixel's data, and is changed in place."""
-    fitting = Fitting.of(pixel, Parameters.of(layout, bounds, batch.components.shape[1]))
+    fitting = Fitting.of(
+        pixel, Parameters.of(layout, bounds, batch.components.shape[1], batch.links.shape[1])
+    )
     target = fitting.work.target._replace(values=pixel.data, projection=pixel.projection)
     return fitting._replace(work=fitting.work._replace(target=target))
 
@@ -150,9 +171,9 @@ def _load(observations: Observations, batch: _Batch, fit: int, values: np.ndarra
     load_pixel(observations, batch.rows[fit], batch.outside[fit], pixel)
     to_amplitudes(pixel, values, parameters)
     for slot in range(min(len(values), batch.limits.shape[1])):
-        parameters.upper[slot, 0] = batch.limits[fit, slot, 0]
-        parameters.lower[slot, 1] = batch.limits[fit, slot, 1]
-        parameters.upper[slot, 1] = batch.limits[fit, slot, 2]
+        copy_values(batch.limits[fit, slot, 0], parameters.lower[slot])
+        copy_values(batch.limits[fit, slot, 1], parameters.upper[slot])
+    copy_rows(batch.links[fit], parameters.links)
     clip_to_bounds(values, parameters)
 
 
@@ -184,11 +205,11 @@ def _shift_target(group: np.ndarray, sign: float, fitting: Fitting) -> None:
 
 
 @interpretable
-def _touches_others(values: np.ndarray, first: int, end: int, pattern_length: float) -> bool:
+def _touches_others(values: np.ndarray, first: int, end: int, batch: _Batch) -> bool:
     """Whether a group that has moved now overlaps a component outside it."""
     for member in range(first, end):
         for other in range(len(values)):
-            near = GROUP_REACH * (values[member, 2] + values[other, 2]) + pattern_length
+            near = batch.reach * (values[member, 2] + values[other, 2]) + batch.pattern_length
             if not first <= other < end and abs(values[member, 1] - values[other, 1]) < near:
                 return True
     return False
@@ -198,7 +219,7 @@ def _touches_others(values: np.ndarray, first: int, end: int, pattern_length: fl
 def _fit_in_turn(
     minimiser: Any, batch: _Batch, fit: int, values: np.ndarray, stopping: Stopping, fitting: Fitting
 ) -> None:
-    pixel, (columns, lower, upper), work, steps = fitting
+    pixel, (columns, lower, upper, in_sigmas, links), work, steps = fitting
     is_one_group = min(group_end(values, ZERO, batch.reach, batch.pattern_length), MAX_GROUP) == len(values)
     if not is_one_group:
         _shift_target(values, -1.0, fitting)
@@ -210,7 +231,10 @@ def _fit_in_turn(
             end = min(group_end(values, first, batch.reach, batch.pattern_length), first + MAX_GROUP)
             group = values[first:end]
             own = Fitting(
-                pixel, Parameters(columns[first:end], lower[first:end], upper[first:end]), work, steps
+                pixel,
+                Parameters(columns[first:end], lower[first:end], upper[first:end], in_sigmas, links),
+                work,
+                steps,
             )
             prior = GaussianPrior(batch.prior.centre[fit, first:end], batch.prior.precision[fit, first:end])
             if not is_one_group:
@@ -220,7 +244,7 @@ def _fit_in_turn(
             if not is_one_group:
                 _shift_target(group, -1.0, own)
                 # A baseline ties every group to every other.
-                is_tied = len(pixel.modes) > 0 or _touches_others(values, first, end, batch.pattern_length)
+                is_tied = len(pixel.modes) > 0 or _touches_others(values, first, end, batch)
                 is_settled &= status == UNMOVED or not is_tied
             first = end
         if is_settled:

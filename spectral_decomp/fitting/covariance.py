@@ -23,6 +23,7 @@ from .model import count_present, group_end, support
 from .multiband import Multiband
 from .observations import Observations, Pixel, load_pixel, shape_in
 from .parameters import fill_line
+from .ties import Ties, clear_row, fold_matrix, fold_vector
 
 _CLEAR_MISFIT = 4.0  # Standard deviations of chi-square, which noise passes in one group of 30,000.
 _RIDGE = 1e-12  # Of the diagonal. Two lines that the data cannot part still have a sum with an error.
@@ -63,6 +64,8 @@ class _Batch(NamedTuple):
     baseline_variance: np.ndarray  # Of each band's true coefficients.
     columns: np.ndarray  # See `Layout.columns`.
     pattern_length: float
+    group_reach: float
+    ties: Ties
 
 
 class _Buffers(NamedTuple):
@@ -114,6 +117,8 @@ def covariance(
         baseline_variance=layout.weights * [cube.noise.slow_variance for cube in problem.cubes],
         columns=layout.columns,
         pattern_length=float(np.ptp(layout.extent())),
+        group_reach=layout.group_reach,
+        ties=Ties(*map(np.ascontiguousarray, problem.all_ties(components))),
     )
     size = layout.size() * (slots if is_sum else min(slots, MAX_GROUP)) + len(pixel.modes)
     buffers = _Buffers(
@@ -173,7 +178,9 @@ def _fill_noise(pixel: Pixel, row: int, components: np.ndarray, batch: _Batch, b
         spread = 2 * dot(correlation, correlation, ZERO, len(correlation)) - 1  # Of chi-square.
         first = ZERO
         while first < len(components):
-            end = min(group_end(components, first, GROUP_REACH, batch.pattern_length), first + MAX_GROUP)
+            end = min(
+                group_end(components, first, batch.group_reach, batch.pattern_length), first + MAX_GROUP
+            )
             _scale_by_misfit(pixel, band, buffers.lines[band, first:end], spread, buffers)
             first = end
 
@@ -270,6 +277,23 @@ def _fill_products(
 
 
 @helper
+def _apply_ties(row: int, first: int, end: int, size: int, batch: _Batch, buffers: _Buffers) -> None:
+    """Leave the free parameters alone in J'J and J' R J."""
+    normal = buffers.factors[0]
+    n_columns = batch.components.shape[2]
+    fold_matrix(batch.ties.links[row], size, normal)
+    fold_matrix(batch.ties.links[row], size, buffers.from_noise)
+    for place in range(n_columns * (end - first)):
+        if batch.ties.held[row, first + place // n_columns, place % n_columns]:
+            clear_row(place, size, normal)
+            clear_row(place, size, buffers.from_noise)
+            normal[place, place] = 1.0
+    for one in range(size):
+        for other in range(one):
+            buffers.from_noise[other, one] = buffers.from_noise[one, other]
+
+
+@helper
 def _factorise(row: int, first: int, end: int, size: int, batch: _Batch, buffers: _Buffers) -> int:
     """Add the neighbours' terms, and factor A. Returns the number of sandwiches, or 0 if one fails."""
     prior = batch.prior
@@ -361,6 +385,9 @@ def _fill_block(
             _fill_gradient(gradients, slot - first, n_columns, size, solution)
             for mode in range(gradients.shape[1] - n_columns):
                 solution[n_columns * (end - first) + mode] = gradients[0, n_columns + mode]
+            fold_vector(batch.ties.links[row], solution)
+            for place in range(n_columns * (end - first)):
+                solution[place] *= not batch.ties.held[row, first + place // n_columns, place % n_columns]
             copy_values(solution[:size], buffers.vector)
             substitute(buffers.factors[0], solution, size)
             whole = dot(buffers.vector, solution, ZERO, size) + 1e-300
@@ -386,13 +413,17 @@ def _covariance(
         subtract_baseline(pixel, buffers.residual)
         _fill_noise(pixel, row, components, batch, buffers)
         # Distant groups are independent unless a baseline ties them. Of very many, that is neglected.
-        is_one_block = batch.is_sum or (len(pixel.modes) > 0 and len(components) <= MAX_GROUP)
+        is_tied = len(pixel.modes) > 0 or batch.ties.links.shape[1] > 0
+        is_one_block = batch.is_sum or (is_tied and len(components) <= MAX_GROUP)
         first = ZERO
         while first < len(components):
-            end = min(group_end(components, first, GROUP_REACH, batch.pattern_length), first + MAX_GROUP)
+            end = min(
+                group_end(components, first, batch.group_reach, batch.pattern_length), first + MAX_GROUP
+            )
             if is_one_block:
                 end = len(components)
             _fill_products(observations, pixel, row, first, end, batch, buffers)
             size = components.shape[1] * (end - first) + len(pixel.modes)
+            _apply_ties(row, first, end, size, batch, buffers)
             _fill_block(row, first, end, size, batch, buffers, found)
             first = end

@@ -39,12 +39,18 @@ def parameter_errors(
     ends = np.cumsum([part.shape[2] for part in gradients])
     own, *derived, _ = np.split(np.sqrt(found.variance.clip(0)), ends, axis=2)
     limit = _ABSURD * (components[..., :1] + 1) * len(problem.noise.channel_noise)
+    # An error of 0 is that of a fixed parameter, or else of a line that a band does not reach.
+    is_held = problem.all_ties(components).held.any(axis=2, keepdims=True)
 
     def determined(errors: np.ndarray) -> np.ndarray:
-        return np.where((errors > 0) & (errors < limit), errors, np.nan)
+        return np.where(((errors > 0) | is_held) & (errors < limit), errors, np.nan)
 
     in_bands = [
-        determined(np.dstack([own[..., columns[: slopes.shape[2]]] * abs(slopes), of_derived]))
+        determined(
+            np.dstack(
+                [own[..., columns[: slopes.shape[2]]] * np.where(slopes, abs(slopes), np.nan), of_derived]
+            )
+        )
         for columns, (_, slopes), of_derived in zip(layout.columns, placed, derived, strict=True)
     ]
     of_height = np.take_along_axis(own, layout.height_column(components), axis=2)

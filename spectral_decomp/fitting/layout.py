@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..limits import MAX_CHANNELS
-from ..profiles.base import Extra, Profile
+from ..profiles.base import MOST_PARAMETERS, REACH, Extra, Profile, Shape
 from ..profiles.gaussian import Gaussian
 from ..ragged import padded
+from .batch import GROUP_REACH
 from .noise_model import NoiseModel, beam_area
 
 WING = 3.0  # Sigmas: a line whose centre is further outside a band adds nothing to it.
@@ -60,6 +61,15 @@ class Layout:
         return len(self.bands) > 1
 
     @property
+    def shape(self) -> Shape:
+        return Gaussian().shape
+
+    @functools.cached_property
+    def group_reach(self) -> float:
+        """`GROUP_REACH`, or more for a profile with wide wings."""
+        return GROUP_REACH * math.sqrt(max(band.profile.shape.reach for band in self.bands) / REACH)
+
+    @property
     def weights(self) -> np.ndarray:
         return np.array([band.weight for band in self.bands])
 
@@ -93,8 +103,8 @@ class Layout:
     def columns(self) -> np.ndarray:
         """The component's column that gives each (band, parameter of the line), or 0 if there is none."""
         n_extras = np.array([len(band.profile.extras) for band in self.bands])
-        columns = np.tile(np.arange(4), (len(self.bands), 1))
-        columns[:, 3] = (2 + n_extras.cumsum()) * n_extras
+        columns = np.tile(np.arange(MOST_PARAMETERS), (len(self.bands), 1))
+        columns[:, 3] = (3 + n_extras.cumsum() - n_extras) * (n_extras > 0)
         if self.is_joint:
             columns[:, 0] = 3 + n_extras.sum() + np.arange(len(self.bands))
         return columns

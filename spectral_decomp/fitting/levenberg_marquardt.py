@@ -9,7 +9,8 @@ from ..jit import dispatched, helper, kernel
 from ..numerics import cholesky, copy_rows, substitute
 from .linearise import Equations, Workspace, evaluate, normal_equations
 from .observations import Pixel
-from .parameters import Parameters
+from .parameters import Parameters, bounded
+from .ties import clear_row, fold_matrix, fold_vector
 
 MAX_ITERATIONS = 100  # As astropy's fitters allow.
 TOLERANCE = 5e-5  # Stop when a step is predicted to take less than this share off the group's chi-square.
@@ -98,7 +99,7 @@ def _propose_step(
     for slot in range(count):
         for column in range(n_columns):
             row = n_columns * slot + column
-            bound = parameters.upper[slot, column] if gradient[row] > 0 else parameters.lower[slot, column]
+            bound = bounded(1e300 if gradient[row] > 0 else -1e300, values[slot, 2], slot, column, parameters)
             for other in range(row):
                 factor[row, other] = normal[row, other]
             # A parameter that presses on its bound, or that moves nothing, is held by a huge stiffness.
@@ -122,10 +123,38 @@ def _propose_step(
             row = n_columns * slot + column
             predicted_decrease += step[row] * gradient[row]
             value = values[slot, column] + step[row] / excess
-            trial[slot, column] = min(
-                max(value, parameters.lower[slot, column]), parameters.upper[slot, column]
-            )
+            trial[slot, column] = bounded(value, trial[slot, 2], slot, column, parameters)
+    if len(parameters.links):
+        _follow(values, parameters, trial)
     return predicted_decrease if math.isfinite(predicted_decrease) else -1.0
+
+
+@helper
+def _follow(values: np.ndarray, parameters: Parameters, trial: np.ndarray) -> None:
+    """Move each follower with its leaders."""
+    links = parameters.links
+    for link in range(len(links)):
+        if links[link, 0] >= 0:
+            slot, column = divmod(int(links[link, 1]), values.shape[1])
+            change = links[link, 2] * (trial[slot, column] - values[slot, column])
+            slot, column = divmod(int(links[link, 0]), values.shape[1])
+            trial[slot, column] = bounded(
+                trial[slot, column] + change, trial[slot, 2], slot, column, parameters
+            )
+
+
+@helper
+def _linearise(values: np.ndarray, prior: Any, fitting: Fitting) -> None:
+    """After `evaluate`, fill in the normal equations of the free parameters."""
+    pixel, parameters, work, _ = fitting
+    normal_equations(pixel, values, parameters.columns, work)
+    add_prior_terms(prior, values, work.equations)
+    links = parameters.links
+    fold_matrix(links, values.size, work.equations.normal)
+    fold_vector(links, work.equations.gradient)
+    for link in range(len(links)):
+        if links[link, 0] >= 0:
+            clear_row(int(links[link, 0]), values.size, work.equations.normal)
 
 
 @helper
@@ -155,8 +184,7 @@ def levenberg_marquardt(values: np.ndarray, prior: Any, stopping: Stopping, fitt
                 )
             cost = trial_cost
             negligible = stopping.tolerance * chi2 + 1e-10
-            normal_equations(pixel, values, parameters.columns, work)
-            add_prior_terms(prior, values, work.equations)
+            _linearise(values, prior, fitting)
         elif iteration:
             damping = max(8 * damping, 10 * _FIRST_DAMPING)
         else:
@@ -190,7 +218,6 @@ def probe(values: np.ndarray, prior: Any, fitting: Fitting) -> Probe:
     """Fill in the lines and the normal equations, for a minimiser that runs in Python."""
     pixel, parameters, work, steps = fitting
     chi2, cost = evaluate(pixel, values, parameters.columns, work)
-    normal_equations(pixel, values, parameters.columns, work)
-    add_prior_terms(prior, values, work.equations)
+    _linearise(values, prior, fitting)
     predicted_decrease = _propose_step(values, parameters, _FIRST_DAMPING, work.equations, steps)
     return Probe(chi2, cost + prior_cost(prior, values), predicted_decrease)

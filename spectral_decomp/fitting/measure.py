@@ -15,6 +15,7 @@ from .covariance import PriorTerms
 from .errors import Errors, is_seen, parameter_errors
 from .layout import Layout
 from .multiband import Multiband
+from .observations import Observations
 from .offsets import baseline_offset
 from .peaks import residual_dips
 from .problem import Problem
@@ -36,6 +37,7 @@ class Measured(NamedTuple):
     covariance: np.ndarray | None = None  # Of a joint fit's parameters after the height. See `Errors`.
     prior: np.ndarray | None = None  # These two are notes of the spatial stage.
     skirt: np.ndarray | None = None
+    ties: np.ndarray | None = None  # See `Ties.as_note`.
 
 
 def measure(
@@ -54,6 +56,7 @@ def measure(
     flags = flags | np.zeros(errors.prior_share.shape, np.int32)
     counts = fits.counts
     shared = fits.components.copy()
+    ties = problem.all_ties(fits.components).as_note()
     each = []
     for band, cube in enumerate(problem.cubes):
         known = [
@@ -61,13 +64,16 @@ def measure(
             for values in (errors.in_bands[band], flags, errors.prior_share)
         ]
         given = Measured(problem.in_band(band, fits), *known)
+        given = given if layout.is_joint else given._replace(ties=ties)
         if layout.is_joint:
             given = _with_unseen_flagged(cube.spectra, given)
             shared[..., layout.columns[band, 0]] *= ~Flag.UNSEEN.is_set(
                 layout.by_channel(band, given.flags, counts)
             )
         each.append(measure_band(cube, fitted.cubes[band].spectra, given, len(problem.cubes)))
-    return each, _shared(layout, fits.holding(shared), errors, flags) if layout.is_joint else None
+    return each, _shared(layout, fits.holding(shared), errors, flags)._replace(
+        ties=ties
+    ) if layout.is_joint else None
 
 
 def _with_unseen_flagged(spectra: Spectra, given: Measured) -> Measured:
@@ -99,6 +105,7 @@ def measure_band(problem: Problem, fitted: Spectra, given: Measured, n_cubes: in
     is_measured = np.isfinite(fits.components[..., AMPLITUDE]) & ~Flag.UNSEEN.is_set(given.flags)
     # The cubes that see a line share the cost of its mean and width.
     n_free = (fitted.profile.size() - 2 + 2 / n_cubes) * is_measured.sum(axis=1)
+    n_free -= (errors[..., : fitted.profile.size()] == 0).sum(axis=(1, 2))
     baseline = fitted.baselines.start + best_baselines(fitted, fits)[0]
     special = problem.spectra.profile.flags(fits.components, errors) | bit(
         Flag.SATURATED, saturated(problem.spectra, fits)
@@ -117,7 +124,7 @@ def measure_band(problem: Problem, fitted: Spectra, given: Measured, n_cubes: in
     flags = (
         bit(Flag.BLENDED, shapes.blended(fits.components, settings.separation_factor) & settings.flag_blended)
         | bit(Flag.UNDETERMINED_ERROR, np.isnan(errors.sum(axis=2)))
-        | bit(Flag.AT_LIMIT, _at_limit(problem, fits))
+        | bit(Flag.AT_LIMIT, _at_limit(problem, fits, errors != 0))
         | bit(Flag.PAST_BAND, in_band < _LEAST_IN_BAND)
         | special
     )
@@ -136,13 +143,14 @@ def chi2_limit(settings: Settings) -> float:
     return settings.rchi2_limit or _PAPER_CHI2_LIMIT
 
 
-def _at_limit(problem: Problem, fits: Fits) -> np.ndarray:
-    bounds, (amplitude, mean, sigma) = problem.bounds, fits.components.transpose(2, 0, 1)[:3]
-    ceiling = bounds.amplitude_factor * problem.spectra.peak[fits.rows, None]
-    on_edge = (mean <= bounds.min_mean + 1e-6) | (mean >= bounds.max_mean - 1e-6)
-    return (
-        on_edge
-        | (amplitude >= ceiling - 1e-6)
-        | (sigma <= bounds.min_sigma + 1e-6)
-        | (sigma >= bounds.max_sigma - 1e-6)
-    )
+def _at_limit(problem: Problem, fits: Fits, is_free: np.ndarray) -> np.ndarray:
+    bounds = problem.bounds
+    observations = Observations.of(problem.spectra, bounds.amplitude_factor)
+    floor = np.where(observations.floor > 0, observations.floor, -np.inf)
+    ranges = [(floor[fits.rows], observations.ceiling[fits.rows]), bounds[1:3], bounds[3:5]]
+    ranges += [bounds.extras.get(extra.name, (-np.inf, np.inf)) for extra in problem.spectra.profile.extras]
+    is_at_limit = np.zeros(fits.components.shape[:2], bool)
+    for column, (low, high) in enumerate(ranges):
+        values = fits.components[..., column]
+        is_at_limit |= ((values <= low + 1e-6) | (values >= high - 1e-6)) & is_free[..., column]
+    return is_at_limit

@@ -6,16 +6,16 @@ import numpy as np
 
 from ..jit import helper, interpretable
 from ..numerics import span
-from ..profiles.base import REACH, Shape
+from ..profiles.base import Shape
 from ..profiles.evaluation import add, extent
 
 
 @helper
 def support(shape: Shape, mean: float, sigma: float, low: int, high: int) -> tuple[int, int]:
-    """The channels of [low, high) within `REACH` of a component, filled up to whole vectors of eight."""
+    """The channels of [low, high) within the reach of a component, filled up to whole vectors of eight."""
     before, after = extent(shape)
-    start = int(min(max(np.ceil(mean + before - REACH * sigma), low), high))
-    stop = int(min(max(np.floor(mean + after + REACH * sigma) + 1, start), high))
+    start = int(min(max(np.ceil(mean + before - shape.reach * sigma), low), high))
+    stop = int(min(max(np.floor(mean + after + shape.reach * sigma) + 1, start), high))
     return start, min(start + (stop - start + 7) // 8 * 8, high)
 
 

@@ -16,6 +16,7 @@ from .noise_model import NoiseModel
 from .observations import Observations, Pixel
 from .problem import Problem
 from .starts import scaled_to_data
+from .ties import Ties
 from .vetting import FAINTEST
 
 
@@ -28,6 +29,7 @@ class Multiband:
     noise: NoiseModel  # On the common axis: see `Layout.common_noise`.
     depths: np.ndarray  # (spectrum, band): see `Layout.units_and_depths`.
     negative_share: float = 0.0  # Of its chi-square, that a negative line costs. Only joint fits have those.
+    ties: Ties | None = None  # Of finished fits, beyond the columns that the bounds fix.
 
     @classmethod
     def of(cls, cube: Problem) -> "Multiband":
@@ -53,7 +55,34 @@ class Multiband:
         sigmas = np.array([(own.min_sigma, own.max_sigma) for own in each]) / self.layout.stretches[:, None]
         factors = [band.width_factor for band in self.layout.bands]
         most = sigmas.max() / max(factors)
-        return Bounds(math.inf, np.min(means), np.max(means), min(sigmas.min() / min(factors), most), most)
+        least = min(sigmas.min() / min(factors), most)
+        extras = {
+            f"{name}_{band}" if self.layout.is_joint else name: ends
+            for band, own in enumerate(each)
+            for name, ends in own.extras.items()
+        }
+        if all(own.min_mean == own.max_mean for own in each):  # Each cube's axis rounds in its own way.
+            means = means[:1]
+        if all(own.min_sigma == own.max_sigma for own in each):
+            least = most = sigmas[0, 0]
+        return Bounds(math.inf, np.min(means), np.max(means), least, most, extras)
+
+    @property
+    def fixed_columns(self) -> np.ndarray:
+        """A mask of those that are held in every component."""
+        bounds = self.bounds
+        amplitudes = self.cubes[0].spectra.amplitude_range
+        ranges = [
+            bounds[1:3],
+            bounds[3:5],
+            *(bounds.extras.get(extra.name, (0, 1)) for extra in self.layout.extras),
+        ]
+        holds_amplitude = amplitudes is not None and bool((amplitudes[:, 0] == amplitudes[:, 1]).all())
+        return np.array([holds_amplitude, *(low == high for low, high in ranges)])
+
+    def all_ties(self, components: np.ndarray) -> Ties:
+        ties = self.ties or Ties.none(components.shape)
+        return ties._replace(held=ties.held | self.fixed_columns)
 
     @functools.cached_property
     def bands(self) -> list[Problem]:
@@ -82,7 +111,8 @@ class Multiband:
 
     def subset(self, rows: np.ndarray) -> "Multiband":
         cubes = tuple(replace(cube, spectra=cube.spectra[rows]) for cube in self.cubes)
-        return replace(self, cubes=cubes, depths=self.depths[rows])
+        ties = self.ties and Ties(self.ties.held[rows], self.ties.links[rows])
+        return replace(self, cubes=cubes, depths=self.depths[rows], ties=ties)
 
     def rough(self) -> "Multiband":
         return self.with_cubes(cube.rough() for cube in self.cubes)
@@ -105,7 +135,7 @@ class Multiband:
         return gradients
 
     def started(self, given: np.ndarray | None) -> np.ndarray:
-        """Components from any Gaussian guesses on the common axis. The data give their amplitudes."""
+        """Components from any guesses on the common axis. The data give their amplitudes."""
         components = started(
             self.layout.extras, no_components(len(self.depths), 3) if given is None else tidy(given)
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..jit import helper
 from ..numerics import records, span
-from ..profiles.base import Shape, scratch_for
+from ..profiles.base import Shape
 from ..profiles.response import Smoothing
 from ..ragged import padded
 from .batch import Baselines, Spectra
@@ -32,12 +32,14 @@ BAND = np.dtype(
         ("opacity_column", "i8"),  # In a component, or 0 if it has none.
         ("ratio_column", "i8"),
         ("main", "f8"),
+        ("reach", "f8"),
         ("power", "f8"),  # A line's chi-square, over that of a Gaussian of its amplitude on the common axis.
         ("negative_cost", "f8"),  # Of the square of a negative amplitude, for each channel of sigma.
         ("min_mean", "f8"),
         ("max_mean", "f8"),
-        ("level", "f8"),  # These three are the loaded pixel's: see `Observations`.
+        ("level", "f8"),  # These four are the loaded pixel's: see `Observations`.
         ("gain", "f8"),
+        ("floor", "f8"),
         ("ceiling", "f8"),
     ]
 )
@@ -53,12 +55,15 @@ class Observations(NamedTuple):
     curved: np.ndarray  # Where the data are the model's second derivative. It may have no channels.
     level: np.ndarray  # (pixel, band)
     gain: np.ndarray  # The band's amplitude for a component's unit one. It is 0 if the band shows nothing.
-    ceiling: np.ndarray  # Of the band's amplitudes.
+    floor: np.ndarray  # Of the band's amplitudes.
+    ceiling: np.ndarray
     baselines: Baselines  # Each mode is zero outside its own band.
 
     @classmethod
     def of(cls, spectra: Spectra, amplitude_factor: float) -> "Observations":
         """Of one band, whose arrays are not copied."""
+        floor, most = (0.0, np.inf) if spectra.amplitude_range is None else spectra.amplitude_range.T
+        ceiling = np.clip(amplitude_factor * spectra.peak, floor, most)
         return cls(
             data=spectra.data,
             weight=spectra.weight,
@@ -67,7 +72,8 @@ class Observations(NamedTuple):
             curved=np.zeros((len(spectra.data), 0), bool),
             level=np.array(spectra.level[:, None], float),
             gain=np.ones((len(spectra.data), 1)),
-            ceiling=np.maximum(amplitude_factor * spectra.peak, 0.0).reshape(-1, 1),
+            floor=np.full(ceiling.shape, floor).reshape(-1, 1),
+            ceiling=ceiling.reshape(-1, 1),
             baselines=spectra.baselines,
         )
 
@@ -115,6 +121,8 @@ class Pixel(NamedTuple):
     strengths: np.ndarray
     kernels: np.ndarray  # (band, tap)
     scratch: np.ndarray
+    table: np.ndarray  # Only a lone band may have one.
+    axes: np.ndarray
     to_channel: np.ndarray  # (band, common channel). One band needs none.
     data: np.ndarray  # Weighted.
     weight: np.ndarray
@@ -144,13 +152,16 @@ class Pixel(NamedTuple):
         bands["kind"] = [shape.kind for shape in shapes]
         bands["absorbs"] = [own.absorbs for own in spectra]
         bands["main"] = [shape.main for shape in shapes]
+        bands["reach"] = [shape.reach for shape in shapes]
         bands["power"] = [np.sum(own.profile.pattern()[1] ** 2) for own in spectra]
         return cls(
             bands=bands,
             offsets=padded([shape.offsets for shape in shapes]),
             strengths=padded([shape.strengths for shape in shapes]),
             kernels=padded([shape.smoothing.kernel for shape in shapes]),
-            scratch=scratch_for(bands["n_taps"].max()),
+            scratch=max((shape.scratch for shape in shapes), key=np.size),
+            table=shapes[0].table,
+            axes=shapes[0].axes,
             to_channel=np.zeros((len(spectra), 0)),
             data=np.empty(channels[-1]),
             weight=np.empty(channels[-1]),
@@ -172,6 +183,9 @@ def shape_in(pixel: Pixel, band: int) -> Shape:
         own.main,
         Smoothing(pixel.kernels[band, : own.n_taps], own.response_variance, own.widest),
         pixel.scratch,
+        own.reach,
+        pixel.table,
+        pixel.axes,
     )
 
 
@@ -183,6 +197,7 @@ def load_pixel(observations: Observations, row: int, outside: np.ndarray, pixel:
         own = pixel.bands[band]
         own.level = observations.level[row, band]
         own.gain = observations.gain[row, band]
+        own.floor = observations.floor[row, band]
         own.ceiling = observations.ceiling[row, band]
         low = own.low
         high = own.high

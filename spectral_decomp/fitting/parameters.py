@@ -20,14 +20,33 @@ class Parameters(NamedTuple):
     columns: np.ndarray  # (slot, band, parameter of the line): the component's column that gives it.
     lower: np.ndarray  # (slot, column)
     upper: np.ndarray
+    in_sigmas: np.ndarray  # (2, column): further bounds on the extras that are widths.
+    links: np.ndarray  # See `ties`.
 
     @classmethod
-    def of(cls, layout: Layout, bounds: Bounds, slots: int) -> "Parameters":
-        """The amplitudes' columns and ceilings are set for each fit."""
+    def of(cls, layout: Layout, bounds: Bounds, slots: int, n_links: int = 0) -> "Parameters":
+        """The amplitudes' columns and ceilings are set for each fit, as are any links."""
+        free = (-np.inf, np.inf)
+        ranges = [(0.0, 0.0), (bounds.min_mean, bounds.max_mean), (bounds.min_sigma, bounds.max_sigma)]
+        in_sigmas = [free] * 3
+        for extra in layout.extras:
+            own = extra.lower, extra.upper
+            ranges.append(bounds.extras.get(extra.name, free if extra.is_width else own))
+            in_sigmas.append(own if extra.is_width else free)
+        lower, upper = (np.tile(ends, (slots, 1)) for ends in np.array(ranges, float).T)
         columns = np.tile(layout.columns, (slots, 1, 1))
-        lower = [0.0, bounds.min_mean, bounds.min_sigma, *(extra.lower for extra in layout.extras)]
-        upper = [0.0, bounds.max_mean, bounds.max_sigma, *(extra.upper for extra in layout.extras)]
-        return cls(columns, np.array([lower] * slots, float), np.array([upper] * slots, float))
+        return cls(columns, lower, upper, np.array(in_sigmas, float).T.copy(), np.zeros((n_links, 3)))
+
+
+@helper
+def bounded(value: float, sigma: float, slot: int, column: int, parameters: Parameters) -> float:
+    """The nearest value to this that a parameter may have, in a component of this sigma."""
+    if column > 2:
+        value = min(
+            max(value, parameters.in_sigmas[0, column] * sigma), parameters.in_sigmas[1, column] * sigma
+        )
+    lowest = parameters.lower[slot, column]
+    return min(value if value > lowest else lowest, parameters.upper[slot, column])
 
 
 @interpretable
@@ -83,6 +102,8 @@ def fill_line(pixel: Pixel, band: int, component: np.ndarray, line: np.ndarray) 
     line[2] = component[2] * stretch * own.width_factor
     line[3] = component[own.opacity_column]
     if not is_joint(pixel):
+        for column in range(4, len(component)):
+            line[column] = component[column]
         return own.gain, stretch
     before, after = extent(shape_in(pixel, band))
     outside = max(own.low - (mean + after), mean + before - (own.high - 1))
@@ -115,7 +136,7 @@ def to_amplitudes(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> N
             column = 0 if band == strongest else own.ratio_column
             component[column] = height * ratio_in(pixel, band, component)
             parameters.columns[slot, band, 0] = column
-            parameters.lower[slot, column] = -np.inf if column else 0.0
+            parameters.lower[slot, column] = -np.inf if column else own.floor
             parameters.upper[slot, column] = own.ceiling / own.gain if own.gain else np.inf
 
 
@@ -146,6 +167,4 @@ def normalise(pixel: Pixel, component: np.ndarray, least_height: float) -> None:
 def clip_to_bounds(values: np.ndarray, parameters: Parameters) -> None:
     for slot in range(len(values)):
         for column in range(values.shape[1]):
-            value = values[slot, column]
-            lowest = parameters.lower[slot, column]
-            values[slot, column] = min(value if value > lowest else lowest, parameters.upper[slot, column])
+            values[slot, column] = bounded(values[slot, column], values[slot, 2], slot, column, parameters)

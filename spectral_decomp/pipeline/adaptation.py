@@ -21,7 +21,7 @@ from ..settings import Settings
 from .call import Call
 from .reader import Cube, Reader
 
-_LIMITS = ("max_ncomps", "min_fwhm", "max_fwhm")
+_LIMITS = ("max_ncomps", "min_fwhm", "max_fwhm", "fixed", "bounds")
 
 
 def under_response(call: Call, model: NoiseModel) -> Call:
@@ -51,6 +51,8 @@ def with_anomalies(run: Run, cube: Cube) -> Cube:
 def with_width_factors(run: Run, reader: Reader) -> Reader:
     """With the widths that each cube's lines have beside those of the first band."""
     if not reader.layout.is_joint or not reader.call.settings.adapt_lines:
+        return reader
+    if len(set(reader.call.ranges.get("sigma", (0, 1)))) == 1:  # The widths are fixed.
         return reader
     factors = run.once("widths", functools.partial(_width_factors, reader), reader.call.grid)["factors"]
     return replace(reader, layout=reader.layout.widened([1.0, *factors.tolist()])) if len(factors) else reader

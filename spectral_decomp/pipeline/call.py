@@ -1,5 +1,6 @@
 """A call's options, checked at once and put into the one object that its steps are given."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -29,6 +30,7 @@ from .continuum import continuum_for
 from .fitters import solvers_for
 from .given_noise import GivenNoise
 from .ignored import STEPS_OF_CALL, warn_of_ignored
+from .ranges import Ranges, ranges_of
 
 _TRAINED = ("alpha1", "alpha2", "two_phase_decomposition", "smoothing")
 COMMON_OPTIONS = ("settings", "fitter", "noise", "region", "workers", "scheduler", "checkpoint", "progress")
@@ -76,9 +78,13 @@ class Call:
     def noise_estimator(self) -> NoiseEstimator:
         return self.recipe.noise.mirrored() if self.is_mirrored else self.recipe.noise
 
-    @property
+    @functools.cached_property
     def profile(self) -> Profile:
         return self.adaptation.applied(self.placement.profile)
+
+    @functools.cached_property
+    def ranges(self) -> Ranges:
+        return ranges_of(self.given, self.frame, self.placement)
 
     def changed(self, **keywords: Any) -> "Call":
         return replace(self, given=self.given.replace(**keywords), settings=self.settings.replace(**keywords))
@@ -105,6 +111,7 @@ def call_for(name: str, data: Any, options: dict[str, Any], contents: Contents |
     frame = replace(frame, efficiency=given.main_beam_efficiency or 1.0)
     fitter, solver, training_solver = solvers_for(options.get("fitter", "auto"))
     side = tile_side(len(frame.axis))
+    ranges_of(given, frame, placement(given, frame.axis))
     return Call(
         frame=frame,
         source=source,

@@ -13,7 +13,7 @@ from ..cubes.frame import Frame
 from ..cubes.source import Source
 from ..exceptions import warn
 from ..execution.grid import Grid, tile_side
-from ..results.contents import Contents
+from ..results.contents import CONSTRAINED_FIT, GIVEN_FIT, Contents
 from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..results.patches import in_slots
@@ -34,8 +34,8 @@ def completeness(
     plan = plan_of(whole, fwhm, size, snr)
     inside = sampled_part(whole, plan, options.pop("region", None))
     earlier = whole if (inside == whole.fitted).all() else whole.selected(None, inside)
-    # The fit itself is the reference, unless it has been cut down, or had the data of other cubes.
-    is_repeatable = not {"select", "decompose_with"} & set(earlier.stages)
+    # The fit itself is the reference, unless it has been cut down or steered, or had the data of other cubes.
+    is_repeatable = not {"select", "edit", "decompose_with", GIVEN_FIT, CONSTRAINED_FIT} & set(earlier.stages)
     reference = earlier if is_repeatable else fitted_again(data, earlier, lambda cube, *_: cube, options)
     rng = np.random.default_rng(whole.settings.random_seed)
     sums = np.zeros((4, plan.n_rows))

@@ -9,11 +9,12 @@ import numpy as np
 from ..cubes.placement import suggest_line
 from ..cubes.window import Window
 from ..exceptions import naming_cube
+from ..execution.folder import Arrays
 from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
-from ..fitting.batch import MEAN, SIGMA
+from ..fitting.batch import AMPLITUDE, MEAN, SIGMA
 from ..flags import Flag, bit
-from ..results.contents import Contents
+from ..results.contents import CONSTRAINED_FIT, GIVEN_FIT, Contents
 from ..results.decomposition import Decomposition
 from ..results.patches import in_slots
 from ..settings.keywords import are_gaussians
@@ -21,7 +22,8 @@ from .adaptation import under_response, with_anomalies, with_width_factors
 from .call import Call, begin
 from .checks import check_continuum
 from .collect import TROUBLE
-from .guesses import starting_tiles
+from .given_fit import fit_given
+from .guesses import Guesses, guesses_for
 from .measure import measure_beside_neighbours, measured_tile, no_results, reach_of, results_of
 from .noise import measure_noise
 from .reader import Cube, Reader, reader_of
@@ -33,19 +35,22 @@ from .working import BLANK, no_fits, working_rows
 _LEAST_TO_TRAIN = 4
 
 
-def decompose(cube: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
+def decompose(cube: Any, guesses: Any, options: dict[str, Any], search: Any = True) -> Decomposition:
     with begin("decompose", cube, options) as (run, call):
-        return Decomposition(decompose_in(run, [call], guesses)[0])
+        return Decomposition(decompose_in(run, [call], guesses, search=search)[0])
 
 
-def decompose_in(run: Run, calls: list[Call], guesses: Any, spatial: bool = False) -> list[Contents]:
+def decompose_in(
+    run: Run, calls: list[Call], given: Any, spatial: bool = False, search: Any = True
+) -> list[Contents]:
     """A result for each call. Any guesses are for the first one's cube."""
-    first = calls[0]
-    if guesses is not None:
-        guesses = starting_tiles(guesses, first.frame, first.placement, first.settings.vel_unit)
+    first, guesses = guesses_for(calls[0], given, search)
+    calls = [first, *calls[1:]]
     if len(calls) == 1 and are_gaussians(first.settings):
         suggest_line(first.frame.axis)
-    open_checkpoint(run, *calls, guesses=guesses, spatial=spatial)
+    open_checkpoint(
+        run, *calls, guesses=guesses and guesses.tiles, search=[np.array(search)], spatial=spatial
+    )
     cubes = []
     for number, call in enumerate(calls):
         with naming_cube(number, len(calls)):
@@ -59,29 +64,33 @@ def decompose_in(run: Run, calls: list[Call], guesses: Any, spatial: bool = Fals
 def decompose_cubes(
     run: Run,
     cubes: list[Cube],
-    guesses: Tiles | None,
+    guesses: Guesses | None,
     spatial: bool,
     repeated: Contents | None = None,
 ) -> list[Contents]:
     """If a result is `repeated`, what it learned holds, and nothing is counted or warned of."""
     notes: tuple[str, ...] = ()
-    if len(cubes) == 1:  # Several cubes start from matched filters, which need no training.
+    searches = guesses is None or guesses.search
+    if len(cubes) == 1 and searches:  # Several cubes start from matched filters, which need no training.
         call, noise = cubes[0]
         n_unguessed = noise.work.sum()
         if guesses:
             n_unguessed -= run.once(
-                "checking", functools.partial(_count_guessed, cubes[0], guesses), call.grid
+                "checking", functools.partial(_count_guessed, cubes[0], guesses.tiles), call.grid
             )["n"]
         call, notes = with_alphas(run, call, noise, needed=n_unguessed >= _LEAST_TO_TRAIN)
         cubes = [Cube(call, noise)]
     reader = reader_of(run, cubes)
     reader = reader.counting_none() if repeated else with_width_factors(run, reader)
+    reader = reader if searches else reader.counting_none()
     if repeated and repeated.together:
         factors = np.array(repeated.together.width_factors)[np.argsort(reader.bands)]
         reader = replace(reader, layout=reader.layout.widened(factors.tolist()))
     work = reader.noise.work
     noise_maps = [reader.noise.tiles, *(cube.noise.tiles for cube in cubes)]
     stages = ["decompose" if len(cubes) == 1 else "decompose_with"]
+    if guesses and not searches:
+        stages = [CONSTRAINED_FIT if guesses.has_ties else GIVEN_FIT]
     warned_of = () if repeated else TROUBLE
     fit = functools.partial(_decompose_tile, reader, guesses, spatial)
     if not spatial:
@@ -119,16 +128,29 @@ def _count_guessed(cube: Cube, guesses: Tiles) -> dict[str, int]:
     return {"n": np.isfinite(cube.noise.tiles.image("rms")[guesses.image("count") > 0]).sum()}
 
 
-def _decompose_tile(reader: Reader, guesses: Tiles | None, is_start: bool, window: Window) -> Made:
+def _on_common_axis(reader: Reader, found: Arrays) -> np.ndarray:
+    """Guesses for the first cube, as (pixel, slot, parameter) components."""
+    layout = reader.layout
+    band = reader.bands[0]
+    lines = in_slots(found | {"count": found["count"].clip(0)})
+    given = np.full((*lines.shape[:2], layout.size()), np.nan)
+    given[..., [AMPLITUDE, *layout.columns[band, 1 : lines.shape[2]]]] = lines
+    given[..., MEAN] = layout.common_mean(band, given[..., MEAN])
+    given[..., SIGMA] /= layout.stretches[band]
+    return given
+
+
+def _decompose_tile(reader: Reader, guesses: Guesses | None, is_start: bool, window: Window) -> Made:
     """A result's tile; or a working one, if the fits are only the start of the spatial stage."""
     y, x, _ = reader.noise.usable(window)
-    layout = reader.layout
     problem = reader.pixels(y, x)
-    given = None
-    if guesses:
-        given = in_slots(guesses.at(y, x))
-        given[..., MEAN] = layout.common_mean(reader.bands[0], given[..., MEAN])
-        given[..., SIGMA] /= layout.stretches[reader.bands[0]]
+    if guesses and not guesses.search:
+        units = reader.units(y, x)[:, 0]
+        units = units if reader.call.continuum else reader.call.frame.calibrated(units)
+        return measured_tile(
+            reader, window, y, x, *fit_given(problem, guesses.tiles.at(y, x), units, guesses.ties)
+        )
+    given = _on_common_axis(reader, guesses.tiles.at(y, x)) if guesses else None
     fits = reader.call.recipe.decompose(problem.rough() if is_start else problem, given)
     if not is_start:
         return measured_tile(reader, window, y, x, problem, reader.call.recipe.measure(problem, fits))

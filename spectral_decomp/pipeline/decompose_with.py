@@ -13,7 +13,9 @@ from ..cubes.source import Source
 from ..exceptions import naming_cube
 from ..execution.run import Run
 from ..results.decomposition import Decomposition
+from ..settings.constraints import checked_constraints
 from ..settings.keywords import CUBE_BY_CUBE
+from ..settings.shapes import shape_of
 from .call import Call, call_for, on_one_grid, opened
 from .compatibility import check_distinct, check_overlap, check_shared, check_together
 from .decompose import decompose_in
@@ -33,6 +35,7 @@ def decompose_together(
     for number, (item, own) in enumerate(zip(data, own_options, strict=True)):
         with naming_cube(number, len(data)):
             cube = as_cube(item, None) if is_lone else (Frame.of(item), Source.of(item))
+            own |= _without_foreign_tau(own, own_options)
             calls.append(call_for("spectra together" if is_lone else "decompose_with", cube, own))
             velocities.append(gas_velocities(calls[-1].frame.axis, calls[-1].placement))
     _check(calls, velocities)
@@ -87,6 +90,12 @@ def _check(calls: list[Call], velocities: list[np.ndarray]) -> None:
         raise ValueError(
             f"decompose_with needs the default method: method={first.settings.method!r} fits one cube."
         )
+    if any(shape_of(call.settings.line) for call in calls):
+        raise ValueError(
+            "decompose_with takes no line shapes. Fit each cube with decompose(), or name a hyperfine line."
+        )
+    if any("amplitude" in call.ranges for call in calls):
+        raise ValueError("In decompose_with, each cube's amplitudes are free. Fix or bound other columns.")
     check_together([call.frame for call in calls])
     margins = [
         np.ptp(call.profile.extent()) * np.median(abs(np.diff(own)))
@@ -108,3 +117,13 @@ def _with_one_greatest_width(calls: list[Call], velocities: list[np.ndarray]) ->
         least = {"min_fwhm": own / 2} if call.settings.min_fwhm >= own else {}
         changed.append(call.changed(max_fwhm=own, **least))
     return changed
+
+
+def _without_foreign_tau(own: dict[str, Any], each: list[dict[str, Any]]) -> dict[str, Any]:
+    """A constraint on `tau` holds in the cubes that name a line, if any does."""
+    if own.get("line") or not any(other.get("line") for other in each):
+        return {}
+    found = {name: checked_constraints(name, own[name]) or {} for name in ("fixed", "bounds") if name in own}
+    return {
+        name: {key: value for key, value in given.items() if key != "tau"} for name, given in found.items()
+    }

@@ -16,10 +16,13 @@ _ELSEWHERE = "guesses is of another part of the sky: none of its pixels lies on 
 _NEEDED = ["x", "y", "amplitude", "mean", "stddev"]
 
 
-def placed_results(results: Sequence[Contents], frame: Frame) -> list[Table]:
+def placed_results(
+    results: Sequence[Contents], frame: Frame, extras: Sequence[str]
+) -> tuple[list[Table], np.ndarray]:
     """The components that each result has under each of the cube's pixels, with that pixel's x and y.
 
-    Where they overlap, a pixel comes from the one whose edge is furthest away.
+    Where they overlap, a pixel comes from the one whose edge is furthest away. Also returns a mask of the
+    pixels that any of them has fitted.
     """
     y, x = np.indices(frame.shape).reshape(2, -1)
     sources, depths = zip(*(_pixels_under(result, frame, y, x) for result in results), strict=True)
@@ -32,12 +35,15 @@ def placed_results(results: Sequence[Contents], frame: Frame) -> list[Table]:
         own = np.flatnonzero(is_covered & (deepest == number))
         counts = result.pixels["count"].ravel()[source[own]].astype(int)
         rows = ragged_index(result.starts.ravel()[source[own]], counts)
-        table = Table(whole_columns(result, _NEEDED), copy=False)[rows]
+        own_extras = [extra for extra in result.profile.extras if extra.name in extras]
+        columns = whole_columns(result, [*_NEEDED, *(extra.name for extra in own_extras)])
+        table = Table({name.lower(): values for name, values in columns.items()}, copy=False)[rows]
         table["x"] = np.repeat(x[own], counts)
         table["y"] = np.repeat(y[own], counts)
-        table["mean"].unit = table["stddev"].unit = result.frame.axis.unit
+        for name in ("mean", "stddev", *(extra.name.lower() for extra in own_extras if extra.is_width)):
+            table[name].unit = result.frame.axis.unit
         tables.append(table)
-    return tables
+    return tables, is_covered.reshape(frame.shape)
 
 
 def _pixels_under(

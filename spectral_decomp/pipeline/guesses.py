@@ -1,12 +1,15 @@
-"""Turn the table of ``guesses=`` into components in channels."""
+"""Turn ``guesses=`` into components in channels."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.modeling import Model
 from astropy.table import Column, Table
 from numpy.lib.recfunctions import unstructured_to_structured
 
@@ -16,13 +19,19 @@ from ..cubes.placement import Placement
 from ..cubes.sky import sky_frame
 from ..cubes.tables import read_columns
 from ..exceptions import warn
+from ..execution.portable import OnMap
 from ..execution.tiles import COMPONENTS, Tiles, starts_of
 from ..files import open_maybe_gzipped
 from ..limits import MAX_COMPONENTS
+from ..profiles.base import Extra
 from ..ragged import ragged_index
+from ..results.contents import parameter_fields
 from ..results.decomposition import Decomposition
 from ..results.frames import frame_of_cards
+from .call import Call
 from .guess_places import placed_results, placed_rows
+from .model_guesses import model_tiles
+from .model_ties import ModelTies
 
 _NAMES = {
     *("x", "y", "amplitude", "mean", "stddev", "fwhm", "mean_channel", "fwhm_channels"),
@@ -31,11 +40,48 @@ _NAMES = {
 }
 
 
-def starting_tiles(guesses: Any, frame: Frame, placement: Placement, velocity_unit: str) -> Tiles:
-    """The guesses of each pixel, in channels."""
-    parts = [_rows_of(table, frame, velocity_unit) for table in _tables_on(frame, guesses)]
+class Guesses(NamedTuple):
+    """Each pixel's components, in channels. A count of -1 marks a pixel of which nothing is said."""
+
+    tiles: Tiles
+    search: bool  # Whether they are only a start.
+    ties: ModelTies | None = None  # If astropy's fitter must keep them.
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether any parameter is fixed or tied."""
+        records = self.tiles.in_memory[0][COMPONENTS]
+        return "limits" in (records.dtype.names or ()) and bool(
+            (np.diff(records["limits"], axis=1) == 0).any()
+        )
+
+
+def guesses_for(call: Call, given: Any, search: Any = True) -> tuple[Call, Guesses | None]:
+    """Without the search, the call is confined to the pixels that have guesses."""
+    if not isinstance(search, bool | np.bool_):
+        raise ValueError(f"search={search!r:.60} is not allowed: give True or False.")
+    if given is None and not search:
+        raise ValueError(
+            "search=False fits just the components of guesses=. Give a model, a table or results."
+        )
+    if given is None:
+        return call, None
+    if isinstance(given, Model):
+        tiles, ties = model_tiles(given, call, bool(search))
+    else:
+        tiles, ties = _table_tiles(given, call.frame, call.placement, call.settings.vel_unit), None
+    is_wanted = (tiles.image("count") >= 0) & (call.region.values if call.region else True)
+    if not search and not is_wanted.all():
+        call = replace(call, region=OnMap(is_wanted))
+    return call, Guesses(tiles, bool(search), ties)
+
+
+def _table_tiles(guesses: Any, frame: Frame, placement: Placement, velocity_unit: str) -> Tiles:
+    extras = placement.profile.extras
+    tables, is_covered = _tables_on(frame, guesses, [extra.name for extra in extras])
+    parts = [_rows_of(table, frame, velocity_unit, extras) for table in tables]
     flat, components = (np.concatenate(part) for part in zip(*parts, strict=True))
-    usable = (components[:, 0] > 0) & (components[:, 2] > 0) & np.isfinite(components).all(axis=1)
+    usable = (components[:, 0] > 0) & (components[:, 2] > 0) & np.isfinite(components[:, :3]).all(axis=1)
     components[:, 1] = means = placement.fitted(components[:, 1])
     before, after = placement.profile.extent()
     usable &= (means + after >= -0.5) & (means + before <= len(frame.axis) - 0.5)
@@ -52,12 +98,15 @@ def starting_tiles(guesses: Any, frame: Frame, placement: Placement, velocity_un
     counts = np.bincount(flat[usable], minlength=frame.shape[0] * frame.shape[1])
     kept = np.minimum(counts, MAX_COMPONENTS)
     rows = np.argsort(flat[usable], kind="stable")[ragged_index(starts_of(counts), kept)]
-    records = unstructured_to_structured(components[usable][rows], names=["amplitude", "mean", "sigma"])
-    return Tiles.of({"count": kept.astype(np.int16).reshape(frame.shape), COMPONENTS: records})
+    records = unstructured_to_structured(components[usable][rows], names=parameter_fields(placement.profile))
+    counts = np.where(is_covered, kept.reshape(frame.shape), -1).astype(np.int16)
+    return Tiles.of({"count": counts, COMPONENTS: records})
 
 
-def _rows_of(table: Table, frame: Frame, velocity_unit: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's flat pixel, and its amplitude, mean and sigma."""
+def _rows_of(
+    table: Table, frame: Frame, velocity_unit: str, extras: Sequence[Extra]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's flat pixel, and its parameters. Any extras that the table lacks are NaN."""
     lone = frame.shape == (1, 1) and not {"x", "x_pos"} & set(table.colnames)
     x, y = np.zeros((2, len(table))) if lone else (_column(table, name, f"{name}_pos").value for name in "xy")
     outside = ~(
@@ -69,18 +118,31 @@ def _rows_of(table: Table, frame: Frame, velocity_unit: str) -> tuple[np.ndarray
             f"guesses has {pixel}, which is not one of the cube's {size} pixels. "
             "Give a table on the same grid."
         )
-    components = _column(table, "amplitude", "amp").value, *_in_channels(table, frame, velocity_unit)
+    components = [_column(table, "amplitude", "amp").value, *_in_channels(table, frame, velocity_unit)]
+    for extra in extras:
+        values = (
+            _column(table, extra.name.lower())
+            if extra.name.lower() in table.colnames
+            else np.full(len(table), np.nan) * u.one
+        )
+        if extra.is_width:
+            axis = frame.axis if values.unit == u.one else frame.axis.converted(values.unit)
+            values = values / axis.channel_width(components[1])
+        components.append(values.value)
     return (y * frame.shape[1] + x).astype(np.int64), np.column_stack(components)
 
 
-def _tables_on(frame: Frame, guesses: Any) -> list[Table]:
-    """With x and y on the cube's own grid."""
+def _tables_on(frame: Frame, guesses: Any, extras: list[str]) -> tuple[list[Table], np.ndarray | bool]:
+    """With x and y on the cube's own grid; and a mask of the pixels that they speak for."""
+    names = _NAMES | {name.lower() for name in extras}
     if isinstance(guesses, str | PathLike):
-        guesses = _read(Path(guesses).expanduser())
+        guesses = _read(Path(guesses).expanduser(), names)
+    if isinstance(guesses, list | tuple) and not guesses:
+        return [Table(names=["x", "y", "amplitude", "mean", "stddev"])], True
     results = guesses if isinstance(guesses, list | tuple) else [guesses]
     if results and all(isinstance(result, Decomposition) for result in results):
         if frame.has_sky and all(result._contents.frame.has_sky for result in results):
-            return placed_results([result._contents for result in results], frame)
+            return placed_results([result._contents for result in results], frame, extras)
         if len(results) > 1:
             raise ValueError("Several results as guesses need sky positions, as does the cube. Give one.")
         guesses = results[0].table
@@ -88,13 +150,11 @@ def _tables_on(frame: Frame, guesses: Any) -> list[Table]:
         given = guesses if isinstance(guesses, Table) else Table(guesses)
     except (ValueError, TypeError):
         raise TypeError(
-            f"guesses={guesses!r:.60} is not allowed: give a table of components, or a Decomposition."
+            f"guesses={guesses!r:.60} is not allowed: give a table of components, results, or an astropy model."
         ) from None
-    table = Table(
-        {name.lower(): given[name] for name in given.colnames if name.lower() in _NAMES}, copy=False
-    )
+    table = Table({name.lower(): given[name] for name in given.colnames if name.lower() in names}, copy=False)
     coord = _positions(table, given.meta, frame) if frame.has_sky and len(table) else None
-    return [table if coord is None else placed_rows(table, coord, frame)]
+    return [table if coord is None else placed_rows(table, coord, frame)], True
 
 
 def _positions(table: Table, cards: dict[str, Any], frame: Frame) -> SkyCoord | None:
@@ -107,7 +167,7 @@ def _positions(table: Table, cards: dict[str, Any], frame: Frame) -> SkyCoord | 
     return SkyCoord(_column(table, "lon").value, _column(table, "lat").value, unit="deg", frame=system)
 
 
-def _read(path: Path) -> Table | Decomposition:
+def _read(path: Path, names: set[str]) -> Table | Decomposition:
     """By what the file holds, not by its name."""
     with open_maybe_gzipped(path) as file:
         start = file.read(2880)
@@ -118,7 +178,7 @@ def _read(path: Path) -> Table | Decomposition:
     for column in columns.columns:
         if column.key in table.colnames:
             raise ValueError(f"{path} has two columns named {column.key!r}. Delete one.")
-        if column.key in _NAMES - {"coord"}:
+        if column.key in names - {"coord"}:
             unit = None if column.key in ("x", "y", "lon", "lat") else columns.unit(column)
             table[column.key] = Column(column.numbers(), unit=unit)
     if not table.colnames:

@@ -33,6 +33,7 @@ STEPS_OF_CALL = {
     "decompose_with": _EVERY - _TRAINING - {"guesses"},
     "spectra together": _EVERY - _TRAINING - {"guesses"} - _NEIGHBOURS,
     "refit_spatial": _EVERY - _TRAINING - {"line factors"},
+    "refit": _EVERY - _NEIGHBOURS - {"line factors", "checkpoint"},
     "flag": _EVERY - _TRAINING - {"line factors", "guesses", "search", "spatial refit", "region"},
 }
 _USED_BY = {name: keyword.metadata["used_by"] for name, keyword in KEYWORDS.items()}

@@ -44,7 +44,9 @@ def inherited_noise(run: Run, call: Call, contents: Contents) -> Noise:
         channel_noise = model.channel_noise.copy()
         for start, stop in now.mask_out_ranges:
             channel_noise[int(start) : int(stop)] = np.nan
-        return noise_of_result(run, call, contents, replace(model, channel_noise=channel_noise))
+        return noise_of_result(
+            run, replace(call, region=None), contents, replace(model, channel_noise=channel_noise)
+        )
     if not call.noise and contents.given_noise:
         call = replace(call, noise=GivenNoise(OnMap(contents.pixels["rms"]), model.channel_noise))
     # Pixels outside the call's region keep their fits, so they need a noise too.

@@ -16,6 +16,7 @@ from ..fitting.batch import Fits
 from ..fitting.measure import Measured, measure
 from ..fitting.multiband import Multiband
 from ..fitting.skirt import scaled_skirts
+from ..fitting.ties import Ties
 from ..flags import Flag
 from ..methods.gausspyplus.recipe import REACH_OF_FLAGS
 from ..methods.likeness import Likeness
@@ -73,6 +74,8 @@ def measured_tile(
     prior_note = near.patch.note("prior")[near.pixels] if near else None
     fitted, prior = recipe.fit_weights(problem, fits.components, prior_note)
     component_flags, spectrum_flags = recipe.flag(problem, fits, near) if near else (0, 0)
+    if near:
+        spectrum_flags |= near.patch.quality["flags"][near.pixels] & int(Flag.EDITED)
     each, shared = measure(problem, fitted, fits, prior, component_flags)
     if near:
         skirts = scaled_skirts(near.patch.note("skirt")[near.pixels], problem.depths[:, None])
@@ -94,7 +97,7 @@ def measured_tile(
         parts.append(_shared_rows(reader, y, x, shared))
     rows = np.flatnonzero(reader.noise.is_counted(y, x))
     if len(rows):
-        counted = problem.subset(rows)
+        counted = replace(problem.subset(rows), ties=None)
         false = recipe.count_false(counted, counted.fits(fits.components[rows]))
         summary["false"] = [false.sum(), len(rows)]
     return Made(tile_from(no_results(reader).blank, window, y, x, _joined(parts)), summary)
@@ -124,7 +127,7 @@ def measure_beside_neighbours(
     if used_neighbours is not None:
         own["used_neighbours"][own["refittable"]] = used_neighbours
     patch, pixels, *_ = patch_around(fits, y, x, reach_of(likeness))
-    problem = reader.pixels(y, x)
+    problem = replace(reader.pixels(y, x), ties=Ties.of_note(patch.note("ties")[pixels]))
     stalled = Flag.WORK_LIMIT.is_set(patch.quality["flags"][pixels])
     final = problem.fits(patch.components[pixels]).stalling(stalled)
     near = Neighbourhood(patch, pixels, likeness, own["used_neighbours"])

@@ -63,8 +63,7 @@ def measure_noise(run: Run, call: Call, earlier: Tiles | None = None) -> Noise:
 
 
 def noise_of_result(run: Run, call: Call, contents: Contents, model: NoiseModel) -> Noise:
-    """The rms of an earlier result, in the pixels that have not been masked since."""
-    call = replace(call, region=None)
+    """The rms of an earlier result, in the call's pixels that have not been masked since."""
     recall = functools.partial(_recall_tile, call, model, contents.tiles)
     found = run.step("finding blanks", recall, Tiles(call.grid, _UNMEASURED), call.work(call.grid))
     return _noise_from(run, call, model, found, contents.given_noise, pool=False)

@@ -118,6 +118,7 @@ class Reader:
                 ("estimate", "f8", (3, size)),
                 ("prior", "f4", (3, size)),
                 ("skirt", "f4", (len(self.cubes), SKIRT_SIZE)),
+                ("ties", "f4", (2, size)),
             ]
         )
 

@@ -46,7 +46,7 @@ class MapRounds(TiledRounds):
         measure_part = functools.partial(measure_beside_neighbours, self.fits, likeness, self.used_neighbours)
         measure = functools.partial(measure_part, reader, True)
         outside = None
-        if refitted and self.n_refittable.sum() < noise.work.sum():
+        if refitted and call.region and self.n_refittable.sum() < noise.work.sum():
             outside = call_outside(call, self.earlier.settings)
             lasting = lasting_tiles(self.earlier, outside, noise.model)
             measure = functools.partial(
@@ -89,6 +89,8 @@ def _load_tile(reader: Reader, earlier: Tiles, coherent: bool, window: Window) -
     records = old[COMPONENTS]
     factors = (old["units"] / rows["units"])[owners]
     rows[COMPONENTS]["snr"] *= factors
+    rows["refittable"] &= ~Flag.EDITED.is_set(old["pixel"]["flags"])
+    rows[COMPONENTS]["ties"] = records["ties"]
     rows[COMPONENTS]["prior"] = records["prior"]
     rows[COMPONENTS]["prior"][:, :2, 0] *= factors[:, None]
     rows[COMPONENTS]["skirt"][:, 0] = scaled_skirts(records["skirt"], factors)

@@ -34,7 +34,7 @@ def fitted_again(
 ) -> Contents:
     """Through the stages of an earlier result, with its noise and what it learned of the sky."""
     contents = earlier
-    stages = [stage for stage in earlier.history if stage.name not in ("select", "flag")]
+    stages = [stage for stage in earlier.history if stage.name not in ("select", "flag", "edit")]
     for _, group in itertools.groupby(
         stages, lambda stage: (stage.settings, stage.fitter, stage.region, stage is stages[0])
     ):

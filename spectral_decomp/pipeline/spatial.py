@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import warn
+from ..results.contents import CONSTRAINED_FIT
 from ..results.decomposition import Decomposition
 from ..results.together import on_its_own
 from .adaptation import under_response
@@ -43,6 +44,11 @@ def refit_spatial(
                 "longer align with theirs."
             )
             earlier = on_its_own(earlier)
+        if [name for name in earlier.stages if name not in ("flag", "select", "edit")][-1] == CONSTRAINED_FIT:
+            warn(
+                "This result's model had fixed or tied parameters, which refit_spatial does not keep. fixed= and "
+                "bounds= hold in both stages, and so do the edits of refit()."
+            )
         open_checkpoint(run, call, fit=earlier, phase=[np.array(phases)])
         noise = inherited_noise(run, call, earlier)
         if call.region is None:  # Or the other pixels' lines would change their shapes.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..cubes.blanks import blank_fillers
+from ..cubes.continuum import amplitude_units
 from ..cubes.window import Window
 from ..execution.tiles import Tiles
 from ..fitting.baselines import absorbing
@@ -12,6 +13,7 @@ from ..fitting.batch import Spectra
 from ..fitting.noise_model import NoiseModel
 from ..fitting.problem import Problem
 from .call import Call
+from .ranges import narrowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,11 @@ def problem_from(
         behind = call.continuum.at(y, x)
         factor = recipe.limits(call.settings, spectra.n_channels)[0].amplitude_factor
         spectra = absorbing(spectra, behind.values / rms[:, None], behind.level / rms, factor)
+    if amplitudes := call.ranges.get("amplitude"):
+        units = (
+            amplitude_units(rms, call.continuum_at(y, x)) if call.continuum else call.frame.calibrated(rms)
+        )
+        spectra = replace(spectra, amplitude_range=np.divide(amplitudes, units[:, None]))
     return problem_of(call, model, spectra)
 
 
@@ -95,7 +102,7 @@ def problem_of(call: Call, model: NoiseModel, spectra: Spectra) -> Problem:
         used = (spectra.weight > 0) | spectra.spikes
         has_gap = np.count_nonzero(np.diff(used, prepend=False, append=False), axis=1) > 2
         spectra = replace(spectra, peak=np.where(has_gap, spectra.peak / heights[-2], spectra.peak))
-    return Problem(spectra, call.settings, model, call.solver, bounds, rules)
+    return Problem(spectra, call.settings, model, call.solver, narrowed(bounds, call.ranges), rules)
 
 
 def cleaned(values: np.ndarray, model: NoiseModel) -> np.ndarray:

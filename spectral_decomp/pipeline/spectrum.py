@@ -25,10 +25,12 @@ _UNEVEN = 0.2  # Of a channel. A smaller jump moves a line by under a tenth of o
 _VELOCITY_KINDS: dict[Any, str] = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
 
 
-def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, Any]) -> Decomposition:
+def decompose_spectrum(
+    values: Any, axis: Any, guesses: Any, search: Any, options: dict[str, Any]
+) -> Decomposition:
     frame, source = as_cube(values, axis)
     with begin("spectrum", (frame, source), options) as (run, call):
-        fit = Decomposition(decompose_in(run, [call], guesses)[0])
+        fit = Decomposition(decompose_in(run, [call], guesses, search=search)[0])
     found, gaps = fit._contents.components, np.flatnonzero(frame.axis.missing_channels())
     if not (
         abs(found["mean"] - gaps[:, None] - 0.5) < REACH * found["sigma"] + 1 + np.ptp(call.profile.extent())
@@ -52,7 +54,7 @@ def decompose_spectrum(values: Any, axis: Any, guesses: Any, options: dict[str, 
         Source(spread(source.data.ravel(), places)[:, None, None]),
     )
     with begin("decompose", filled, options | {"checkpoint": None}) as (run, call):
-        return Decomposition(decompose_in(run, [call], guesses)[0])
+        return Decomposition(decompose_in(run, [call], guesses, search=search)[0])
 
 
 def check_even(axis: SpectralAxis, found: np.ndarray) -> None:

@@ -1,21 +1,47 @@
 """A map to click on, beside the fit of the chosen pixel."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.backend_bases import key_press_handler
+from matplotlib.backend_bases import MouseButton, key_press_handler
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from ..cubes.frame import Frame
 from ..pipeline.inspection import Inspection
 from ..results.columns import Rows
 from ..results.decomposition import Decomposition
 from . import style
+from .marking import Marking
 from .spectra import add_legend, draw_spectrum
 from .structures import colours_of
 
 _ARROWS = {"left": (-1, 0), "right": (1, 0), "up": (0, 1), "down": (0, -1)}
+_HELP = "Click or arrow keys: choose a pixel.  m: next map.\nRight click or lasso: mark pixels.  Esc: clear the marks."
+
+Shown = tuple[np.ndarray, str]
+
+
+def _integral(fit: Decomposition, frame: Frame) -> Shown:
+    shown = style.integral_shown(fit.moment(0), frame)
+    return shown.value, style.label("Model", shown.unit)
+
+
+def _centroid(fit: Decomposition, frame: Frame) -> Shown:
+    unit = style.display_axis(frame.axis)[0].unit
+    return fit.moment(1).value * frame.axis.unit.to(unit), style.label("Moment 1", unit)
+
+
+_MAPS: list[Callable[[Decomposition, Frame], Shown]] = [
+    _integral,
+    _centroid,
+    lambda fit, _: (fit.n_components.value, "Components"),
+    lambda fit, _: (fit.reduced_chi2.value, "Reduced $\\chi^2$"),
+    lambda fit, frame: (fit.noise.value, style.label("Noise", frame.unit)),
+]
 
 
 def explore(inspection: Inspection) -> Figure:
@@ -30,11 +56,14 @@ class _Explorer:
         self.map = style.map_axes(figure, places[:, 0], frame)
         self.top = figure.add_subplot(places[0, 1])
         self.bottom = figure.add_subplot(places[1, 1], sharex=self.top)
-        fit = Decomposition(inspection.contents)
-        shown, self.labels = style.integral_shown(fit.moment(0), frame), fit.structures().labels
-        image, unit = shown.value, shown.unit
-        style.show_map(self.map, frame, image, style.label("Model", unit))
-        self.map.set_title("Click a pixel, or use the arrow keys", fontsize=9)
+        self.fit = Decomposition(inspection.contents)
+        self.labels = self.fit.structures().labels
+        self.maps = itertools.cycle(_MAPS)
+        image, name = next(self.maps)(self.fit, frame)
+        style.show_map(self.map, frame, image, name)
+        self.map.set_title(_HELP, fontsize=9)
+        self.marking = Marking(self.map, frame.shape)
+        figure.region = self.marking.region  # type: ignore[attr-defined]
         self.marker = self.map.add_patch(
             Rectangle((0, 0), 1, 1, fill=False, edgecolor=style.MODEL, linewidth=2)
         )
@@ -81,13 +110,25 @@ class _Explorer:
                 transform=self.top.get_xaxis_transform(),
             )
 
+    def show_next_map(self) -> None:
+        values, name = next(self.maps)(self.fit, self.inspection.contents.frame)
+        image = self.map.images[0]
+        image.set_data(values)
+        image.set_clim(*style.span(values))
+        image.colorbar.set_label(name, fontsize=9)
+        self.figure.canvas.draw_idle()
+
     def on_click(self, event: Any) -> None:
         zooming = getattr(self.figure.canvas.toolbar, "mode", "")
-        if event.inaxes is self.map and not zooming:
+        if event.inaxes is self.map and event.button != MouseButton.RIGHT and not zooming:
             self.show(round(event.xdata), round(event.ydata))
 
     def on_key(self, event: Any) -> None:
         if event.key in _ARROWS:
             self.show(self.x + _ARROWS[event.key][0], self.y + _ARROWS[event.key][1])
+        elif event.key == "m":
+            self.show_next_map()
+        elif event.key == "escape":
+            self.marking.clear()
         else:
             key_press_handler(event)

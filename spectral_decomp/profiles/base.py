@@ -12,13 +12,13 @@ import numpy as np
 from .response import Smoothing
 
 REACH = 5.0  # Sigmas past which a Gaussian counts as zero: it is under 4e-6 of its peak there.
-GAUSSIAN, HYPERFINE = range(2)  # The kinds of `Shape`.
-MOST_PARAMETERS = 4  # Of a line.
+GAUSSIAN, HYPERFINE, TABULATED = range(3)  # The kinds of `Shape`.
+MOST_PARAMETERS = 6  # Of a line.
 AT_ONCE = 128  # Channels that are smoothed.
 
 
 class Extra(NamedTuple):
-    """A parameter beyond the first three. It has no unit, and becomes a column of the table."""
+    """A parameter beyond the first three. It becomes a column of the table."""
 
     name: str
     meaning: str
@@ -28,6 +28,7 @@ class Extra(NamedTuple):
     is_opacity: bool = False  # Neighbours are compared in those.
     ucd: str = "stat.fit.param"  # The IVOA's name for its meaning.
     undetermined: int = 0  # The `Flag` under which it has no error.
+    is_width: bool = False  # Then it is in channels, and its start and bounds are in sigmas.
 
 
 class Shape(NamedTuple):
@@ -36,9 +37,12 @@ class Shape(NamedTuple):
     kind: int  # Its branch in `evaluation`.
     offsets: np.ndarray  # Of the transitions, as `Hyperfine` has them. A Gaussian has none.
     strengths: np.ndarray
-    main: float
+    main: float  # Or for a table, the direction of z.
     smoothing: Smoothing = Smoothing.none()
     scratch: np.ndarray = np.zeros((0, 0))  # See `scratch_for`.
+    reach: float = REACH
+    table: np.ndarray = np.zeros((0, 0))  # See `tabulated.Table`.
+    axes: np.ndarray = np.zeros((0, 5))
 
     def under(self, smoothing: Smoothing) -> "Shape":
         return self._replace(smoothing=smoothing, scratch=scratch_for(len(smoothing.kernel)))
@@ -97,10 +101,13 @@ class Profile(Protocol):
 
 
 def started(extras: Sequence[Extra], gaussians: np.ndarray) -> np.ndarray:
-    """Lines from guesses of amplitude, mean and sigma, which lie along the last axis."""
+    """Lines from guesses of amplitude, mean and sigma along the last axis, and of any extras that are not NaN."""
     if not extras:
-        return gaussians
-    starts = np.where(np.isnan(gaussians[..., :1]), np.nan, [extra.start for extra in extras])
+        return gaussians[..., :3]
+    units = np.where([extra.is_width for extra in extras], gaussians[..., 2:3], 1.0)
+    starts = np.where(np.isnan(gaussians[..., :1]), np.nan, units * [extra.start for extra in extras])
+    if gaussians.shape[-1] > 3:
+        starts = np.where(np.isnan(gaussians[..., 3:]), starts, gaussians[..., 3:])
     return np.concatenate([gaussians[..., :3], starts], axis=-1)
 
 

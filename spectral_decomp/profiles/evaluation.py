@@ -6,17 +6,18 @@ import numpy as np
 
 from ..jit import helper
 from ..numerics import ZERO, span
-from .base import AT_ONCE, GAUSSIAN, HYPERFINE, MOST_PARAMETERS, Shape
+from .base import AT_ONCE, HYPERFINE, MOST_PARAMETERS, TABULATED, Shape
 from .gaussian import add_gaussian, gaussian_derivatives
 from .hyperfine import add_hyperfine, hyperfine_derivatives
 from .response import CHANNEL_VARIANCE, FADE, NARROWEST, PHASE_WEIGHTS, PHASES, UNDER, WELL_SAMPLED, Smoothing
+from .splines import add_tabulated, tabulated_derivatives
 
 _LINE, _ONES = -2, -1  # Rows of `Shape.scratch`.
 
 
 @helper
 def n_parameters(shape: Shape) -> int:
-    return 3 if shape.kind == GAUSSIAN else MOST_PARAMETERS
+    return 3 + (shape.kind == HYPERFINE) + len(shape.axes)
 
 
 @helper
@@ -29,7 +30,9 @@ def extent(shape: Shape) -> tuple[float, float]:
 def add(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
     """Add `sign` times a line to the channels [start, stop) of `total`."""
     share = _share_of(shape.smoothing, line[2])[0]
-    if share < 1:
+    if shape.kind == TABULATED:
+        add_tabulated(shape, total, line, sign, start, stop)
+    elif share < 1:
         _add_plain(shape, total, line, sign * (1 - share), start, stop)
     if share > 0:
         _add_smoothed(shape, total, line, sign * share, start, stop)
@@ -41,7 +44,9 @@ def derivatives(
 ) -> None:
     """Set those channels of `rows` to the weighted derivatives by each parameter."""
     share, slope = _share_of(shape.smoothing, line[2])
-    if share < 1:
+    if shape.kind == TABULATED:
+        tabulated_derivatives(shape, line, weight, start, stop, rows)
+    elif share < 1:
         _plain_derivatives(shape, line, weight, start, stop, rows)
     for first in range(start, stop if share > 0 else start, AT_ONCE):
         count = min(AT_ONCE, stop - first)
@@ -147,7 +152,7 @@ def _fill_smoothed(shape: Shape, line: np.ndarray, first: int, count: int) -> No
     scratch = shape.scratch
     own = scratch[_LINE]
     sums = scratch[MOST_PARAMETERS:]
-    for parameter in range(MOST_PARAMETERS):
+    for parameter in range(n_parameters(shape)):
         for index in span(0, count):
             sums[parameter, index] = 0.0
     for phase in range(len(PHASES)):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.modeling.models import Gaussian1D
 
-from .base import Extra, Profile, Shape
+from .base import TABULATED, Extra, Profile, Shape
 from .hyperfine import Hyperfine1D
 from .places import Places
 from .response import CHANNEL_VARIANCE, Response, Smoothing
@@ -20,7 +20,9 @@ _MOST_TAPS = 31
 
 def with_response(profile: Profile, response: Response | None) -> Profile:
     """A Gaussian needs a known kernel: under a Gaussian response it stays a Gaussian."""
-    if response is None or not response.variance or not (response.kernel or profile.extras):
+    if response is None or not response.variance or profile.shape.kind == TABULATED:
+        return profile
+    if not (response.kernel or profile.extras):
         return profile
     kernel = (
         np.array(response.kernel) if response.kernel else _kernel_of(response.variance - CHANNEL_VARIANCE)

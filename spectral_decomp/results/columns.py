@@ -233,15 +233,16 @@ MEASURED_RELIABILITY_COLUMNS = {
 def columns_of_extra(number: int, extra: Extra) -> dict[str, Column]:
     """For one of a profile's own parameters."""
 
+    def value(rows: Rows) -> np.ndarray:
+        return rows.found[extra.name] * (rows.width if extra.is_width else 1.0)
+
     def error(rows: Rows) -> np.ndarray:
-        return np.where(rows.found["flags"] & extra.undetermined, np.nan, rows.errors[3 + number])
+        errors = rows.errors[3 + number] * (rows.width if extra.is_width else 1.0)
+        return np.where((rows.found["flags"] & extra.undetermined > 0) & (errors != 0), np.nan, errors)
 
     remark = f"; NaN if the data do not determine {extra.name}"
-    return with_errors(
-        Column(
-            extra.name, extra.meaning, extra.ucd, lambda rows: rows.found[extra.name], "", error, True, remark
-        )
-    )
+    unit = "spectral" if extra.is_width else ""
+    return with_errors(Column(extra.name, extra.meaning, extra.ucd, value, unit, error, True, remark))
 
 
 def _kelvin_scales(contents: Contents) -> tuple[float, float]:

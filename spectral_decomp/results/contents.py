@@ -43,6 +43,10 @@ PIXEL = np.dtype(
 )
 BLANK = np.array((-1, 0, np.nan, np.nan, np.nan, np.nan, *NO_FINGERPRINT.item()), PIXEL)
 
+# The stages of search=False.
+GIVEN_FIT = "fit of given components"
+CONSTRAINED_FIT = "constrained fit"
+
 
 class Stage(NamedTuple):
     """One step in the making of a result."""
@@ -337,5 +341,6 @@ def component_dtype(profile: "Profile | Layout") -> np.dtype:
             ("neighbour_weight", "f4"),
             ("prior", "f4", (3, len(names))),  # See `measurement.prior_terms`.
             ("skirt", "f4", (SKIRT_SIZE,)),
+            ("ties", "f4", (2, len(names))),  # See `Ties.as_note`.
         ]
     )

@@ -19,6 +19,7 @@ from ..fitting.layout import Layout
 from ..fitting.multiband import Multiband
 from ..fitting.noise_model import NoiseModel, whitened_modes
 from ..fitting.problem import Problem
+from ..fitting.ties import Ties
 from ..methods.choice import recipe_for
 from ..settings.keywords import in_channels
 from .contents import Contents
@@ -100,7 +101,8 @@ def _pixels(
         model_problem(member, y, x, layout.lines_in(number, components, depths)[0], noise, relative)
         for number, member in enumerate(members)
     )
-    problem = Multiband(cubes, layout, noise or shared.noise_model, depths)
+    ties = Ties.of_note(found["components"]["ties"].reshape(len(y), -1, 2, layout.size()))
+    problem = Multiband(cubes, layout, noise or shared.noise_model, depths, ties=ties)
     note = None if noise else found["components"]["prior"].reshape(len(y), -1, 3, layout.size())
     fitted, prior = recipe_for(problem.settings).fit_weights(problem, components, note)
     return ModelPixels(y, x, lines, records["errors"].astype(float), problem, band, components, fitted, prior)
@@ -161,4 +163,5 @@ def pixel_covariance(contents: Contents, x: int, y: int, by_baseline: np.ndarray
     matrix = pixel.covariance(by_lines, True, np.pad([by_baseline], ((count * size, 0), (0, 0)))).matrix[0, 0]
     with np.errstate(invalid="ignore", divide="ignore"):  # A parameter that no data hold.
         scales = np.append(pixel.errors[0, :, :size].ravel() / np.sqrt(matrix.diagonal()[:-1]), 1.0)
+    scales[:-1][pixel.errors[0, :, :size].ravel() == 0] = 0  # Fixed ones.
     return matrix * scales * scales[:, None]

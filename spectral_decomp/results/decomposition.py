@@ -17,7 +17,7 @@ from ..cubes.spectral_unit import with_spectral_unit
 from ..exceptions import warn
 from ..fitting.noise_model import NoiseModel
 from ..settings import Settings
-from . import file, maps, models, moments, phases
+from . import file, html, maps, models, moments, phases
 from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
 from .contents import Contents
@@ -54,6 +54,13 @@ class Decomposition:
         contents, (height, width) = self._contents, self._contents.frame.shape
         counts = f"{len(contents.components):,} components in {contents.fitted.sum():,} spectra"
         return f"<Decomposition: {counts} of {width} x {height} pixels, method {contents.settings.method!r}>"
+
+    def _repr_html_(self) -> str:
+        contents = self._contents
+        total = len(contents.components)
+        names = ["x", "y", "amplitude", "mean", "fwhm", *(extra.name for extra in contents.profile.extras)]
+        head = component_table(contents, range(min(total, html.N_SHOWN)))
+        return html.short_table(repr(self), head, [*names, "integral", "snr", "reliability", "flags"], total)
 
     @property
     def table(self) -> QTable:

@@ -32,7 +32,7 @@ FORMAT_VERSION = 4
 EXTENSIONS = {
     "COMPONENTS": "The table, with ``lon`` and ``lat`` in degrees, in the frame ``COORDSYS``. Not read back.",
     "NOISE, N_COMPONENTS, REDUCED_CHI2, AICC, PVALUE, FLAGS": "The maps, with WCS and beam. Not read back.",
-    "FITTED": "The components in channels and noise units, with their priors and skirts, by row and column.",
+    "FITTED": "The components in channels and noise units, with priors, skirts and ties, by row and column.",
     "PIXELS": "Each pixel's count (-1 if not fitted), flags, rms, goodness of fit and fingerprint, by rows.",
     "CHANNELS": "The spectral axis, and each channel's relative noise.",
     "BASELINES": "Each pixel's coefficients of the noise model's baseline modes, row by row.",
@@ -204,7 +204,7 @@ def _components_before_version_4(
     records: Callable[..., np.ndarray], dtype: np.dtype, version: int
 ) -> np.ndarray:
     """They had no skirts. Their priors are taken to be the ones that give the stored errors and weights."""
-    absent = ("prior", "skirt", "neighbour_weight")[: 3 if version == 1 else 2]
+    absent = ("prior", "skirt", "ties", "neighbour_weight")[: 4 if version == 1 else 3]
     stored = records("FITTED", np.dtype([field for field in dtype.descr if field[0] not in absent]))
     components = scratch_array(stored.shape, dtype)
     for name in stored.dtype.names or ():

@@ -85,7 +85,8 @@ def _parameter_covariance(contents: Contents, x: int, y: int) -> np.ndarray:
     rms = contents.frame.calibrated(contents.pixels["rms"][y, x])
     scales = np.ones((len(found), contents.profile.size()))
     scales[:, 0] = contents.units[y, x] if contents.continuum else rms
-    scales[:, 1:3] = axis.channel_width(found["mean"])[:, None]
+    is_spectral = [False, True, True, *(extra.is_width for extra in contents.profile.extras)]
+    scales[:, is_spectral] = axis.channel_width(found["mean"])[:, None]
     scales[:, 1] *= np.sign(axis.values[1] - axis.values[0])
     rows = slice(None, None, -1 if contents.is_reversed else 1)
     order = np.arange(scales.size).reshape(scales.shape)[rows].ravel()
@@ -123,7 +124,10 @@ def _bare_model(contents: Contents, x: int, y: int) -> Model:
             line["snr"] * rms * frame.unit,
             mean,
             width,
-            *(line[extra.name] for extra in contents.profile.extras),
+            *(
+                line[extra.name] * (width / line["sigma"] if extra.is_width else 1)
+                for extra in contents.profile.extras
+            ),
             channel=direction * width / line["sigma"],
             origin=place - line["mean"],
         )

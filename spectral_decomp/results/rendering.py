@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..profiles.base import REACH
 from ..ragged import ragged_index
 
 if TYPE_CHECKING:
@@ -18,8 +19,12 @@ def lines_of(profile: "Profile", records: np.ndarray) -> np.ndarray:
 def line_samples(
     profile: "Profile", records: np.ndarray, start: int, stop: int, reach: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Flat lists of component, channel and value, for the channels of a range within `reach` sigmas."""
+    """Flat lists of component, channel and value, for the channels of a range within `reach` sigmas.
+
+    That is for a Gaussian. A profile with wider wings gets more.
+    """
     before, after = profile.extent()
+    reach *= profile.shape.reach / REACH
     first = np.clip(np.ceil(records["mean"] + before - reach * records["sigma"]), start, stop).astype(int)
     lengths = (
         np.clip(np.floor(records["mean"] + after + reach * records["sigma"]) + 1, first, stop).astype(int)

@@ -12,7 +12,7 @@ from astropy.table import QTable
 from spectral_cube import BooleanArrayMask, DaskSpectralCube, Projection
 
 from ..execution.grid import Grid, tile_side
-from . import maps, structure_file
+from . import html, maps, structure_file
 from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
 from .contents import Contents
@@ -52,6 +52,10 @@ class Structures:
             f"<Structures: {len(self):,} with {np.count_nonzero(self._labels):,} of {len(self._labels):,} "
             "components>"
         )
+
+    def _repr_html_(self) -> str:
+        names = ["label", "n_pixels", "mean", "stddev", "flux", "flux_err", "radius", "reliability"]
+        return html.short_table(repr(self), self._table, names, len(self))
 
     @property
     def table(self) -> QTable:

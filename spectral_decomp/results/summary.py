@@ -111,9 +111,11 @@ def _describe_history(contents: Contents) -> str:
     lines = []
     runs = itertools.groupby(contents.history, lambda stage: (stage.region, stage.settings, stage.fitter))
     for (region, settings, fitter), stages in runs:
-        lines.append(
-            (", ".join(stage.name for stage in stages) + " in a region" * bool(region), settings, fitter)
-        )
+        names = ", ".join(stage.name for stage in stages)
+        if region:
+            edges = np.append(region, contents.pixels.size)[: (len(region) + 1) // 2 * 2]
+            names += f" in a region of {np.diff(edges)[::2].sum():,} pixels"
+        lines.append((names, settings, fitter))
     if len(lines) == 1:
         return lines[0][0]
     return f"\n{'':28}".join(

@@ -12,6 +12,7 @@ import astropy.units as u
 from ..exceptions import suggestion, warn
 from ..files import atomic, read_text
 from ..limits import MAX_SETTINGS_BYTES
+from . import shapes
 from .lines import HyperfineLine, as_literal
 
 SECTIONS = ("DEFAULT", "training", "preparation", "decomposition", "spatial fitting")
@@ -40,8 +41,15 @@ _QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)[\s*]*([A-Za-z].*)")
 def format_value(value: Any, nested: bool = False) -> str:
     if isinstance(value, u.Quantity):
         return repr(f"{float(value.value)!r} {value.unit.to_string()}")
-    if isinstance(value, HyperfineLine):
-        return ascii(as_literal(value)).replace("#", r"\x23").replace(";", r"\x3b")  # These start comments.
+    if isinstance(value, HyperfineLine | shapes.LineShape):
+        literal = as_literal(value) if isinstance(value, HyperfineLine) else shapes.as_literal(value)
+        return ascii(literal).replace("#", r"\x23").replace(";", r"\x3b")  # These start comments.
+    if isinstance(value, dict):
+        return (
+            "{"
+            + ", ".join(f"{name!a}: {format_value(item, nested=True)}" for name, item in value.items())
+            + "}"
+        )
     if isinstance(value, tuple):
         items = ", ".join(format_value(item, nested=True) for item in value)
         return f"({items})" if nested else f"[{items}]"

@@ -12,6 +12,7 @@ import astropy.units as u
 from ..exceptions import FILTERS_LOCK, check_choice, suggestion
 from ..limits import MAX_COMPONENTS
 from . import ini, kinds
+from .constraints import checked_constraints
 from .kinds import NOT_NEGATIVE, POSITIVE, PROBABILITY, SHARE, SWITCH, or_quantity, whole
 from .lines import checked_line
 
@@ -103,7 +104,16 @@ class Settings:
     )
 
     line: Any = _keyword(
-        "limits", None, None, "A hyperfine line such as ``N2H+ 1-0``, or ``thick`` (extended)."
+        "limits",
+        None,
+        None,
+        "A hyperfine line such as ``N2H+ 1-0``; ``thick``; or a shape: ``gauss-hermite``, ``voigt`` or ``infall`` (extended).",
+    )
+    fixed: Any = _keyword(
+        "limits", None, None, "Columns that are held in every component, as in ``tau=0.1`` (extended)."
+    )
+    bounds: Any = _keyword(
+        "limits", None, None, "Their least and most, as in ``mean=5km/s:12km/s`` (extended)."
     )
     absorption: bool = _keyword(
         "reading", False, SWITCH, "Fit Gaussians in opacity against a continuum (extended)."
@@ -293,6 +303,8 @@ class Settings:
         check_choice("preset", self.preset, PRESETS)
         check_choice("smoothing", self.smoothing, ("gaussian", "total_variation"))
         object.__setattr__(self, "line", checked_line(self.line))
+        for name in ("fixed", "bounds"):
+            object.__setattr__(self, name, checked_constraints(name, getattr(self, name)))
         if self.smoothing != "gaussian" and any(
             isinstance(alpha, u.Quantity) for alpha in (self.alpha1, self.alpha2)
         ):

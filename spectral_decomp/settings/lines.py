@@ -11,6 +11,8 @@ import astropy.units as u
 import numpy as np
 from astropy.constants import c
 
+from .shapes import KNOWN_SHAPES, LineShape, from_literal
+
 THICK = "thick"
 LIGHT = float(c.value)  # m/s
 
@@ -82,6 +84,46 @@ class HyperfineLine:
     def __repr__(self) -> str:
         return f"<HyperfineLine {self.name!r} of {len(self._offsets)} transitions>"
 
+    @classmethod
+    def named(cls, name: str) -> "HyperfineLine":
+        """Give a line that the package knows, as a start for one's own.
+
+        Parameters
+        ----------
+        name : str
+            As for ``line=``.
+
+        Returns
+        -------
+        HyperfineLine
+
+        Examples
+        --------
+        >>> known = HyperfineLine.named("HCN 1-0")
+        >>> own = HyperfineLine(
+        ...     strengths=known.strengths * [1, 1, 0.8], offsets=known.offsets, rest_frequency=known.rest_frequency
+        ... )
+        """
+        found = checked_line(name)
+        if found not in known_table():
+            raise ValueError(f"{name!r:.60} is no hyperfine line. Give one of: {'; '.join(known_table())}.")
+        return known_line(found)
+
+    @property
+    def strengths(self) -> np.ndarray:
+        """The transitions' relative opacities."""
+        return np.array(self._strengths)
+
+    @property
+    def offsets(self) -> u.Quantity:
+        """Their radio velocities, when the gas is at rest."""
+        return (self._offsets * u.m / u.s).to(u.km / u.s)
+
+    @property
+    def rest_frequency(self) -> u.Quantity | None:
+        """The frequency of zero offset, if it is known."""
+        return self._rest_frequency * u.Hz if self._rest_frequency else None
+
 
 def _in(unit: u.UnitBase, value: Any, name: str) -> np.ndarray:
     if not (
@@ -124,10 +166,12 @@ def _key(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", name)
 
 
-def checked_line(value: Any) -> str | HyperfineLine | None:
+def checked_line(value: Any) -> str | HyperfineLine | LineShape | None:
     """A name in its usual spelling. A molecule alone stands for its lowest transition."""
-    if value is None or isinstance(value, HyperfineLine):
+    if value is None or isinstance(value, HyperfineLine | LineShape):
         return value
+    if isinstance(value, dict) and value.keys() == {"name", "parameters", "samples"}:
+        return from_literal(value)
     if isinstance(value, dict) and value.keys() == {"name", "strengths", "offsets_m_s", "rest_hz"}:
         rest = value["rest_hz"] * u.Hz if value["rest_hz"] else None
         return HyperfineLine(
@@ -136,10 +180,10 @@ def checked_line(value: Any) -> str | HyperfineLine | None:
             offsets=value["offsets_m_s"] * u.m / u.s,
             rest_frequency=rest,
         )
-    for name in (THICK, *known_table()) if isinstance(value, str) else ():
+    for name in (THICK, *KNOWN_SHAPES, *known_table()) if isinstance(value, str) else ():
         if _key(value) in (_key(name), _key(name.split()[0])):
             return name
     raise ValueError(
-        f"line={value!r:.60} is not known. Give 'thick', an sd.HyperfineLine, or one of: "
-        f"{'; '.join(known_table())}."
+        f"line={value!r:.60} is not known. Give an sd.HyperfineLine, an sd.LineShape, or one of: "
+        f"{'; '.join([THICK, *KNOWN_SHAPES, *known_table()])}."
     )

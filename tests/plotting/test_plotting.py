@@ -84,3 +84,39 @@ def test_explore_follows_clicks_and_arrows(cube, fit):
     for key in ("right", "right", "down", "a"):
         canvas.callbacks.process("key_press_event", KeyEvent("key", canvas, key))
     assert titles(figure) == ["x = 5, y = 1"]
+
+
+def drag(figure, *pixels):
+    """With the right button, from the first (x, y) to the last."""
+    names = ["button_press_event", *["motion_notify_event"] * (len(pixels) - 1), "button_release_event"]
+    for name, pixel in zip(names, [*pixels, pixels[-1]], strict=True):
+        place = figure.axes[0].transData.transform(pixel)
+        figure.canvas.callbacks.process(name, MouseEvent(name, figure.canvas, *place, 3))
+
+
+def press(figure, key):
+    figure.canvas.callbacks.process("key_press_event", KeyEvent("key", figure.canvas, key))
+
+
+def test_explore_marks_pixels_for_an_edit(cube, fit):
+    figure = cube.gpp.explore(fit)
+    figure.canvas.draw()
+    shown = titles(figure)
+    drag(figure, (0.6, 0.6), (3.4, 0.6), (3.4, 2.4), (0.6, 2.4))
+    drag(figure, (4.2, 0.1))
+    drag(figure, (1.1, 0.9))
+    assert np.argwhere(figure.region).tolist() == [[0, 4], [1, 2], [1, 3], [2, 1], [2, 2], [2, 3]]
+    assert titles(figure) == shown
+    edited = cube.gpp.refit(fit, region=figure.region, guesses=[])
+    press(figure, "escape")
+    assert not figure.region.any()
+    assert sd.Flag.EDITED.is_set(edited.flags).sum() == 6
+
+
+def test_explore_switches_its_map(cube, fit):
+    figure = cube.gpp.explore(fit)
+    image = figure.axes[0].images[0]
+    for _ in range(2):
+        press(figure, "m")
+    np.testing.assert_array_equal(image.get_array().filled(np.nan), fit.n_components.value)
+    assert image.colorbar.ax.get_ylabel() == "Components"

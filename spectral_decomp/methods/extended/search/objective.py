@@ -21,7 +21,7 @@ from ....jit import helper, kernel
 from ...likeness import Likeness
 from .. import constants
 from .matching import add_pair, match, pair_costs, per_step
-from .penalties import penalise, thresholds
+from .penalties import Freedom, penalise, thresholds
 from .state import N_NEIGHBOURS, Components, Costs, Metric, Neighbours, neighbours_components, present
 
 
@@ -54,6 +54,16 @@ def _add_floor(data: np.ndarray, weights: np.ndarray, floor: float, floored: np.
             floored[row, channel] = weight / math.sqrt(1 + (floor * signal) ** 2)
 
 
+def _freedom(problem: Multiband) -> Freedom:
+    bounds = problem.bounds
+    is_free = ~problem.fixed_columns
+    extras = [extra for band in problem.layout.bands for extra in band.profile.extras]
+    free = [extra for extra, own in zip(extras, is_free[3:], strict=False) if own]
+    n_further = len(free) - any(extra.is_opacity for extra in free)
+    n_means = min(len(problem.noise.channel_noise), math.ceil(bounds.max_mean - bounds.min_mean))
+    return Freedom(n_means, bool(is_free[2]), n_further)
+
+
 def coefficients(
     problem: Multiband, likeness: Likeness | None, cell: int = 1, share: float = 1.0
 ) -> tuple[Costs, Metric]:
@@ -61,7 +71,7 @@ def coefficients(
     noise = problem.noise
     layout = problem.layout
     n_opacities = sum(extra.is_opacity for extra in layout.extras)
-    alone, blended = thresholds(problem.settings, noise, len(problem.cubes), n_opacities)
+    alone, blended = thresholds(problem.settings, noise, len(problem.cubes), _freedom(problem))
     area = beam_area(noise)
     shared = constants.SHARED_PENALTY + len(problem.cubes) - 1  # What noise gains by each further amplitude.
     variance = float(noise.variance_factor(np.array(constants.REFERENCE_SIGMA)))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -17,6 +18,19 @@ from .state import Costs
 _ROOT_PI = math.sqrt(math.pi)
 
 
+class Freedom(NamedTuple):
+    """What a component is free in."""
+
+    n_means: int  # The channels that its mean may lie in, or 0 if that is fixed.
+    has_width: bool = True
+    n_further: int = 0  # Its shape's parameters, and its opacities after the first.
+
+
+def _n_folds(n_channels: int) -> float:
+    """Of the widths. There is one more for the two ends of their range."""
+    return math.log(max(n_channels, 8) / 2) + 1
+
+
 @functools.cache
 def detection_threshold(n_channels: int, false_alarm: float, n_cubes: int = 1) -> float:
     """The squared response that noise passes with probability `false_alarm`, anywhere and at any width.
@@ -26,7 +40,7 @@ def detection_threshold(n_channels: int, false_alarm: float, n_cubes: int = 1) -
     Worsley 1995). The threshold falls as 2 ln(sigma), so that each e-fold gets an equal share.
     With more cubes the field is chi-square, less the part in which all responses are negative.
     """
-    folds = math.log(max(n_channels, 8) / 2) + 1  # One more for the two ends of the range of widths.
+    folds = _n_folds(n_channels)
     density = max(n_channels, 8) / (2 * REFERENCE_SIGMA) / (2 * math.pi) ** 1.5
 
     density *= 2 * (1 - 0.5**n_cubes) * math.gamma(0.5) / math.gamma(n_cubes / 2) / 2 ** ((n_cubes - 1) / 2)
@@ -39,18 +53,25 @@ def detection_threshold(n_channels: int, false_alarm: float, n_cubes: int = 1) -
 
 
 def thresholds(
-    settings: Settings, noise: NoiseModel, n_cubes: int, n_opacities: int = 0
+    settings: Settings, noise: NoiseModel, n_cubes: int, freedom: Freedom | None = None
 ) -> tuple[float, float]:
     """For white noise: a line of `REFERENCE_SIGMA` anywhere in the band, and the second line of a blend."""
-    alone = detection_threshold(len(noise.channel_noise), settings.false_alarm, n_cubes)
-    further = n_cubes - 1 + max(n_opacities - 1, 0)  # Parameters, beyond those in the first cube.
-    blended = float(special.chdtri(2 + further, settings.false_alarm)) - constants.BLEND_OFFSET
+    n_means, has_width, n_further = freedom or Freedom(len(noise.channel_noise))
+    chance = settings.false_alarm
+    if not has_width:  # One e-fold of the widths takes the whole chance.
+        chance = min(chance * _n_folds(n_means), 0.5)
+    alone = detection_threshold(n_means, chance, n_cubes)
+    if not n_means and not has_width:
+        alone = float(special.chdtri(n_cubes, min(2 * settings.false_alarm, 1)))
+    alone += n_further  # What noise gains by each.
+    n_free = max(bool(n_means) + has_width + n_cubes - 1 + n_further, 1)
+    blended = float(special.chdtri(n_free, settings.false_alarm)) - constants.BLEND_OFFSET
     blended = min(max(blended, constants.LEAST_PENALTY), alone)
     # Lowering either of the paper's two thresholds lowers ours in proportion.
     lenience = max(min(1.0, settings.snr / PAPER.snr, settings.significance / PAPER.significance), 0.5) ** 2
     # An estimated rms gives the response the wider tails of Student's t.
-    freedom = max(noise.freedom, 10.0)
-    alone, blended = (lenience * level * (1 + level / (2 * freedom)) for level in (alone, blended))
+    n_independent = max(noise.freedom, 10.0)
+    alone, blended = (lenience * level * (1 + level / (2 * n_independent)) for level in (alone, blended))
     return alone, blended
 
 

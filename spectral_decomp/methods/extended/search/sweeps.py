@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....fitting.astropy_fitter import AstropyMinimiser, AstropySolver
-from ....fitting.batch import GROUP_REACH, MAX_GROUP, Fits, tidy, widened
+from ....fitting.batch import MAX_GROUP, Fits, tidy, widened
 from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, Fitting, LevenbergMarquardt, Stopping
 from ....fitting.multiband import Multiband
 from ....fitting.parameters import Parameters
@@ -70,7 +70,7 @@ def search_for(
         costs=costs,
         metric=metric,
         rules=first.rules._replace(max_count=most),
-        reach=math.inf if absorbs else GROUP_REACH,
+        reach=math.inf if absorbs else problem.layout.group_reach,
         pattern_length=float(np.ptp(problem.layout.extent())),
         new_component=started(problem.layout.extras, np.ones(3)),
         screens=screens,

@@ -1,0 +1,102 @@
+"""Fit some pixels of a result again, and put them back. No other bit changes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..execution.grid import grown
+from ..execution.tiles import Tiles, tiles_merged
+from ..files import scratch_array
+from ..flags import Flag
+from ..methods.extended.reliability import MOST_APART
+from ..ragged import ragged_index
+from ..results.contents import Contents
+from ..results.decomposition import Decomposition
+from ..results.reliability import reliability_of
+from .call import Call, begin
+from .decompose import decompose_cubes
+from .fitters import fitter_named
+from .guesses import guesses_for
+from .inherit import NOISE_KEYWORDS
+from .noise import noise_of_result
+from .reader import Cube
+from .recognition import contents_for
+
+# A result has one of each.
+_OF_THE_RESULT = (*NOISE_KEYWORDS, "method", "main_beam_efficiency", "response", "vel_unit")
+
+
+def refit(cube: Any, fit: Decomposition, guesses: Any, options: dict[str, Any]) -> Decomposition:
+    if options.get("region") is None:
+        raise ValueError("refit needs region=, the pixels to change. For the whole map, use decompose().")
+    if isinstance(fit, Decomposition):  # Or `contents_for` will refuse it.
+        options = {"fitter": fitter_named(fit._contents.fitter), **options}
+    with begin("refit", cube, options, fit) as (run, call):
+        earlier = contents_for(fit, call.frame, call.source)
+        _check(call, earlier)
+        call, given = guesses_for(call, guesses, search=guesses is None)
+        noise = noise_of_result(run, call, earlier, earlier.noise_model)
+        if not noise.work.any():
+            raise ValueError("The result has no fitted pixel in region=. Give a region that overlaps it.")
+        (part,) = decompose_cubes(run, [Cube(call, noise)], given, False, earlier)
+    return Decomposition(_with_edit(earlier, part))
+
+
+def _check(call: Call, earlier: Contents) -> None:
+    if earlier.together:
+        raise ValueError(
+            "This result was fitted with other cubes, and an edit would put its rows out of line with theirs. "
+            "Give decompose_with guesses=, or refit_spatial this cube alone first."
+        )
+    if changed := [
+        name
+        for name in _OF_THE_RESULT
+        if np.any(getattr(call.given, name) != getattr(earlier.settings, name))
+    ]:
+        raise ValueError(
+            f"refit cannot change {changed[0]}=, which holds for the whole result. Leave it out, or decompose again."
+        )
+    if earlier.given_noise == "cube" and call.noise.cube is None:
+        raise ValueError(
+            "This result was made with a noise cube, which it does not hold. Give the same noise= again."
+        )
+    if earlier.given_noise != "cube" and call.noise:
+        raise ValueError("refit uses the result's own noise. Leave out noise=, or decompose again.")
+
+
+def _with_edit(earlier: Contents, part: Contents) -> Contents:
+    """`part` has fits only in the edited pixels."""
+    is_edited = part.fitted
+    stage = part.history[-1]._replace(name="edit", n_false=None).within(is_edited)
+    tiles = _merged(earlier.tiles, part.tiles, is_edited)
+    edited = replace(earlier, tiles=tiles, history=(*earlier.history, stage), given_reliability=None)
+    if not earlier.has_reliability:
+        return edited
+    return replace(edited, given_reliability=_kept_reliability(earlier, edited, is_edited))
+
+
+def _merged(earlier: Tiles, part: Tiles, is_edited: np.ndarray) -> Tiles:
+    """The tiles that change are held in memory, and the others stay where they are."""
+    in_memory = dict(earlier.in_memory)
+    steps = None if earlier.steps is None else earlier.steps.copy()
+    for number in np.flatnonzero(earlier.grid.counts(is_edited)).tolist():
+        window = earlier.grid[number]
+        new = part.read(window)
+        new["pixel"]["flags"] |= int(Flag.EDITED)
+        in_memory[number] = tiles_merged(is_edited[window], new, earlier.read(window))
+        if steps is not None:
+            steps[number] = -1
+    return replace(earlier, in_memory=in_memory, steps=steps)
+
+
+def _kept_reliability(earlier: Contents, edited: Contents, is_edited: np.ndarray) -> np.ndarray:
+    """Near the edit, the estimate would change, so it is worked out now. Elsewhere it can wait."""
+    counts = earlier.pixels["count"].clip(0)
+    near = grown(is_edited, MOST_APART) & ~is_edited
+    reliability_of(earlier, ragged_index(earlier.starts[near], counts[near]))
+    reliability = scratch_array((len(edited.components),), "f4")
+    stays_before = np.repeat(~is_edited.ravel(), counts.ravel())
+    stays_after = np.repeat(~is_edited.ravel(), edited.pixels["count"].clip(0).ravel())
+    reliability[stays_after] = earlier.reliability[stays_before]
+    return reliability

@@ -1,0 +1,189 @@
+"""Fit just the given components, by least squares on each spectrum's own data."""
+
+from dataclasses import replace
+
+import numpy as np
+from astropy.modeling.fitting import TRFLSQFitter
+
+from ..exceptions import caught_warnings
+from ..execution.folder import Arrays
+from ..execution.tiles import COMPONENTS
+from ..fitting.astropy_fitter import model_of_residuals
+from ..fitting.baselines import best_baselines, combined, models_of
+from ..fitting.batch import AMPLITUDE, MEAN, SIGMA, Fits
+from ..fitting.compiled import MAX_SWEEPS, solve_under_prior, usual_limits
+from ..fitting.multiband import Multiband
+from ..fitting.observations import Observations
+from ..fitting.ties import Ties
+from ..fitting.vetting import FAINTEST, NARROWEST
+from ..results.patches import in_slots
+from .model_ties import ModelTies, scales_of
+
+_MOST_EVALUATIONS = 200  # Steps of astropy's fitter.
+
+
+def fit_given(
+    problem: Multiband, given: Arrays, units: np.ndarray, ties: ModelTies | None
+) -> tuple[Multiband, Fits]:
+    """From the pixels' guesses, and the units of their amplitudes. The problem that is returned has their ties."""
+    start = in_slots(given)
+    is_model = "limits" in (given[COMPONENTS].dtype.names or ())
+    if not is_model:
+        start = problem.started(start)
+    limits = _usual_limits(problem, start)
+    found = Ties.none(start.shape)
+    if is_model and len(given[COMPONENTS]):
+        per_unit = np.ones(start.shape)
+        per_unit[..., AMPLITUDE] = 1 / units[:, None]
+        start *= per_unit
+        own = given[COMPONENTS]["limits"].reshape(limits.shape) * per_unit[:, :, None]
+        limits = _with_own_limits(limits, own)
+        if ties:
+            fits, links = _fit_with_astropy(problem, ties, given["values"], start, limits, per_unit)
+            return _in_order(problem, fits, _ties_of(own, links, per_unit))
+        found = _ties_of(own, given["links"], per_unit)
+        _clip_leaders(found, limits, start)
+        _release_followers(found, _usual_limits(problem, start), limits)
+    order = np.argsort(start[..., MEAN], axis=1, kind="stable")
+    problem, fits = _in_order(problem, problem.fits(start), found)
+    limits = np.take_along_axis(limits, order[..., None, None], axis=1)
+    for _ in range(MAX_SWEEPS):
+        fits = solve_under_prior(problem, problem.fits(fits.components), None, limits)
+        if not fits.stalled.any():
+            break
+    return _in_order(problem, fits, problem.ties or found)
+
+
+def _usual_limits(problem: Multiband, start: np.ndarray) -> np.ndarray:
+    (cube,) = problem.cubes
+    limits = usual_limits(problem.layout, problem.bounds, start.shape[:2])
+    observed = Observations.of(cube.spectra, cube.bounds.amplitude_factor)
+    limits[:, :, 0, AMPLITUDE] = np.maximum(observed.floor, FAINTEST)
+    limits[:, :, 1, AMPLITUDE] = np.maximum(observed.ceiling, 2 * FAINTEST)
+    return limits
+
+
+def _with_own_limits(usual: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The model's own win, and the usual ones give way to them."""
+    own = own.copy()
+    is_unset = own[:, :, 0, SIGMA] < 1e-6  # As astropy leaves it.
+    own[:, :, 0, SIGMA][is_unset] = np.nan
+    own[..., AMPLITUDE] = np.maximum(own[..., AMPLITUDE], FAINTEST)
+    lower = np.where(np.isnan(own[:, :, 0]), np.fmin(usual[:, :, 0], own[:, :, 1]), own[:, :, 0])
+    upper = np.where(np.isnan(own[:, :, 1]), np.fmax(usual[:, :, 1], lower), own[:, :, 1])
+    return np.stack([lower, upper], axis=2)
+
+
+def _clip_leaders(ties: Ties, limits: np.ndarray, start: np.ndarray) -> None:
+    """Their followers move with them. The solver's own clipping would break the ties."""
+    change = (start.clip(limits[:, :, 0], limits[:, :, 1]) - start).reshape(len(start), -1)
+    pixel, link = np.nonzero(ties.links[..., 0] >= 0)
+    follower, leader = ties.links[pixel, link, :2].astype(int).T
+    np.add.at(change, (pixel, follower), ties.links[pixel, link, 2] * change[pixel, leader])
+    start += change.reshape(start.shape)
+
+
+def _ties_of(own_limits: np.ndarray, links: np.ndarray, per_unit: np.ndarray) -> Ties:
+    """With the amplitudes in noise units."""
+    links = np.array(links)
+    flat = per_unit.reshape(len(links), -1)
+    follower, leader = (np.take_along_axis(flat, links[..., part].astype(int), axis=1) for part in (0, 1))
+    links[..., 2] *= follower / leader
+    return Ties(own_limits[:, :, 0] == own_limits[:, :, 1], links)
+
+
+def _release_followers(ties: Ties, usual: np.ndarray, limits: np.ndarray) -> None:
+    """They keep only the limits without which there would be no line."""
+    usual[..., :3] = [[FAINTEST, -np.inf, NARROWEST], [np.inf] * 3]
+    pixel, link = np.nonzero(ties.links[..., 0] >= 0)
+    slot, column = np.divmod(ties.links[pixel, link, 0].astype(int), limits.shape[3])
+    limits[pixel, slot, :, column] = usual[pixel, slot, :, column]
+
+
+def _in_order(problem: Multiband, fits: Fits, ties: Ties) -> tuple[Multiband, Fits]:
+    order = np.argsort(fits.components[..., MEAN], axis=1, kind="stable")
+    components = np.take_along_axis(fits.components, order[..., None], axis=1)
+    return replace(problem, ties=ties.reordered(order)), fits.holding(components)
+
+
+def _fit_with_astropy(
+    problem: Multiband,
+    ties: ModelTies,
+    values: np.ndarray,
+    start: np.ndarray,
+    limits: np.ndarray,
+    per_unit: np.ndarray,
+) -> tuple[Fits, np.ndarray]:
+    """Also returns the links that the ties amount to at each fit."""
+    components = start.copy()
+    stalled = np.zeros(len(start), bool)
+    links = np.full((len(start), len(ties.order) * len(ties.free), 3), -1.0)
+    for row in range(len(start)):
+        pixel = _TiedPixel(
+            problem.subset(np.array([row])), ties, list(values[row]), start[row], per_unit[row]
+        )
+        try:
+            best = pixel.fitted(limits[row])
+            own = ties.links(best)
+        except (ArithmeticError, ValueError, RuntimeError):
+            stalled[row] = True
+            continue
+        components[row] = pixel.lines(best)
+        links[row, : len(own)] = own
+    return problem.fits(components).stalling(stalled), links
+
+
+class _TiedPixel:
+    """One spectrum's residuals, by the changes of the model's free parameters over their scales."""
+
+    def __init__(
+        self, problem: Multiband, ties: ModelTies, values: list, start: np.ndarray, per_unit: np.ndarray
+    ) -> None:
+        self.problem = problem
+        self.ties = ties
+        self.start_values = values
+        self.start = start
+        self.per_unit = per_unit
+        self.scales = np.array(scales_of(ties.model, values))[ties.free]
+
+    def values(self, changes: np.ndarray) -> list:
+        values = np.array(self.start_values)
+        values[self.ties.free] += changes * self.scales
+        return self.ties.applied(list(values))
+
+    def lines(self, values: list) -> np.ndarray:
+        lines = self.ties.model.lines(values) * self.per_unit
+        lines[:, SIGMA] = np.maximum(abs(lines[:, SIGMA]), NARROWEST)
+        lines[:, AMPLITUDE] = np.maximum(lines[:, AMPLITUDE], FAINTEST)
+        # What the model lacks, such as an opacity, stays where it starts.
+        return np.where(np.isnan(lines) & (np.arange(lines.shape[1]) > SIGMA), self.start, lines)
+
+    def residuals(self, changes: np.ndarray) -> np.ndarray:
+        spectra = self.problem.cubes[0].spectra
+        fits = self.problem.fits(np.asarray_chkfinite(self.lines(self.values(changes)))[None])
+        coefficients = best_baselines(spectra, fits)[0]
+        model = models_of(spectra, fits) + combined(coefficients, spectra.baselines.modes)
+        return np.append((spectra.data - model) * spectra.weight, spectra.baselines.start + coefficients)
+
+    def fitted(self, limits: np.ndarray) -> list:
+        free = self.ties.free
+        if not free:
+            return self.start_values
+        slots, columns = np.divmod(self.ties.model.places[free], self.start.shape[1])
+        slopes = (
+            np.array(self.ties.model.channels_per_unit(self.start_values))[free]
+            * self.per_unit[slots, columns]
+        )
+        bounds = (limits[slots, :, columns] - self.start[slots, columns, None]) / (slopes * self.scales)[
+            :, None
+        ]
+        # The fitter's first step is as long as its parameters are large, so they start at 1.
+        model = model_of_residuals(len(free))()
+        model.residuals = lambda parameters: self.residuals(parameters - 1)
+        for name, ends in zip(model.param_names, np.sort(bounds, axis=1) + 1, strict=True):
+            getattr(model, name).value = np.clip(1, *ends)
+            getattr(model, name).bounds = ends[0], ends[1] + 1e-10  # It needs some room.
+        places = np.arange(float(len(self.residuals(np.zeros(len(free))))))
+        with caught_warnings():
+            found = TRFLSQFitter()(model, places, 0 * places, maxiter=_MOST_EVALUATIONS, epsilon=1e-6)
+        return self.values(found.parameters - 1)
