@@ -147,9 +147,8 @@ def _decompose_tile(reader: Reader, guesses: Guesses | None, is_start: bool, win
     if guesses and not guesses.search:
         units = reader.units(y, x)[:, 0]
         units = units if reader.call.continuum else reader.call.frame.calibrated(units)
-        return measured_tile(
-            reader, window, y, x, *fit_given(problem, guesses.tiles.at(y, x), units, guesses.ties)
-        )
+        found = fit_given(problem, guesses.tiles.at(y, x), units, guesses.ties)
+        return measured_tile(reader, window, y, x, found.problem, found.fits, flags=found.flags)
     given = _on_common_axis(reader, guesses.tiles.at(y, x)) if guesses else None
     fits = reader.call.recipe.decompose(problem.rough() if is_start else problem, given)
     if not is_start:

@@ -1,6 +1,7 @@
 """Fit just the given components, by least squares on each spectrum's own data."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from astropy.modeling.fitting import TRFLSQFitter
@@ -16,42 +17,67 @@ from ..fitting.multiband import Multiband
 from ..fitting.observations import Observations
 from ..fitting.ties import Ties
 from ..fitting.vetting import FAINTEST, NARROWEST
+from ..flags import Flag, bit
 from ..results.patches import in_slots
 from .model_ties import ModelTies, scales_of
 
 _MOST_EVALUATIONS = 200  # Steps of astropy's fitter.
 
 
-def fit_given(
-    problem: Multiband, given: Arrays, units: np.ndarray, ties: ModelTies | None
-) -> tuple[Multiband, Fits]:
-    """From the pixels' guesses, and the units of their amplitudes. The problem that is returned has their ties."""
+class GivenFit(NamedTuple):
+    problem: Multiband  # With the fits' ties.
+    fits: Fits
+    limits: np.ndarray  # See `usual_limits`.
+
+    def in_order(self) -> "GivenFit":
+        """By rising mean."""
+        order = np.argsort(self.fits.components[..., MEAN], axis=1, kind="stable")
+        rows = np.arange(len(order))[:, None]
+        problem = replace(self.problem, ties=self.problem.ties and self.problem.ties.reordered(order))
+        return GivenFit(
+            problem, self.fits.holding(self.fits.components[rows, order]), self.limits[rows, order]
+        )
+
+    @property
+    def flags(self) -> np.ndarray:
+        is_held = self.problem.all_ties(self.fits.components).held
+        is_at_limit = np.isclose(self.fits.components[:, :, None], self.limits, 1e-9, 1e-9).any(axis=2)
+        return bit(Flag.AT_LIMIT, (is_at_limit & ~is_held).any(axis=2))
+
+
+def fit_given(problem: Multiband, given: Arrays, units: np.ndarray, ties: ModelTies | None) -> GivenFit:
+    """From the pixels' guesses, and the units of their amplitudes."""
     start = in_slots(given)
-    is_model = "limits" in (given[COMPONENTS].dtype.names or ())
-    if not is_model:
+    if "limits" not in (given[COMPONENTS].dtype.names or ()) or not len(given[COMPONENTS]):
         start = problem.started(start)
-    limits = _usual_limits(problem, start)
-    found = Ties.none(start.shape)
-    if is_model and len(given[COMPONENTS]):
-        per_unit = np.ones(start.shape)
-        per_unit[..., AMPLITUDE] = 1 / units[:, None]
-        start *= per_unit
-        own = given[COMPONENTS]["limits"].reshape(limits.shape) * per_unit[:, :, None]
-        limits = _with_own_limits(limits, own)
-        if ties:
-            fits, links = _fit_with_astropy(problem, ties, given["values"], start, limits, per_unit)
-            return _in_order(problem, fits, _ties_of(own, links, per_unit))
-        found = _ties_of(own, given["links"], per_unit)
-        _clip_leaders(found, limits, start)
-        _release_followers(found, _usual_limits(problem, start), limits)
-    order = np.argsort(start[..., MEAN], axis=1, kind="stable")
-    problem, fits = _in_order(problem, problem.fits(start), found)
-    limits = np.take_along_axis(limits, order[..., None, None], axis=1)
+        return _solved(GivenFit(problem, problem.fits(start), _usual_limits(problem, start)))
+    per_unit = np.ones(start.shape)
+    per_unit[..., AMPLITUDE] = 1 / units[:, None]
+    start *= per_unit
+    usual = _usual_limits(problem, start)
+    own = given[COMPONENTS]["limits"].reshape(usual.shape) * per_unit[:, :, None]
+    limits = _with_own_limits(usual, own)
+    if ties:
+        fits, links = _fit_with_astropy(problem, ties, given["values"], start, limits, per_unit)
+        return GivenFit(replace(problem, ties=_ties_of(own, links, per_unit)), fits, limits).in_order()
+    linear = _ties_of(own, given["links"], per_unit)
+    _clip_leaders(linear, limits, start)
+    _release_followers(linear, usual, limits)
+    return _solved(GivenFit(replace(problem, ties=linear), problem.fits(start), limits).in_order())
+
+
+def _solved(start: GivenFit) -> GivenFit:
+    """A fit that runs out of iterations goes on. Each spectrum's result is its own."""
+    problem, fits, limits = start
+    components = fits.components.copy()
+    rows = np.arange(len(fits))
     for _ in range(MAX_SWEEPS):
-        fits = solve_under_prior(problem, problem.fits(fits.components), None, limits)
-        if not fits.stalled.any():
+        part = problem.subset(rows)
+        found = solve_under_prior(part, part.fits(components[rows]), None, limits[rows])
+        components[rows] = found.components
+        if not len(rows := rows[found.stalled]):
             break
-    return _in_order(problem, fits, problem.ties or found)
+    return start._replace(fits=problem.fits(components).stalling(rows)).in_order()
 
 
 def _usual_limits(problem: Multiband, start: np.ndarray) -> np.ndarray:
@@ -98,12 +124,6 @@ def _release_followers(ties: Ties, usual: np.ndarray, limits: np.ndarray) -> Non
     pixel, link = np.nonzero(ties.links[..., 0] >= 0)
     slot, column = np.divmod(ties.links[pixel, link, 0].astype(int), limits.shape[3])
     limits[pixel, slot, :, column] = usual[pixel, slot, :, column]
-
-
-def _in_order(problem: Multiband, fits: Fits, ties: Ties) -> tuple[Multiband, Fits]:
-    order = np.argsort(fits.components[..., MEAN], axis=1, kind="stable")
-    components = np.take_along_axis(fits.components, order[..., None], axis=1)
-    return replace(problem, ties=ties.reordered(order)), fits.holding(components)
 
 
 def _fit_with_astropy(

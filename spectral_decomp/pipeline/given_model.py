@@ -122,7 +122,7 @@ def _lines_among(model: Model, leaves: list[Model], call: Call) -> list[Model]:
     """The constant that stands for no line, and an absorber's continuum, are none."""
     names = ("amplitude", "mean", "stddev", *(extra.name for extra in call.profile.extras))
     if call.settings.absorption:
-        lines = [leaf for leaf in leaves if not isinstance(leaf, Const1D | Continuum1D)]
+        lines = [leaf for leaf in leaves if not isinstance(leaf, (Const1D, Continuum1D))]
         wrong = [line for line in lines if not isinstance(line, Transmission1D)]
         wanted = "a model as fit.model() gives it in absorption"
     else:
@@ -134,7 +134,7 @@ def _lines_among(model: Model, leaves: list[Model], call: Call) -> list[Model]:
             for line in lines
             if not (
                 isinstance(line, Gaussian1D)
-                or (isinstance(line, Hyperfine1D | Shape1D) and line.param_names == names)
+                or (isinstance(line, (Hyperfine1D, Shape1D)) and line.param_names == names)
             )
         ]
         wanted = "a sum of Gaussian1D, or of the lines that fit.model() gives for this line=. The baseline needs no term"

@@ -68,15 +68,16 @@ def measured_tile(
     problem: Multiband,
     fits: Fits,
     near: Neighbourhood | None = None,
+    flags: np.ndarray | int = 0,
 ) -> Made:
-    """From the fits of some of a window's pixels."""
+    """From the fits of some of a window's pixels, and any flags that their components have already."""
     recipe = reader.call.recipe
     prior_note = near.patch.note("prior")[near.pixels] if near else None
     fitted, prior = recipe.fit_weights(problem, fits.components, prior_note)
     component_flags, spectrum_flags = recipe.flag(problem, fits, near) if near else (0, 0)
     if near:
         spectrum_flags |= near.patch.quality["flags"][near.pixels] & int(Flag.EDITED)
-    each, shared = measure(problem, fitted, fits, prior, component_flags)
+    each, shared = measure(problem, fitted, fits, prior, component_flags | flags)
     if near:
         skirts = scaled_skirts(near.patch.note("skirt")[near.pixels], problem.depths[:, None])
         each = [

@@ -106,11 +106,8 @@ def _values(table: Table, z: Any, sigma: Any, extras: Any) -> np.ndarray:
 
 
 class Shape1D(Fittable1DModel):
-    """The astropy twin. A subclass adds the shape's own parameters."""
+    """The astropy twin. A subclass has the parameters: amplitude, mean, stddev, and the shape's own."""
 
-    amplitude = Parameter(default=1)
-    mean = Parameter(default=0)
-    stddev = Parameter(default=1)
     table: Any = None
     direction = 1.0  # Of z, along the axis.
 
@@ -173,7 +170,9 @@ class Tabulated(NamedTuple):
         return bit(Flag.AT_LIMIT, is_at_limit)
 
     def model(self, *parameters: Any, channel: Any = 1.0, origin: float = 0.0) -> Shape1D:
-        model = _twin_class(tuple(extra.name for extra in self.extras))(*parameters)
+        model = _twin_class(("amplitude", "mean", "stddev", *(extra.name for extra in self.extras)))(
+            *parameters
+        )
         model.table = self.table
         model.direction = self.direction * float(np.sign(u.Quantity(channel).value))
         return model

@@ -43,7 +43,9 @@ def test_a_fixed_width_gives_the_amplitude_the_error_of_a_linear_fit():
 @pytest.mark.parametrize("ends", [(60 * KMS, 100 * KMS), (60 * KMS, None)])
 def test_bounds_on_the_mean_choose_the_lines(unit, ends):
     cube = cube_of().with_spectral_unit(unit)
-    table = cube.gpp.refit_spatial(bounds={"mean": ends}, baseline=None, **ALPHAS).table
+    table = cube.gpp.refit_spatial(
+        bounds={"mean": ends, "fwhm": (None, 20 * KMS)}, baseline=None, **ALPHAS
+    ).table
     np.testing.assert_allclose(table["mean_channel"], [80] * 36, atol=1.5)
 
 

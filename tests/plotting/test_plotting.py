@@ -4,6 +4,8 @@ import regions
 from helpers import ALPHAS, uniform_cube
 from matplotlib.backend_bases import KeyEvent, MouseEvent
 
+import spectral_decomp as sd
+
 
 def titles(figure):
     figure.canvas.draw()

@@ -240,6 +240,13 @@ LEAST_FALL = 0.3
 #: Origin: A bound on work.
 MAX_PASSES = 40
 
+#: Gaussians whose wings meet within this many sigmas may be the horns of one line.
+#: Origin: Those of the infall shape at its greatest opacity.
+HORN_REACH = 5.0
+#: The starts that are compared for a shape of several parameters.
+#: Origin: With 25, simulated infall started in the wrong valley.
+SHAPE_STARTS = 500
+
 # The measurement
 
 #: The sky's scatter about a local plane that is expected, over a parameter's scale.

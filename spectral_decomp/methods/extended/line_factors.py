@@ -16,7 +16,7 @@ from ...fitting.batch import tidy
 from ...fitting.compiled import solve_under_prior
 from ...fitting.multiband import Multiband
 from . import constants
-from .search.sweeps import batch_of, search_batch, search_for, weighted
+from .search.sweeps import search_from, weighted
 
 _STEP = 0.03  # For derivatives, in a factor's logarithm.
 _GAUSS_NEWTON_STEPS = 2
@@ -68,9 +68,8 @@ def _search(problem: Multiband, start: np.ndarray | None, floor: float) -> tuple
     """Each spectrum's components and its objective."""
     start = problem.started(None) if start is None else start
     cubes = (replace(cube, settings=cube.settings.replace(error_floor=floor)) for cube in problem.cubes)
-    problem = weighted(problem.with_cubes(cubes)).rough()
-    batch = search_batch(problem, search_for(problem), batch_of(problem, start.copy()))
-    return tidy(batch.components), batch.outcomes["after"]
+    fits, objective = search_from(problem.with_cubes(cubes).rough(), start)
+    return fits.components, objective
 
 
 def _step(

@@ -7,6 +7,7 @@ import numpy as np
 from ...fitting.batch import Fits
 from ...fitting.multiband import Multiband
 from ...profiles.gaussian import Gaussian
+from ...profiles.tabulated import Tabulated
 from ...settings.keywords import are_gaussians
 from ..gausspyplus.checks import paper_limits
 from ..gausspyplus.improve import add_peaks, repeat
@@ -20,6 +21,7 @@ from .search.false_count import count_false
 from .search.floors import extended_limits
 from .search.learning import learn
 from .search.review import neighbour_flags
+from .search.shape_starts import search_shapes
 from .search.sweeps import search_alone
 from .spatial.measurement import fit_weights, measure_alone
 
@@ -32,6 +34,8 @@ _OF_THE_PAPERS_PHASES = (
 
 
 def _decompose(multiband: Multiband, given: np.ndarray | None) -> Fits:
+    if given is None and isinstance(multiband.cubes[0].spectra.profile, Tabulated):
+        return search_shapes(multiband)
     if multiband.layout.is_joint or not are_gaussians(multiband.settings):  # Matched filters find them all.
         return search_alone(multiband, multiband.started(given))
     (problem,) = multiband.cubes

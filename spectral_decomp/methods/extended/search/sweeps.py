@@ -127,12 +127,16 @@ def search_batch(problem: Multiband, search: Search, batch: Batch) -> Batch:
     return batch
 
 
-def search_alone(problem: Multiband, guesses: np.ndarray, moves: int = ALL_MOVES) -> Fits:
-    """Lower the objective of each spectrum on its own, from these guesses."""
+def search_from(problem: Multiband, guesses: np.ndarray, moves: int = ALL_MOVES) -> tuple[Fits, np.ndarray]:
+    """Lower the objective of each spectrum on its own, from these guesses. Also returns what that comes to."""
     problem = weighted(problem)
     search = search_for(problem)._replace(moves=moves)
     batch = search_batch(problem, search, batch_of(problem, tidy(guesses)))
-    return problem.fits(tidy(batch.components)).stalling(batch.outcomes["stalled"])
+    return problem.fits(tidy(batch.components)).stalling(batch.outcomes["stalled"]), batch.outcomes["after"]
+
+
+def search_alone(problem: Multiband, guesses: np.ndarray, moves: int = ALL_MOVES) -> Fits:
+    return search_from(problem, guesses, moves)[0]
 
 
 def chi2_of(problem: Multiband, search: Search, fits: Fits) -> np.ndarray:
