@@ -1,7 +1,8 @@
 """Parameters that are fixed, or that follow others of their pixel.
 
-A *link* is a row of (follower, leader, scale): a change of the leader changes the follower by so many times as
-much. Parameters are numbered through a pixel's slots. No leader follows another, and a follower of -1 is no link.
+A *link* is a row of (follower, leader, scale): a change of the leader changes the follower by so many times
+as much. Parameters are numbered through a pixel's slots. No leader follows another, and a follower of -1 is
+no link.
 """
 
 from typing import NamedTuple
@@ -32,7 +33,7 @@ class Ties(NamedTuple):
         return Ties(np.take_along_axis(self.held, order[..., None], axis=1), links)
 
     def as_note(self) -> np.ndarray:
-        """(pixel, slot, 2, column): a number that tied parameters share, or -1 if fixed; and each one's scale.
+        """(pixel, slot, 2, column): a number that tied parameters share, or -1 if fixed; and their scales.
 
         That outlasts any selection. A parameter with several leaders has no place in it, and counts as free.
         """

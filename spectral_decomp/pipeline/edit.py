@@ -46,8 +46,8 @@ def refit(cube: Any, fit: Decomposition, guesses: Any, options: dict[str, Any]) 
 def _check(call: Call, earlier: Contents) -> None:
     if earlier.together:
         raise ValueError(
-            "This result was fitted with other cubes, and an edit would put its rows out of line with theirs. "
-            "Give decompose_with guesses=, or refit_spatial this cube alone first."
+            "This result was fitted with other cubes, and an edit would put its rows out of line with "
+            "theirs. Give decompose_with guesses=, or refit_spatial this cube alone first."
         )
     if changed := [
         name
@@ -55,7 +55,8 @@ def _check(call: Call, earlier: Contents) -> None:
         if np.any(getattr(call.given, name) != getattr(earlier.settings, name))
     ]:
         raise ValueError(
-            f"refit cannot change {changed[0]}=, which holds for the whole result. Leave it out, or decompose again."
+            f"refit cannot change {changed[0]}=, which holds for the whole result. "
+            "Leave it out, or decompose again."
         )
     if earlier.given_noise == "cube" and call.noise.cube is None:
         raise ValueError(

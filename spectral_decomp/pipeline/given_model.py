@@ -80,7 +80,10 @@ class GivenModel:
         return slopes
 
     def lines(self, values: Values, at: Values | None = None) -> np.ndarray:
-        """(..., slot, column) in channels, with NaN for what the model lacks. Widths are converted `at` some means."""
+        """(..., slot, column) in channels, with NaN for what the model lacks.
+
+        Widths are converted `at` some means, or else at their own.
+        """
         shape = np.broadcast_shapes(*(np.shape(value) for value in (*values, *(at or ()))))
         lines = np.full((*shape, len(self.line_names), self.placement.profile.size()), np.nan)
         for own, value, slope in zip(
@@ -93,11 +96,8 @@ class GivenModel:
 
 
 def read_model(model: Model, call: Call) -> tuple[GivenModel, Values]:
-    leaves = (
-        [part for part in model.traverse_postorder() if not isinstance(part, CompoundModel)]
-        if isinstance(model, CompoundModel)
-        else [model]
-    )
+    parts = model.traverse_postorder() if isinstance(model, CompoundModel) else [model]
+    leaves = [part for part in parts if not isinstance(part, CompoundModel)]
     lines = _lines_among(model, leaves, call)
     whole_names = iter(model.param_names)
     parameters: list[GivenParameter] = []
@@ -113,9 +113,8 @@ def read_model(model: Model, call: Call) -> tuple[GivenModel, Values]:
             parameters.append(own)
             values.append(value)
         slot += 1
-    return GivenModel(
-        tuple(parameters), tuple(line.name for line in lines), call.frame, call.placement
-    ), values
+    line_names = tuple(line.name for line in lines)
+    return GivenModel(tuple(parameters), line_names, call.frame, call.placement), values
 
 
 def _lines_among(model: Model, leaves: list[Model], call: Call) -> list[Model]:
@@ -137,7 +136,7 @@ def _lines_among(model: Model, leaves: list[Model], call: Call) -> list[Model]:
                 or (isinstance(line, (Hyperfine1D, Shape1D)) and line.param_names == names)
             )
         ]
-        wanted = "a sum of Gaussian1D, or of the lines that fit.model() gives for this line=. The baseline needs no term"
+        wanted = "a sum of Gaussian1D, or of the lines that fit.model() gives for this line=, and no baseline"
         parts = model.traverse_postorder() if isinstance(model, CompoundModel) else ()
         if other := [part.op for part in parts if isinstance(part, CompoundModel) and part.op != "+"]:
             raise ValueError(f"The model in guesses= joins its parts by {other[0]!r}. Give {wanted}.")
@@ -153,7 +152,7 @@ def _lines_among(model: Model, leaves: list[Model], call: Call) -> list[Model]:
 def _parameter(
     line: Model, name: str, slot: int, column: int, first_mean: u.UnitBase | None, call: Call
 ) -> tuple[GivenParameter, np.ndarray]:
-    """A bare number is in the cube's unit. Spectral ones are put in the first mean's, as ties may add them."""
+    """A bare number is in the cube's unit. Spectral ones take the first mean's, as ties may add them."""
     frame = call.frame
     given = getattr(line, line.param_names[column])
     is_spectral = column in (MEAN, SIGMA) or (column > SIGMA and call.profile.extras[column - 3].is_width)
@@ -172,20 +171,22 @@ def _parameter(
         if is_spectral:
             frame.axis.converted(unit)
     except ValueError:
+        needed = usual if unit == own_unit else unit
         raise ValueError(
-            f"{name} of the model in guesses= is in '{own_unit}', and the cube needs '{usual if unit == own_unit else unit}'. Convert it."
+            f"{name} of the model in guesses= is in '{own_unit}', and the cube needs '{needed}'. Convert it."
         ) from None
     value = np.array(given.value, float)
     if value.size > 1 and value.shape != frame.shape:
         raise ValueError(
-            f"{name} of the model in guesses= has the shape {value.shape}, and the cube's maps have {frame.shape}. "
-            "Give one number, or such a map."
+            f"{name} of the model in guesses= has the shape {value.shape}, and the cube's maps have "
+            f"{frame.shape}. Give one number, or such a map."
         )
     low, high = (np.nan if end is None or np.isinf(end) else float(end) for end in given.bounds)
     is_free = not (given.fixed or given.tied)
     if is_free and (outside := value[(value < low) | (value > high)]).size:
         raise ValueError(
-            f"{name} of the model in guesses= starts at {outside[0]:g}, outside its bounds {given.bounds}. Start it within them."
+            f"{name} of the model in guesses= starts at {outside[0]:g}, outside its bounds {given.bounds}. "
+            "Start it within them."
         )
     bounds = (low * factor, high * factor) if is_free else (np.nan, np.nan)
     own = GivenParameter(

@@ -150,7 +150,7 @@ def _tables_on(frame: Frame, guesses: Any, extras: list[str]) -> tuple[list[Tabl
         given = guesses if isinstance(guesses, Table) else Table(guesses)
     except (ValueError, TypeError):
         raise TypeError(
-            f"guesses={guesses!r:.60} is not allowed: give a table of components, results, or an astropy model."
+            f"guesses={guesses!r:.60} is not allowed: give a component table, results or an astropy model."
         ) from None
     table = Table({name.lower(): given[name] for name in given.colnames if name.lower() in names}, copy=False)
     coord = _positions(table, given.meta, frame) if frame.has_sky and len(table) else None

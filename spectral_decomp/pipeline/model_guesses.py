@@ -22,8 +22,8 @@ def model_tiles(astropy_model: Model, call: Call, search: bool) -> tuple[Tiles, 
     model, values = read_model(astropy_model, call)
     if search and model.is_constrained:
         raise ValueError(
-            "The model in guesses= has fixed, bounded or tied parameters, which the search would not keep. Give "
-            "search=False; or fixed= and bounds=, which hold for every component."
+            "The model in guesses= has fixed, bounded or tied parameters, which the search would not keep. "
+            "Give search=False; or fixed= and bounds=, which hold for every component."
         )
     ties = ModelTies.of(model, values)
     values = ties.applied(values)
@@ -42,7 +42,7 @@ def model_tiles(astropy_model: Model, call: Call, search: bool) -> tuple[Tiles, 
     )
     if needs_astropy:
         log.info(
-            "The compiled solver keeps only linear ties, so astropy's fitter fits this model. It is far slower."
+            "The compiled solver keeps only linear ties, so astropy's far slower fitter fits this model."
         )
         tile["values"] = np.stack([np.broadcast_to(value, shape) for value in values], axis=2)
     else:
@@ -67,7 +67,8 @@ def _check(model: GivenModel, lines: np.ndarray, has_ties: bool) -> None:
         values = lines[:, own.slot, own.column]
         if (own.column == AMPLITUDE and (values < 0).any()) or (own.column == SIGMA and (values <= 0).any()):
             raise ValueError(
-                f"{own.name} of the model in guesses= is not positive. Make it so, or NaN to leave a pixel out."
+                f"{own.name} of the model in guesses= is not positive. "
+                "Make it so, or NaN to leave a pixel out."
             )
         reach = 3 * lines[:, own.slot, SIGMA]
         if (

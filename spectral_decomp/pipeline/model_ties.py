@@ -53,7 +53,8 @@ def _tied_value(model: GivenModel, number: int, values: Values) -> np.ndarray:
     if any(np.ndim(value) for value in values):  # It may take only numbers.
         return np.vectorize(lambda *pixel: _tied_value(model, number, list(pixel)))(*values)
     raise ValueError(
-        f"The tie of {own.name} failed: {failure}. Give a function of the whole model, which gives a number or a map."
+        f"The tie of {own.name} failed: {failure}. "
+        "Give a function of the whole model, which gives a number or a map."
     ) from failure
 
 

@@ -32,8 +32,8 @@ def ranges_of(settings: Settings, frame: Frame, placement: Placement) -> Ranges:
     for keyword, name, ends in given:
         if name not in parameters:
             raise ValueError(
-                f"{keyword}= names {name!r}, which is no parameter of this fit.{suggestion(name, list(parameters))} "
-                f"Name any of: {', '.join(parameters)}."
+                f"{keyword}= names {name!r}, which is no parameter of this fit."
+                f"{suggestion(name, list(parameters))} Name any of: {', '.join(parameters)}."
             )
         try:
             low, high = _converted(name, ends, frame, placement)
@@ -92,7 +92,8 @@ def _check(name: str, low: float, high: float, frame: Frame, placement: Placemen
             f", from {one.lower:g} to {one.upper:g}" for one in placement.profile.extras if one.name == name
         ]
         raise ValueError(
-            f"No value is left within that, its other bounds and its own range{''.join(own)}. Give the least first."
+            f"No value is left within that, its other bounds and its own range{''.join(own)}. "
+            "Give the least first."
         )
     if name == "mean" and (high + after < -0.5 or low + before > len(frame.axis) - 0.5):
         ends = frame.axis.values[[0, -1]]

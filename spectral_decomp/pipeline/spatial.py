@@ -46,8 +46,8 @@ def refit_spatial(
             earlier = on_its_own(earlier)
         if [name for name in earlier.stages if name not in ("flag", "select", "edit")][-1] == CONSTRAINED_FIT:
             warn(
-                "This result's model had fixed or tied parameters, which refit_spatial does not keep. fixed= and "
-                "bounds= hold in both stages, and so do the edits of refit()."
+                "This result's model had fixed or tied parameters, which refit_spatial does not keep. "
+                "fixed= and bounds= hold in both stages, and so do the edits of refit()."
             )
         open_checkpoint(run, call, fit=earlier, phase=[np.array(phases)])
         noise = inherited_noise(run, call, earlier)

@@ -20,7 +20,10 @@ from .spectra import add_legend, draw_spectrum
 from .structures import colours_of
 
 _ARROWS = {"left": (-1, 0), "right": (1, 0), "up": (0, 1), "down": (0, -1)}
-_HELP = "Click or arrow keys: choose a pixel.  m: next map.\nRight click or lasso: mark pixels.  Esc: clear the marks."
+_HELP = (
+    "Click or arrow keys: choose a pixel.  m: next map.\n"
+    "Right click or lasso: mark pixels.  Esc: clear the marks."
+)
 
 Shown = tuple[np.ndarray, str]
 
@@ -115,7 +118,8 @@ class _Explorer:
         image = self.map.images[0]
         image.set_data(values)
         image.set_clim(*style.span(values))
-        image.colorbar.set_label(name, fontsize=9)
+        if image.colorbar is not None:
+            image.colorbar.set_label(name, fontsize=9)
         self.figure.canvas.draw_idle()
 
     def on_click(self, event: Any) -> None:

@@ -101,7 +101,7 @@ class Profile(Protocol):
 
 
 def started(extras: Sequence[Extra], gaussians: np.ndarray) -> np.ndarray:
-    """Lines from guesses of amplitude, mean and sigma along the last axis, and of any extras that are not NaN."""
+    """Lines from guesses along the last axis: amplitude, mean, sigma, and any extras that are not NaN."""
     if not extras:
         return gaussians[..., :3]
     units = np.where([extra.is_width for extra in extras], gaussians[..., 2:3], 1.0)

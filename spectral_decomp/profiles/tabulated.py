@@ -1,7 +1,7 @@
 """A `LineShape`, as a cubic spline through its samples, in z and in each of its parameters.
 
-Each row is scaled to a Gaussian's sum of squares. The amplitude then says how significant a line is, and stays
-well determined whatever the parameters do to the function's height.
+Each row is scaled to a Gaussian's sum of squares. The amplitude then says how significant a line is, and
+stays well determined whatever the parameters do to the function's height.
 """
 
 import functools

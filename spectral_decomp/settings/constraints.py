@@ -23,8 +23,8 @@ def checked_constraints(keyword: str, given: Any) -> dict[str, Any] | None:
         found = {str(name): _pair(value) if keyword == "bounds" else _number(value) for name, value in items}
     except (TypeError, ValueError, AttributeError):
         raise ValueError(
-            f"{keyword}={given!r:.80} is not allowed: give {_EXAMPLES[keyword]}. For values that differ between "
-            "pixels, give a model as guesses=."
+            f"{keyword}={given!r:.80} is not allowed: give {_EXAMPLES[keyword]}. For values that differ "
+            "between pixels, give a model as guesses=."
         ) from None
     return found or None
 

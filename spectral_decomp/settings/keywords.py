@@ -107,7 +107,8 @@ class Settings:
         "limits",
         None,
         None,
-        "A hyperfine line such as ``N2H+ 1-0``; ``thick``; or a shape: ``gauss-hermite``, ``voigt`` or ``infall`` (extended).",
+        "A hyperfine line such as ``N2H+ 1-0``; ``thick``; or a shape: "
+        "``gauss-hermite``, ``voigt`` or ``infall`` (extended).",
     )
     fixed: Any = _keyword(
         "limits", None, None, "Columns that are held in every component, as in ``tau=0.1`` (extended)."

@@ -101,7 +101,9 @@ class HyperfineLine:
         --------
         >>> known = HyperfineLine.named("HCN 1-0")
         >>> own = HyperfineLine(
-        ...     strengths=known.strengths * [1, 1, 0.8], offsets=known.offsets, rest_frequency=known.rest_frequency
+        ...     strengths=known.strengths * [1, 1, 0.8],
+        ...     offsets=known.offsets,
+        ...     rest_frequency=known.rest_frequency,
         ... )
         """
         found = checked_line(name)

@@ -111,8 +111,8 @@ def _fill(shape: LineShape, name: str, ranges: tuple[Range, ...], samples: bytes
 def _checked_ranges(parameters: Mapping[str, Any], widths: list[str]) -> tuple[Range, ...]:
     if not isinstance(parameters, Mapping) or len(parameters) > MOST_SHAPE_PARAMETERS:
         raise ValueError(
-            f"parameters={parameters!r:.60} is not allowed: give a dict of up to {MOST_SHAPE_PARAMETERS} names, "
-            "each with its (start, least, most)."
+            f"parameters={parameters!r:.60} is not allowed: give a dict of up to {MOST_SHAPE_PARAMETERS} "
+            "names, each with its (start, least, most)."
         )
     if unknown := [name for name in widths if name not in parameters]:
         raise ValueError(f"widths names {unknown[0]!r}, which is not one of the parameters. Add it to those.")
@@ -132,8 +132,8 @@ def _checked_ranges(parameters: Mapping[str, Any], widths: list[str]) -> tuple[R
             start = least = most = math.nan
         if not (least <= start <= most and 0 < most - least < math.inf):
             raise ValueError(
-                f"The parameter {name!r} has {values!r:.60}. Give three finite numbers, (start, least, most), "
-                "with bounds that hold the start."
+                f"The parameter {name!r} has {values!r:.60}. Give three finite numbers, "
+                "(start, least, most), with bounds that hold the start."
             )
         ranges.append(Range(name, start, least, most, name in widths))
     return tuple(ranges)
@@ -153,8 +153,8 @@ def _sampled(function: Callable[..., Any], values: dict[str, float]) -> np.ndarr
             row = np.array(function(z.copy(), **values), float).reshape(z.shape)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"The shape's function failed{where}: {error}. It must take an array z and the parameters by name, "
-            "and give a number for each z."
+            f"The shape's function failed{where}: {error}. It must take an array z and the parameters "
+            "by name, and give a number for each z."
         ) from error
     row[np.isnan(row) & (abs(z) > _CORE)] = 0
     if not np.isfinite(row).all():

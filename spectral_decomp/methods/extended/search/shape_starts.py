@@ -1,7 +1,7 @@
 """Start the search for lines of a tabulated shape.
 
-A shape with two horns would take them one at a time, and stay so. So Gaussians are fitted first, and each group
-of them starts as the one line, of all in the shape's table, that is most like their sum.
+A shape with two horns would take them one at a time, and stay so. So Gaussians are fitted first, and each
+group of them starts as the one line, of all in the shape's table, that is most like their sum.
 """
 
 import itertools
@@ -23,7 +23,7 @@ _COMPARED = np.linspace(-3.5, 3.5, 29)  # In a line's widths from its centre.
 
 
 def search_shapes(problem: Multiband) -> Fits:
-    """Where that does worse than the Gaussians, a group was several lines, and the search starts from nothing."""
+    """Where that does worse than the Gaussians, a group was several lines: the search then starts afresh."""
     (cube,) = problem.cubes
     plain = replace(cube, spectra=replace(cube.spectra, profile=Gaussian()))
     gaussian = replace(problem, cubes=(plain,), layout=Layout.of(Gaussian())).rough()

@@ -128,7 +128,7 @@ def search_batch(problem: Multiband, search: Search, batch: Batch) -> Batch:
 
 
 def search_from(problem: Multiband, guesses: np.ndarray, moves: int = ALL_MOVES) -> tuple[Fits, np.ndarray]:
-    """Lower the objective of each spectrum on its own, from these guesses. Also returns what that comes to."""
+    """Lower each spectrum's own objective from these guesses. Also returns what that comes to."""
     problem = weighted(problem)
     search = search_for(problem)._replace(moves=moves)
     batch = search_batch(problem, search, batch_of(problem, tidy(guesses)))
