@@ -13,6 +13,7 @@ from ..files import read_text
 from ..limits import MAX_REGION_BYTES
 from . import crtf
 from .frame import Frame
+from .given_mask import given_mask, is_map
 from .shapes import Shape, pixels_in
 
 
@@ -38,8 +39,8 @@ def region_mask(region: Any, frame: Frame) -> np.ndarray:
 
 def _flattened(region: Any, frame: Frame) -> list[Any]:
     """Regions, and masks."""
-    if hasattr(region, "dtype") and not isinstance(region, str):
-        return [_given_mask(region, frame)]
+    if is_map(region):
+        return [given_mask(region, frame)]
     if isinstance(region, Region):
         return [region]
     if isinstance(region, str | PathLike):
@@ -54,24 +55,6 @@ def _flattened(region: Any, frame: Frame) -> list[Any]:
     raise TypeError(
         f"region={region!r:.60} is not allowed: give a region, several, a DS9 or CRTF file, or a boolean map."
     )
-
-
-def _given_mask(given: Any, frame: Frame) -> np.ndarray:
-    """From booleans, or from the ones and zeros of a FITS image. A blank pixel is outside."""
-    values = np.ma.filled(np.ma.asarray(getattr(given, "value", given)), 0)
-    if values.shape != frame.shape:
-        raise ValueError(
-            f"region= has the shape {values.shape}, but the cube's maps have {frame.shape}. "
-            "Give a boolean map of that shape."
-        )
-    if values.dtype.kind not in "biuf" or not np.isin(np.nan_to_num(values), (0, 1)).all():
-        raise ValueError("region= is a map, but not a boolean one. Give a comparison, such as snr > 3.")
-    wcs: Any = getattr(given, "wcs", None)
-    if getattr(wcs, "has_celestial", False) and not frame.covers(wcs.celestial):
-        raise ValueError("region= is a map of another part of the sky. Reproject it onto the cube's grid.")
-    if not (mask := np.array(values == 1)).any():
-        raise ValueError("region= is a map in which no pixel is true. Give one with at least one.")
-    return mask
 
 
 def _crtf_mask(text: str, frame: Frame, name: str) -> np.ndarray:

@@ -104,7 +104,11 @@ def usual_limits(layout: Layout, bounds: Bounds, shape: tuple[int, ...]) -> np.n
 
 
 def solve_under_prior(
-    problem: "Multiband", guesses: Fits, prior: GaussianPrior | None, limits: np.ndarray | None = None
+    problem: "Multiband",
+    guesses: Fits,
+    prior: GaussianPrior | None,
+    limits: np.ndarray | None = None,
+    tolerance: float | None = None,
 ) -> Fits:
     """The same for any number of cubes, from tidy guesses over whole bands. They keep their slots.
 
@@ -129,7 +133,7 @@ def solve_under_prior(
     loop(
         observations,
         batch,
-        Stopping(solver.tolerance),
+        Stopping(tolerance or solver.tolerance),
         _fitting_of(pixel, problem.layout, problem.bounds, batch),
     )
     return guesses.holding(batch.components).stalling(batch.stalled)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..cubes.continuum import Continuum
 from ..cubes.frame import Frame
+from ..cubes.given_mask import given_mask, is_map
 from ..cubes.placement import Placement, placement
 from ..cubes.source import Source
 from ..exceptions import suggestion
@@ -153,6 +154,8 @@ def opened(run: Run, call: Call, options: dict[str, Any], contents: Contents | N
 def _region(region: Any, frame: Frame) -> OnMap | None:
     if region is None:
         return None
+    if is_map(region):
+        return OnMap(given_mask(region, frame))
     from ..cubes.regions import region_mask
 
     return OnMap(region_mask(region, frame))

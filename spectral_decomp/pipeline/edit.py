@@ -68,13 +68,16 @@ def _check(call: Call, earlier: Contents) -> None:
 
 def _with_edit(earlier: Contents, part: Contents) -> Contents:
     """`part` has fits only in the edited pixels."""
-    is_edited = part.fitted
+    counts = np.full(part.tiles.grid.shape, -1)
+    for window, tile in part.tiles:  # Gathering all its pixels would cost as much as the rest of the edit.
+        counts[window] = tile["pixel"]["count"]
+    is_edited = counts >= 0
     stage = part.history[-1]._replace(name="edit", n_false=None).within(is_edited)
     tiles = _merged(earlier.tiles, part.tiles, is_edited)
     edited = replace(earlier, tiles=tiles, history=(*earlier.history, stage), given_reliability=None)
     if not earlier.has_reliability:
         return edited
-    return replace(edited, given_reliability=_kept_reliability(earlier, edited, is_edited))
+    return replace(edited, given_reliability=_kept_reliability(earlier, counts))
 
 
 def _merged(earlier: Tiles, part: Tiles, is_edited: np.ndarray) -> Tiles:
@@ -91,13 +94,14 @@ def _merged(earlier: Tiles, part: Tiles, is_edited: np.ndarray) -> Tiles:
     return replace(earlier, in_memory=in_memory, steps=steps)
 
 
-def _kept_reliability(earlier: Contents, edited: Contents, is_edited: np.ndarray) -> np.ndarray:
+def _kept_reliability(earlier: Contents, new_counts: np.ndarray) -> np.ndarray:
     """Near the edit, the estimate would change, so it is worked out now. Elsewhere it can wait."""
+    is_edited = new_counts >= 0
     counts = earlier.pixels["count"].clip(0)
     near = grown(is_edited, MOST_APART) & ~is_edited
     reliability_of(earlier, ragged_index(earlier.starts[near], counts[near]))
-    reliability = scratch_array((len(edited.components),), "f4")
     stays_before = np.repeat(~is_edited.ravel(), counts.ravel())
-    stays_after = np.repeat(~is_edited.ravel(), edited.pixels["count"].clip(0).ravel())
+    stays_after = np.repeat(~is_edited.ravel(), np.where(is_edited, new_counts, counts).ravel())
+    reliability = scratch_array(stays_after.shape, "f4")
     reliability[stays_after] = earlier.reliability[stays_before]
     return reliability

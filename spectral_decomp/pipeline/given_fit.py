@@ -21,6 +21,7 @@ from ..flags import Flag, bit
 from ..results.patches import in_slots
 from .model_ties import ModelTies, scales_of
 
+_TOLERANCE = 1e-7  # As astropy's fitters have it. Each spectrum is fitted only once, so it costs little.
 _MOST_EVALUATIONS = 200  # Steps of astropy's fitter.
 
 
@@ -73,7 +74,7 @@ def _solved(start: GivenFit) -> GivenFit:
     rows = np.arange(len(fits))
     for _ in range(MAX_SWEEPS):
         part = problem.subset(rows)
-        found = solve_under_prior(part, part.fits(components[rows]), None, limits[rows])
+        found = solve_under_prior(part, part.fits(components[rows]), None, limits[rows], _TOLERANCE)
         components[rows] = found.components
         if not len(rows := rows[found.stalled]):
             break
