@@ -1,4 +1,4 @@
-"""Time a constrained fit of real cubes beside astropy's fitter, and an edit beside a large cube's fit."""
+"""Time a constrained fit of real cubes beside astropy's fitter, a new line shape, and an edit."""
 
 import argparse
 import time
@@ -63,11 +63,37 @@ def constrained(path: Path) -> None:
         their_curve = found(axis.value)
         excess.append(np.sum((data - our_curve) ** 2) - np.sum((data - their_curve) ** 2))
         distances.append(np.max(abs(our_curve - their_curve)))
-    print(path.name)
+    print(path.stem)
     print(f"  Our chi-square less astropy's, in {N_COMPARED} spectra: {min(excess):.3f} to {max(excess):.3f}")
     print(f"  The curves differ by a median of {np.median(distances):.3f} rms, at most {max(distances):.3f}")
     print(f"  A spectrum takes {1e3 * ours:.3f} ms of a whole call on {is_bright.sum():,}")
     print(f"  In astropy it takes {1e3 * theirs:.1f} ms, or {theirs / ours:.0f} times as long")
+
+
+def shapes() -> None:
+    """Each shape is fitted to its own line, of S/N 20."""
+    z = (np.arange(200) - 100) / 5
+    noise = np.random.default_rng(0).standard_normal((len(z), 60, 60))
+    header = sd.simulate.from_components([], np.ones((1, 1)), len(z)).cube.header
+
+    def timed(sky: np.ndarray, line: object, side: int = 60) -> float:
+        data = 20 * sky[:, None, None] + noise[:, :side, :side]
+        cube = SpectralCube.read(fits.PrimaryHDU(data, header))
+        start = time.process_time()
+        cube.gpp.refit_spatial(cube.gpp.decompose(line=line, alpha1=2, alpha2=5, **OPTIONS), **OPTIONS)
+        return time.process_time() - start
+
+    def skewed_top(z: np.ndarray, power: float, skew: float, dip: float) -> np.ndarray:
+        return np.exp(-0.5 * abs(z) ** power) * (1 + skew * np.tanh(z)) * (1 - dip * np.exp(-4 * z**2))
+
+    gaussian = min(timed(np.exp(-(z**2) / 2), None) for _ in range(2))
+    sky = skewed_top(z, 4, 0.2, 0.2)
+    start = time.process_time()
+    ranges = {"power": (3, 1.5, 8), "skew": (0, -0.5, 0.5), "dip": (0.1, 0, 0.6)}
+    shape = sd.LineShape("skewed top", skewed_top, parameters=ranges)
+    timed(sky, shape, side=2)
+    print(f"A new shape of three parameters gives its first fits in {time.process_time() - start:.1f} s")
+    print(f"  Both stages then take {timed(sky, shape) / gaussian:.1f} times as long as for a Gaussian")
 
 
 def edit(side: int) -> None:
@@ -96,4 +122,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for own in arguments.cubes:
         constrained(own)
+    shapes()
     edit(arguments.side)

@@ -379,14 +379,16 @@ class CubeAccessor(FigureMethods):
         self,
         fit: Decomposition,
         *,
-        region: Any,
+        region: Any = NOT_GIVEN,
         guesses: Any = None,
+        method: Method = NOT_GIVEN,
         preset: Preset = NOT_GIVEN,
         settings: SomeSettings = NOT_GIVEN,
         fitter: Any = NOT_GIVEN,
         noise: Any = NOT_GIVEN,
         workers: Workers = NOT_GIVEN,
         scheduler: Any = NOT_GIVEN,
+        checkpoint: Folder = NOT_GIVEN,
         progress: Switch = NOT_GIVEN,
         **keywords: Unpack[Keywords],
     ) -> Decomposition:
@@ -397,10 +399,10 @@ class CubeAccessor(FigureMethods):
         fit : Decomposition
             A result for this cube, whose noise and baseline shapes are used.
         region : Region, path-like or numpy.ndarray
-            The pixels to change. They get ``Flag.EDITED``, and `refit_spatial` then keeps them.
+            The pixels to change; required. They get ``Flag.EDITED``, and `refit_spatial` then keeps them.
         guesses : astropy.modeling.Model, Table, Decomposition or list, optional
             Just the components to fit there; ``[]`` for none. Without it, each spectrum is searched again.
-        preset, settings, fitter, noise, workers, scheduler, progress
+        method, preset, settings, fitter, noise, workers, scheduler, checkpoint, progress
             See :ref:`options`. `noise` is needed only if the fit was given a cube of it.
         **keywords
             :ref:`Settings <settings>` for this edit alone.

@@ -71,14 +71,32 @@ def _solved(start: GivenFit) -> GivenFit:
     """A fit that runs out of iterations goes on. Each spectrum's result is its own."""
     problem, fits, limits = start
     components = fits.components.copy()
+    stalled = np.zeros(len(fits), bool)
+    is_idle = np.zeros(components.shape, bool)
     rows = np.arange(len(fits))
     for _ in range(MAX_SWEEPS):
         part = problem.subset(rows)
-        found = solve_under_prior(part, part.fits(components[rows]), None, limits[rows], _TOLERANCE)
+        own = np.where(is_idle[rows, :, None], components[rows, :, None], limits[rows])
+        found = solve_under_prior(part, part.fits(components[rows]), None, own, _TOLERANCE)
         components[rows] = found.components
-        if not len(rows := rows[found.stalled]):
+        stalled[rows] = found.stalled
+        was_idle = is_idle[rows]
+        is_idle[rows] = _idle(found.components, part.ties)
+        rows = rows[found.stalled | (is_idle[rows] != was_idle).any(axis=(1, 2))]
+        if not len(rows):
             break
-    return start._replace(fits=problem.fits(components).stalling(rows)).in_order()
+    return start._replace(fits=problem.fits(components).stalling(stalled)).in_order()
+
+
+def _idle(components: np.ndarray, ties: Ties | None) -> np.ndarray:
+    """The untied shape parameters of vanished components. Their wild steps would hold back all others."""
+    is_idle = np.zeros(components.shape, bool)
+    is_idle[..., MEAN:] = components[..., [AMPLITUDE]] <= FAINTEST
+    if ties is not None:
+        pixel, link = np.nonzero(ties.links[..., 0] >= 0)
+        tied = ties.links[pixel, link, :2].astype(int)
+        is_idle.reshape(len(components), -1)[pixel[:, None], tied] = False
+    return is_idle
 
 
 def _usual_limits(problem: Multiband, start: np.ndarray) -> np.ndarray:

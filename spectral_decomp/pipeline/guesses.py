@@ -69,14 +69,14 @@ def guesses_for(call: Call, given: Any, search: Any = True) -> tuple[Call, Guess
     if isinstance(given, Model):
         tiles, ties = model_tiles(given, call, bool(search))
     else:
-        tiles, ties = _table_tiles(given, call.frame, call.placement, call.settings.vel_unit), None
+        tiles, ties = starting_tiles(given, call.frame, call.placement, call.settings.vel_unit), None
     is_wanted = (tiles.image("count") >= 0) & (call.region.values if call.region else True)
     if not search and not is_wanted.all():
         call = replace(call, region=OnMap(is_wanted))
     return call, Guesses(tiles, bool(search), ties)
 
 
-def _table_tiles(guesses: Any, frame: Frame, placement: Placement, velocity_unit: str) -> Tiles:
+def starting_tiles(guesses: Any, frame: Frame, placement: Placement, velocity_unit: str) -> Tiles:
     extras = placement.profile.extras
     tables, is_covered = _tables_on(frame, guesses, [extra.name for extra in extras])
     parts = [_rows_of(table, frame, velocity_unit, extras) for table in tables]

@@ -42,7 +42,7 @@ def model_tiles(astropy_model: Model, call: Call, search: bool) -> tuple[Tiles, 
     )
     if needs_astropy:
         log.info(
-            "The compiled solver keeps only linear ties, so astropy's far slower fitter fits this model."
+            "The compiled solver keeps only linear ties. This model goes to astropy's fitter, which is slow."
         )
         tile["values"] = np.stack([np.broadcast_to(value, shape) for value in values], axis=2)
     else:

@@ -22,7 +22,7 @@ from .structures import colours_of
 _ARROWS = {"left": (-1, 0), "right": (1, 0), "up": (0, 1), "down": (0, -1)}
 _HELP = (
     "Click or arrow keys: choose a pixel.  m: next map.\n"
-    "Right click or lasso: mark pixels.  Esc: clear the marks."
+    "Right button: mark a pixel, or drag a lasso.  Esc: clear."
 )
 
 Shown = tuple[np.ndarray, str]

@@ -164,7 +164,7 @@ def _fitted(pair: tuple[Contents, Contents], rows: np.ndarray) -> tuple[np.ndarr
     for contents in pair:
         assert contents.together is not None
         band = contents.together.bands[contents.together.own]
-        ratio, _, _, opacity = layout.columns[band]
+        ratio, _, _, opacity = layout.columns[band, :4]
         unseen = Flag.UNSEEN.is_set(contents.components[contents.table_order(rows)]["flags"])
         kelvin = _kelvin(contents) if all(map(_kelvin, pair)) else 1.0
         brightness = contents.frame.calibrated(units * layout.gains[band] * layout.bands[band].typical_unit)

@@ -156,7 +156,8 @@ def ramp():
 def guessed_means(cube, guesses):
     frame = Frame.of(cube)
     tiles = starting_tiles(guesses, frame, placement(sd.Settings(), frame.axis), "km/s")
-    (means,) = in_slots(tiles.at(*np.indices(frame.shape).reshape(2, -1)))[..., 1].T
+    found = tiles.at(*np.indices(frame.shape).reshape(2, -1))
+    (means,) = in_slots(found | {"count": found["count"].clip(0)})[..., 1].T
     return means.reshape(frame.shape).round()
 
 
