@@ -250,13 +250,14 @@ def test_a_bad_model_is_named(guesses, options, message):
 def test_a_component_that_vanishes_does_not_hold_back_the_other():
     """A flat top wants a negative second line, so the best pair is the best single Gaussian."""
     channels = np.arange(120.0)
-    sky = 300 * np.exp(-0.5 * abs((channels - 50) / 4) ** 2.6)
+    z = (channels - 50) / 4
+    sky = 300 * np.exp(-0.5 * abs(z) ** 2.3) * (1 + 0.3 * np.tanh(z))
     cube = cube_of(sky, shape=(4, 4))
-    model = line(200, 50, 2.5) + line(90, 50, 9)
+    model = line(200, 50, 2.8) + line(90, 50, 7)
     model.mean_1.tied = lambda whole: whole.mean_0
-    model.stddev_1.bounds = (6, 20)
+    model.stddev_1.bounds = (3, 20)
     table = cube.gpp.decompose(guesses=model, response=0, **PLAIN).table
     assert not sd.Flag.WORK_LIMIT.is_set(table["flags"]).any()
     best, _ = curve_fit(lambda _, *own: gaussians(120, own), channels, data_of(cube)[:, 0, 0], [300, 50, 4])
-    lines = columns(table).reshape(2, 3)
-    np.testing.assert_allclose(lines[lines[:, 0].argmax()], best, rtol=2e-4)
+    found = sum(gaussians(120, own) for own in columns(table).reshape(2, 3))
+    np.testing.assert_allclose(found, gaussians(120, best), atol=0.05)

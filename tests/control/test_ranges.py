@@ -41,12 +41,13 @@ def test_a_fixed_width_gives_the_amplitude_the_error_of_a_linear_fit():
 
 @pytest.mark.parametrize("unit", [KMS, u.GHz])
 @pytest.mark.parametrize("ends", [(60 * KMS, 100 * KMS), (60 * KMS, None)])
-def test_bounds_on_the_mean_choose_the_lines(unit, ends):
-    cube = cube_of().with_spectral_unit(unit)
+@pytest.mark.parametrize(("direction", "channel"), [(1, 80), (-1, 39)])
+def test_bounds_on_the_mean_choose_the_lines(unit, ends, direction, channel):
+    cube = cube_of()[::direction].with_spectral_unit(unit)
     table = cube.gpp.refit_spatial(
         bounds={"mean": ends, "fwhm": (None, 20 * KMS)}, baseline=None, **ALPHAS
     ).table
-    np.testing.assert_allclose(table["mean_channel"], [80] * 36, atol=1.5)
+    np.testing.assert_allclose(table["mean_channel"], [channel] * 36, atol=1.5)
 
 
 def test_a_line_whose_place_and_width_are_known_is_found_at_a_lower_snr():
