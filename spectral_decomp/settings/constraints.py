@@ -30,7 +30,7 @@ def checked_constraints(keyword: str, given: Any) -> dict[str, Any] | None:
 
 
 def _items_of(texts: Any) -> list[tuple[str, Any]]:
-    parts = (texts if isinstance(texts, str) else ",".join(texts)).split(",")
+    parts = (texts if isinstance(texts, str) else ",".join(texts)).replace("\N{MINUS SIGN}", "-").split(",")
     pairs = [part.split("=") for part in parts]
     return [(name.strip(), text.split(":") if ":" in text else text) for name, text in pairs]
 
@@ -44,10 +44,12 @@ def _number(value: Any) -> Any:
     return float(quantity.value) if quantity.unit == u.one else quantity
 
 
-def _pair(values: Any) -> tuple[Any, Any]:
+def _pair(values: Any) -> tuple[Any, ...]:
     if isinstance(values, str):
         raise TypeError
     low, high = (
         None if end is None or (isinstance(end, str) and not end.strip()) else _number(end) for end in values
     )
-    return low, high
+    # "5:12 km/s" is 5 km/s, and not 5 in the cube's unit.
+    unit = getattr(high, "unit", getattr(low, "unit", 1))
+    return tuple(end * unit if isinstance(end, float) else end for end in (low, high))

@@ -117,3 +117,8 @@ def test_a_settings_file_and_the_command_take_them():
 def test_a_bad_constraint_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         cube_of().gpp.decompose(**options)
+
+
+@pytest.mark.parametrize("text", ["mean=-5:12km/s", "mean = -5 km/s : 12", "mean=\N{MINUS SIGN}5km/s:12km/s"])
+def test_both_bounds_take_a_unit_that_one_has(text):
+    assert sd.Settings(bounds=text).bounds == {"mean": (-5 * KMS, 12 * KMS)}
