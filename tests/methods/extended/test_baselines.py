@@ -229,3 +229,11 @@ def test_the_gaps_between_a_continuums_dips_are_not_lines():
 def test_a_forest_that_never_leaves_zero_for_long_is_no_continuum():
     lines = gaussians(600, *[(60, mean, 2) for mean in range(10, 600, 15)])
     assert len(sd.decompose_spectrum(lines + noise(600), noise=1, **ALPHAS).table) == 40
+
+
+@pytest.mark.parametrize(("name", "seed"), [("B", 3), ("B", 4), ("C", 3)])
+def test_lines_all_over_a_flat_band_teach_no_offset(name, seed):
+    """Their mean spectrum is nearly constant, so little of an offset is left to be judged."""
+    cube = sd.simulate.paper_sample(name, side=60, seed=seed).cube
+    fit = cube.gpp.decompose(alpha1=2.08, alpha2=4.91)
+    assert len(fit.noise_model.baseline_modes) == 0

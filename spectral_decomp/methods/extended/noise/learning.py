@@ -84,7 +84,7 @@ def learn(task: Task) -> Learned:
             is_decided = True
             if n_terms := terms_better_than_lines(values / rms[:, None], model):
                 model = replace(model, baseline_modes=FREE_BASELINE * polynomials(n_channels, n_terms))
-        is_new = not number and (model.baseline_modes**2).sum() > 2 * model.slow_variance
+        is_new = not number and len(model.baseline_modes) > 0
         if not is_new and np.nanmax(abs(np.log(_scales(model, rms) / before))) < constants.SETTLED:
             break
     return learned
@@ -108,7 +108,7 @@ def _round(
     if task.learns_baselines:
         has_mean = n_terms + len(given.baseline_modes) > 0 or dips_below_zero(standard, task.independent)
         # Otherwise the mean spectrum is gas, however much of it the fit has missed in each spectrum.
-        seen = residuals if has_mean else residuals.without(np.nan_to_num(standard).mean(axis=0)[None])
+        seen = residuals if has_mean else residuals.without(_gas(standard, is_first)[None])
         modes = learned_modes(Evidence(seen, model, task.independent, is_first), n_terms)
         residuals = residuals.without(modes)
     model = replace(model, baseline_modes=np.vstack([given.baseline_modes, modes]))
@@ -143,6 +143,16 @@ def _round(
     model = replace(model, baseline_modes=modes)
     model = with_tails(standard / model.channel_noise / level, task.overlap, model)
     return Learned(model, rms * scale[:, 0] * level, fit, residuals)
+
+
+def _gas(standard: np.ndarray, is_first: bool) -> np.ndarray:
+    """For each spectrum, the sum of the others. With its own noise in it, an offset seems to be left.
+
+    The first round may err that way, since its lines hide much of a baseline. The next one checks its shapes.
+    """
+    values = np.nan_to_num(standard)
+    total = values.sum(axis=0)
+    return total if is_first or len(values) == 1 else total - values
 
 
 def _rough_rms(values: np.ndarray, model: NoiseModel) -> np.ndarray:

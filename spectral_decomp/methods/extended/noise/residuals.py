@@ -71,9 +71,10 @@ class Residuals:
         return gram - along_basis.mT @ along_basis, pull
 
     def basis_of(self, shapes: np.ndarray) -> np.ndarray:
-        """Orthonormal (spectrum, shape, channel) rows for the same."""
-        shapes = shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-30)
-        seen = self.projected(shapes[:, None] * self.weight).swapaxes(0, 1)
+        """Orthonormal (spectrum, shape, channel) rows for the same. Each spectrum may have its own shapes."""
+        shapes = shapes / (np.linalg.norm(shapes, axis=-1, keepdims=True) + 1e-30)
+        shapes = shapes.reshape(len(shapes), -1, shapes.shape[-1])
+        seen = self.projected(shapes * self.weight).swapaxes(0, 1)
         return np.linalg.inv(np.linalg.cholesky(seen @ seen.mT + _RIDGE * np.eye(len(shapes)))) @ seen
 
     def without(self, shapes: np.ndarray) -> "Residuals":
