@@ -164,7 +164,6 @@ def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
     fits.writeto("cube.fits", data_of(small), small.header)
     monkeypatch.setattr("spectral_decomp.cubes.source._SPOOL_VOXELS", 100_000)
     monkeypatch.setattr("spectral_decomp.pipeline.noise._SAMPLE_VOXELS", 50_000)
-    monkeypatch.setattr("spectral_cube.cube_utils.MEMORY_THRESHOLD", 1000)
 
     def opened():
         cube = SpectralCube.read("cube.fits", use_dask=kind != "memmap")
@@ -179,12 +178,14 @@ def test_no_stage_loads_the_cube_or_trips_the_guard(kind, monkeypatch):
         tracemalloc.stop()
         return peak
 
+    cubes = [opened(), opened()]
+    monkeypatch.setattr("spectral_cube.cube_utils.MEMORY_THRESHOLD", 1000)
     with dask.config.set({"spectral_decomp.tile_side": 16}):
         # Imports and kernels take memory once.
-        everything(opened()[:, :20, :20]).model_cube().write("warm.fits")
+        everything(cubes[0][:, :20, :20]).model_cube().write("warm.fits")
         uniform_cube([(0.15, 200, 8)], (8, 8), 400).gpp.refit_spatial(**ALPHAS)  # Only faint sheets are cut.
         # So may the interpreter's own tables, as they grow. A cube that is loaded would show both times.
-        assert any(peak_of(opened()) < 0.7 * Path("cube.fits").stat().st_size for _ in range(2))
+        assert any(peak_of(cube) < 0.7 * Path("cube.fits").stat().st_size for cube in cubes)
 
 
 def test_progress_shows_in_a_terminal_and_not_in_a_log(monkeypatch):
