@@ -623,6 +623,48 @@ class CubeAccessor(FigureMethods):
 
         return flux_table(measure_flux(self._cube, fit, options, with_errors=True), contour)
 
+    def stack(
+        self,
+        velocity: Any,
+        *,
+        bins: Any = None,
+        fit: Decomposition | None = None,
+        noise: Any = NOT_GIVEN,
+        region: Any = NOT_GIVEN,
+        workers: Workers = NOT_GIVEN,
+        scheduler: Any = NOT_GIVEN,
+        progress: Switch = NOT_GIVEN,
+    ) -> QTable:
+        """Average spectra by inverse variance, after shifting each by its velocity.
+
+        Parameters
+        ----------
+        velocity : Quantity or Projection
+            A map of the velocities that go to an offset of zero. A pixel with NaN is left out.
+        bins : map of int, optional
+            Labels from 1, such as rings, and 0 or NaN for none. By default, one bin holds all pixels.
+        fit : Decomposition, optional
+            A result for this cube, whose noise and baselines are used. Without it, they are measured.
+        noise, region, workers, scheduler, progress
+            See :ref:`options`.
+
+        Returns
+        -------
+        QTable
+            For each ``bin``: ``n_spectra``, the rising ``axis`` of offsets in the unit of `velocity`, the
+            ``spectrum``, and its ``noise``. That allows for the beam and for the number of spectra in each
+            channel. Both are NaN where there is none.
+
+        Examples
+        --------
+        >>> (row,) = cube.gpp.stack(fit.moment(1), fit=fit)
+        >>> profile = sd.decompose_spectrum(row["spectrum"], row["axis"], noise=row["noise"])
+        """
+        options = given(locals() | {"keywords": {}}, "velocity", "bins", "fit")
+        from ..pipeline.stack import stack
+
+        return stack(self._cube, velocity, bins, fit, options)
+
     def bootstrap(
         self,
         fit: Decomposition,

@@ -129,7 +129,13 @@ class FigureMethods:
         return plot_summary(fit, measure_flux(self._cube, fit, options).maps)
 
     def plot_position_velocity(
-        self, fit: Decomposition, *, x: int | None = None, y: int | None = None, ax: "Axes | None" = None
+        self,
+        fit: Decomposition,
+        *,
+        x: int | None = None,
+        y: int | None = None,
+        path: Any = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot the components over a slice of the data.
 
@@ -139,6 +145,9 @@ class FigureMethods:
             A result for this cube.
         x, y : int, optional
             The column or the row of the map. By default, the row with the most components.
+        path : list of (x, y), SkyCoord or line region, optional
+            Two or more points to cut along, in place of a column or a row. The cut takes the nearest pixel
+            at each step, so that its data are those that were fitted.
         ax : matplotlib.axes.Axes, optional
             Where to draw, in place of a new figure.
 
@@ -149,11 +158,12 @@ class FigureMethods:
         Examples
         --------
         >>> figure = cube.gpp.plot_position_velocity(fit, y=3)
+        >>> figure = cube.gpp.plot_position_velocity(fit, path=[(0, 0), (5, 4)])
         """
         from ..pipeline.inspection import Inspection
         from ..plotting.position_velocity import plot_position_velocity
 
-        return plot_position_velocity(Inspection.of(self._cube, fit), x, y, ax)
+        return plot_position_velocity(Inspection.of(self._cube, fit), x, y, path, ax)
 
     def plot_structures(self, structures: Structures) -> "Figure":
         """Plot outlines over the model's integral, and two position-velocity views coloured by structure.
@@ -174,6 +184,30 @@ class FigureMethods:
         from ..plotting.structures import plot_structures
 
         return plot_structures(structures)
+
+    def plot_position_position_velocity(
+        self, structures: Structures, *, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot the components' means above the sky, in three dimensions, coloured by structure.
+
+        Parameters
+        ----------
+        structures : Structures
+            The result of ``fit.structures()`` or of ``clumps()``. Components in none are faint and grey.
+        ax : matplotlib.axes.Axes, optional
+            Axes with ``projection="3d"`` to draw in, in place of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = cube.gpp.plot_position_position_velocity(fit.structures())
+        """
+        from ..plotting.structures import plot_position_position_velocity
+
+        return plot_position_position_velocity(structures, ax)
 
     def plot_training(self, training: Training, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the F1 score of every pair of smoothing parameters that was tried.

@@ -77,9 +77,11 @@ def options_of(arguments: argparse.Namespace, data: Any) -> dict[str, Any]:
 
 def products_of(arguments: argparse.Namespace, data: Any, options: dict[str, Any]) -> Products:
     """A mistake shows now, and not after the fit."""
-    linking = {name: getattr(arguments, name) for name in ("min_pixels", "tolerance", "redshift")}
+    linking = {name: getattr(arguments, name) for name in ("min_pixels", "tolerance", "min_snr", "redshift")}
     if arguments.distance is not None:
         linking["distance"] = _quantity(arguments.distance, "--distance")
+    if arguments.max_gradient is not None:
+        linking["max_gradient"] = _quantity(arguments.max_gradient, "--max-gradient")
     linking = {name: value for name, value in linking.items() if value is not None}
     check_linking(**linking)
     if arguments.table_format == "parquet" and not importlib.util.find_spec("pyarrow"):

@@ -174,6 +174,10 @@ def _add_products(parser: argparse.ArgumentParser) -> None:
         metavar="FACTOR",
         help="below 1 links more strictly, and above it more loosely",
     )
+    group.add_argument(
+        "--max-gradient", metavar="GRADIENT", help='such as "3 km/s/pc", with --distance, or "0.2 km/s/pix"'
+    )
+    group.add_argument("--min-snr", type=float, metavar="SNR", help="leave fainter components out of them")
     group.add_argument("--min-pixels", type=int, metavar="N", help="the least size (default: one beam)")
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .frame import Frame
+from .given_velocities import check_sky
 
 
 def is_map(region: Any) -> bool:
@@ -21,9 +22,7 @@ def given_mask(given: Any, frame: Frame) -> np.ndarray:
         )
     if values.dtype.kind not in "biuf" or not np.isin(np.nan_to_num(values), (0, 1)).all():
         raise ValueError("region= is a map, but not a boolean one. Give a comparison, such as snr > 3.")
-    wcs: Any = getattr(given, "wcs", None)
-    if getattr(wcs, "has_celestial", False) and not frame.covers(wcs.celestial):
-        raise ValueError("region= is a map of another part of the sky. Reproject it onto the cube's grid.")
+    check_sky(given, frame, "region=")
     if not (mask := np.array(values == 1)).any():
         raise ValueError("region= is a map in which no pixel is true. Give one with at least one.")
     return mask

@@ -12,14 +12,14 @@ from spectral_cube import Projection
 from ..cubes.frame import Frame
 from ..cubes.window import Window
 from ..execution.portable import OnMap
-from ..execution.run import Made
+from ..execution.run import Made, Run
 from ..execution.tiles import Tiles, tile_from
 from ..fitting.noise_model import NoiseModel, whitened_modes
 from ..results.contents import Contents
 from ..results.decomposition import Decomposition
 from ..results.models import lines_block
 from ..settings import Settings
-from .call import begin
+from .call import Call, begin
 from .given_noise import unit_factor
 from .inherit import inherited_noise
 from .mask_recipe import MaskRecipe
@@ -50,15 +50,7 @@ def measure_flux(cube: Any, fit: Decomposition, options: dict[str, Any], with_er
         call = call.changed(method=contents.settings.method, baseline=contents.settings.baseline)
         open_checkpoint(run, call, fit=contents, kernel=recipe.arrays(frame))
         wanted = contents.fitted & (call.region.values if call.region else True)
-        # Every method is compared with the same mask, which needs the noise's correlation.
-        if contents.measured_correlation or contents.given_noise:
-            noise = inherited_noise(run, call, contents)
-        else:
-            call = call.changed(method=Settings().method, baseline=None)
-            noise = measure_noise(run, replace(call, region=OnMap(wanted)), contents.tiles)
-        sky = Sky(replace(call, region=None), noise)
-        if len(contents.noise_model.baseline_modes):  # The data's flux is that above the fitted baseline.
-            sky = replace(sky, fitted=contents.tiles, modes=whitened_modes(contents.noise_model))
+        sky = sky_of_result(run, call, contents)
         emission = find_emission(run, sky, recipe)
         widths = frame.axis.channel_width(np.arange(len(frame.axis)))
         integrate = functools.partial(_integrate, sky, emission, widths)
@@ -77,7 +69,21 @@ def measure_flux(cube: Any, fit: Decomposition, options: dict[str, Any], with_er
     named = dict(zip(ESTIMATES, np.where(wanted, np.moveaxis(maps, 2, 0), np.nan), strict=True))
     named["residual"] = named["moment_mask"] - named["model_in_mask"]
     images = {name: frame.map(values, frame.unit * frame.axis.unit) for name, values in named.items()}
-    return Flux(images, np.moveaxis(errors, 2, 0), frame, noise.model)
+    return Flux(images, np.moveaxis(errors, 2, 0), frame, sky.noise.model)
+
+
+def sky_of_result(run: Run, call: Call, contents: Contents) -> Sky:
+    """The data above a result's baselines, with a noise whose correlation is known, whatever the method."""
+    if contents.measured_correlation or contents.given_noise:
+        noise = inherited_noise(run, call, contents)
+    else:
+        wanted = contents.fitted & (call.region.values if call.region else True)
+        call = call.changed(method=Settings().method, baseline=None)
+        noise = measure_noise(run, replace(call, region=OnMap(wanted)), contents.tiles)
+    sky = Sky(replace(call, region=None), noise)
+    if len(contents.noise_model.baseline_modes):
+        return replace(sky, fitted=contents.tiles, modes=whitened_modes(contents.noise_model))
+    return sky
 
 
 def _errors(sky: Sky, contents: Contents, window: Window, masks: np.ndarray, lines: np.ndarray) -> np.ndarray:

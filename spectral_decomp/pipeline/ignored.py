@@ -25,6 +25,7 @@ STEPS_OF_CALL = {
     "signal": _SIGNAL,
     "moment_mask": _AVERAGED | {"baselines"},
     "flux": _AVERAGED,
+    "stack": {"reading", "average noise", "baselines", "region"},
     "training_set": _SIGNAL | {"limits", "flags", "training set", "output"},
     "train": _SIGNAL | {"limits", "flags"} | _TRAINING,
     "train_on_a_set": (_SIGNAL | {"limits", "flags", "training"}) - {"region", "checkpoint"},

@@ -1,19 +1,70 @@
 """The components in a position-velocity plane."""
 
+from typing import Any
+
 import astropy.units as u
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..cubes.frame import Frame
+from ..cubes.paths import along_path, is_on_map
 from ..pipeline.inspection import Inspection
 from ..ragged import ragged_index
 from ..results.columns import Rows
+from ..results.contents import Contents
 from ..results.maps import check_pixel
 from . import style
 
 
-def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None, ax: Axes | None) -> Figure:
-    contents, frame = inspection.contents, inspection.contents.frame
+def plot_position_velocity(
+    inspection: Inspection, x: int | None, y: int | None, path: Any, ax: Axes | None
+) -> Figure:
+    contents = inspection.contents
+    frame = contents.frame
+    rows, columns, offsets, place = _cut(contents, x, y, path)
+    spacing = offsets[1] - offsets[0] if len(offsets) > 1 else _pixel_sides(frame)[0]
+    unit = style.angle_unit(spacing * len(offsets) * u.deg)
+    axis, axis_label = style.display_axis(frame.axis)
+    edges = (
+        u.deg.to(unit, np.append(offsets, offsets[-1] + spacing) - spacing / 2),
+        axis.at(np.arange(len(axis) + 1) - 0.5),
+    )
+    inside = is_on_map(rows, columns, frame)
+    pixels = rows[inside], columns[inside]
+    values = np.full((len(offsets), len(axis)), np.nan)
+    values[inside] = inspection.values(*pixels)
+    counts = contents.pixels["count"][pixels].clip(0)
+    found = Rows(contents, ragged_index(contents.starts[pixels], counts), axis)
+
+    figure, axes = style.one_panel(ax, (8, 5))
+    low, high = style.span(values, 2, 99.9)
+    image = axes.pcolormesh(*edges, values.T, cmap="Greys", vmin=low, vmax=high, rasterized=True)
+    figure.colorbar(image, ax=axes, label=style.label("Brightness", frame.unit))
+    across = np.repeat(u.deg.to(unit, offsets[inside]), counts)
+    size = float(np.clip(200 / len(offsets), 1.5, 4))
+    marks = axes.errorbar(
+        across, found["mean"], found["fwhm"] / 2, fmt="o", color=style.MODEL, ms=size, elinewidth=size / 6
+    )
+    marks.set_label("Mean and FWHM of each component")
+    if counts.any():
+        least, most = (found["mean"] - 2 * found["fwhm"]).min(), (found["mean"] + 2 * found["fwhm"]).max()
+        axes.set_ylim(max(least, edges[1].min()), min(most, edges[1].max()))
+    axes.ticklabel_format(useOffset=False)
+    axes.set(xlabel=f"Offset along {place} ({unit})", ylabel=axis_label)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return figure
+
+
+def _cut(
+    contents: Contents, x: int | None, y: int | None, path: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """The y and x of its pixels, their offsets in degrees, and its name."""
+    frame = contents.frame
+    if path is not None:
+        if x is not None or y is not None:
+            raise ValueError("path was given with x or y. Give only one of the three.")
+        return *along_path(path, frame), "the path"
     if x is not None and y is not None:
         raise ValueError(f"x={x} and y={y} were both given. Give x for a column of the map, or y for a row.")
     along_row = x is None
@@ -22,28 +73,9 @@ def plot_position_velocity(inspection: Inspection, x: int | None, y: int | None,
     x, y = check_pixel(contents, x or 0, y or 0)
     steps = np.arange(frame.shape[1] if along_row else frame.shape[0])
     rows, columns = np.broadcast_arrays(*((y, steps) if along_row else (steps, x)))
-    axis, axis_label = style.display_axis(frame.axis)
-    index = ragged_index(contents.starts[rows, columns], contents.pixels["count"][rows, columns].clip(0))
-    found, values = Rows(contents, index, axis), inspection.values(rows, columns)
-    spacing = np.hypot(*frame.celestial.pixel_scale_matrix)[0 if along_row else 1] * u.deg  # type: ignore[union-attr]
-    length = spacing * len(steps)
-    spacing = spacing.to(next((unit for unit in (u.deg, u.arcmin) if length > 3 * unit), u.arcsec))
+    spacing = _pixel_sides(frame)[0 if along_row else 1]
+    return rows, columns, steps * spacing, f"row y = {y}" if along_row else f"column x = {x}"
 
-    figure, axes = style.one_panel(ax, (8, 5))
-    low, high = style.span(values, 2, 99.9)
-    edges = (np.arange(len(steps) + 1) - 0.5) * spacing.value, axis.at(np.arange(len(axis) + 1) - 0.5)
-    image = axes.pcolormesh(*edges, values.T, cmap="Greys", vmin=low, vmax=high, rasterized=True)
-    figure.colorbar(image, ax=axes, label=style.label("Brightness", frame.unit))
-    offsets, size = found["x" if along_row else "y"] * spacing.value, float(np.clip(200 / len(steps), 1.5, 4))
-    marks = axes.errorbar(
-        offsets, found["mean"], found["fwhm"] / 2, fmt="o", color=style.MODEL, ms=size, elinewidth=size / 6
-    )
-    marks.set_label("Mean and FWHM of each component")
-    if len(index):
-        least, most = (found["mean"] - 2 * found["fwhm"]).min(), (found["mean"] + 2 * found["fwhm"]).max()
-        axes.set_ylim(max(least, edges[1].min()), min(most, edges[1].max()))
-    axes.ticklabel_format(useOffset=False)
-    place = f"row y = {y}" if along_row else f"column x = {x}"
-    axes.set(xlabel=f"Offset along {place} ({spacing.unit})", ylabel=axis_label)
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
-    return figure
+
+def _pixel_sides(frame: Frame) -> np.ndarray:
+    return np.hypot(*frame.celestial.pixel_scale_matrix)  # type: ignore[union-attr]

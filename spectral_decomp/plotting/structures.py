@@ -1,5 +1,8 @@
 """Structures on the sky and in velocity."""
 
+from typing import Any
+
+import astropy.units as u
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,6 +13,7 @@ from matplotlib.figure import Figure
 from ..results.columns import Rows
 from ..results.moments import moment_map
 from ..results.outlines import outlines
+from ..results.sky_sums import sky_jacobian
 from ..results.structures import Structures
 from . import style
 
@@ -22,9 +26,17 @@ def colours_of(labels: np.ndarray) -> np.ndarray:
     return np.where(labels[:, None] > 0, palette[(labels - 1) % len(palette)], to_rgba(style.BLANK))
 
 
-def plot_structures(structures: Structures) -> Figure:
+def _check(structures: Any) -> None:
     if not isinstance(structures, Structures):
         raise TypeError(f"structures={structures!r:.60} is not allowed: give the result of fit.structures().")
+
+
+def _sample(n_rows: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.choice(n_rows, min(n_rows, _MOST_POINTS), replace=False)
+
+
+def plot_structures(structures: Structures) -> Figure:
+    _check(structures)
     contents, labels = structures._contents, structures.labels
     frame, (axis, axis_label) = contents.frame, style.display_axis(contents.frame.axis)
     figure = plt.figure(figsize=(13, 6.5))
@@ -55,7 +67,7 @@ def plot_structures(structures: Structures) -> Figure:
         )
     sky.set_title(f"{labels.max(initial=0):,} structures", fontsize=10)
     rng = np.random.default_rng(0)
-    rows = rng.choice(len(labels), min(len(labels), _MOST_POINTS), replace=False)
+    rows = _sample(len(labels), rng)
     found = Rows(contents, rows, axis)
     for row, name in enumerate("xy"):
         axes = figure.add_subplot(places[row, 1])
@@ -65,3 +77,30 @@ def plot_structures(structures: Structures) -> Figure:
         axes.set(xlabel=f"{name} (pixels)", ylabel=axis_label)
         axes.ticklabel_format(useOffset=False)
     return figure
+
+
+def plot_position_position_velocity(structures: Structures, ax: Any) -> Figure:
+    _check(structures)
+    if ax is None:
+        ax = plt.figure(figsize=(7, 6)).add_subplot(projection="3d")
+    if getattr(ax, "name", None) != "3d":
+        raise TypeError(f'ax={ax!r:.60} is not allowed: give one from figure.add_subplot(projection="3d").')
+    frame = structures._contents.frame
+    axis, axis_label = style.display_axis(frame.axis)
+    rows = _sample(len(structures.labels), np.random.default_rng(0))
+    found = Rows(structures._contents, rows, axis)
+    middle = (np.array(frame.shape[::-1]) - 1) / 2
+    (per_pixel,) = sky_jacobian(frame, middle[:1], middle[1:])
+    unit = style.angle_unit(np.hypot(*per_pixel @ frame.shape[::-1]) * u.rad)
+    east, north = u.rad.to(unit, per_pixel @ (np.array([found["x"], found["y"]]) - middle[:, None]))
+    labels = structures.labels[rows]
+    colours = colours_of(labels)
+    colours[labels == 0, 3] = 0.3
+    size = float(np.clip(2e4 / (len(rows) + 1), 0.5, 8))
+    ax.scatter(east, north, found["mean"], s=size, c=colours, linewidths=0, depthshade=False, rasterized=True)
+    ax.set(xlabel=f"Offset east ({unit})", ylabel=f"Offset north ({unit})", zlabel=axis_label)
+    ax.xaxis.set_inverted(True)  # As on the sky.
+    ax.set_box_aspect(None, zoom=0.88)  # Or the labels fall outside the axes.
+    ax.locator_params(nbins=5)
+    ax.ticklabel_format(useOffset=False)
+    return ax.figure.figure

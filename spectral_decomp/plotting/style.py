@@ -40,6 +40,11 @@ def display_axis(axis: SpectralAxis) -> tuple[SpectralAxis, str]:
     return axis, "Channel" if axis.unit == u.one else label("Spectral axis", axis.unit)
 
 
+def angle_unit(length: u.Quantity) -> u.UnitBase:
+    """One that gives short numbers along this length."""
+    return next((unit for unit in (u.deg, u.arcmin) if length > 3 * unit), u.arcsec)
+
+
 def one_panel(ax: Any, size: tuple[float, float]) -> tuple[Figure, Axes]:
     """The user's axes and their figure, or else new ones."""
     if ax is None:

@@ -110,7 +110,9 @@ class Decomposition:
         """Map of the `Flag` bits of each spectrum and its components. Test it with `Flag.is_set`."""
         return maps.pixel_map(self._contents, maps.flag_bits(self._contents))
 
-    def moment(self, order: int = 0, *, extrapolate: bool = False) -> Projection:
+    def moment(
+        self, order: int = 0, *, extrapolate: bool = False, spectral_range: Quantity | None = None
+    ) -> Projection:
         """Map a moment of the model within the band, to stand beside that of the data.
 
         Parameters
@@ -119,6 +121,9 @@ class Decomposition:
             The integral, the mean, or the variance, as in spectral-cube.
         extrapolate : bool
             Count whole lines, as the column ``integral`` does, with their parts outside the band.
+        spectral_range : Quantity, optional
+            Two places on the spectral axis. Only the part of each line between them counts, wherever its
+            mean is. Moments 1 and 2 are NaN where no line reaches the range.
 
         Returns
         -------
@@ -128,15 +133,18 @@ class Decomposition:
         --------
         >>> fit.moment(0).unit
         Unit("K km / s")
+        >>> channel_map = fit.moment(0, spectral_range=(10, 20) * u.km / u.s)
         """
-        return moments.moment_map(self._contents, order, extrapolate)
+        return moments.moment_map(self._contents, order, extrapolate, spectral_range)
 
-    def moment_error(self, order: int = 0, *, extrapolate: bool = False) -> Projection:
+    def moment_error(
+        self, order: int = 0, *, extrapolate: bool = False, spectral_range: Quantity | None = None
+    ) -> Projection:
         """Map the one-sigma error of a moment, from the full covariance of each pixel's components.
 
         Parameters
         ----------
-        order, extrapolate
+        order, extrapolate, spectral_range
             As for `moment`.
 
         Returns
@@ -150,7 +158,7 @@ class Decomposition:
         Unit("km / s")
         """
         moments.check_order(order)
-        return moments.moment_errors(self._contents, extrapolate)[int(order)]
+        return moments.moment_errors(self._contents, extrapolate, spectral_range)[int(order)]
 
     def upper_limit(self, fwhm: float | Quantity, *, mean: Any = None) -> Projection:
         """Map three times the error of the integral of a thin line whose centre and width are known.
@@ -179,7 +187,11 @@ class Decomposition:
         return upper_limit(self._contents, fwhm, mean)
 
     def gas_phases(
-        self, boundaries: Quantity = phases.BOUNDARIES, softness: float = phases.SOFTNESS
+        self,
+        boundaries: Quantity = phases.BOUNDARIES,
+        softness: float = phases.SOFTNESS,
+        *,
+        spectral_range: Quantity | None = None,
     ) -> dict[str, Projection]:
         """Map the integrated intensity of cold, lukewarm and warm HI, by the widths of the components.
 
@@ -190,6 +202,8 @@ class Decomposition:
         softness : float
             The width of each boundary, in the logarithm of the standard deviation. With 0, each
             component lies wholly in one phase. See :doc:`/howto/phases`.
+        spectral_range : Quantity, optional
+            As for `moment`.
 
         Returns
         -------
@@ -200,7 +214,7 @@ class Decomposition:
         --------
         >>> cold_fraction = fit.gas_phases()["cold"] / fit.moment(0)
         """
-        return phases.phase_maps(self._contents, boundaries, softness)
+        return phases.phase_maps(self._contents, boundaries, softness, spectral_range)
 
     def with_spectral_unit(
         self, unit: Any, velocity_convention: str | None = None, rest_value: Quantity | None = None
@@ -228,7 +242,9 @@ class Decomposition:
         frame = with_spectral_unit(self._contents.frame, unit, velocity_convention, rest_value)
         return Decomposition(replace(self._contents, frame=frame))
 
-    def parameter_map(self, name: Any, component: int | str = "brightest") -> Projection:
+    def parameter_map(
+        self, name: Any, component: int | str = "brightest", *, nearest: Any = None
+    ) -> Projection:
         """Map a column of the table, for one component of each pixel.
 
         Parameters
@@ -238,6 +254,9 @@ class Decomposition:
         component : int or {"brightest", "strongest", "narrowest", "widest"}
             Its number within the pixel, or the one of greatest amplitude, of greatest integral, or of
             least or greatest width.
+        nearest : Quantity or Projection, optional
+            A velocity, or a map of them such as a rotation model. In place of `component`, it picks the one
+            whose mean is nearest, however far that is.
 
         Returns
         -------
@@ -248,8 +267,9 @@ class Decomposition:
         --------
         >>> fit.parameter_map("fwhm", "narrowest").unit
         Unit("km / s")
+        >>> bulk = fit.parameter_map("mean", nearest=fit.moment(1))
         """
-        return maps.parameter_map(self._contents, name, component)
+        return maps.parameter_map(self._contents, name, component, nearest)
 
     def model(self, x: int | SkyCoord | None = None, y: int | None = None) -> Model:
         """Give one pixel's components as an astropy model with units.
@@ -341,6 +361,8 @@ class Decomposition:
         *,
         min_pixels: int | None = None,
         tolerance: float = 1.0,
+        max_gradient: Quantity | None = None,
+        min_snr: float | None = None,
         distance: Quantity | None = None,
         redshift: Any = None,
     ) -> Structures:
@@ -352,6 +374,11 @@ class Decomposition:
             The least size of a structure. By default, one beam, and at least four pixels.
         tolerance : float
             A factor on the differences that are allowed: below 1 is stricter, and above it looser.
+        max_gradient : Quantity, optional
+            A velocity per length, which needs one `distance`; or per angle, or per ``u.pix``. No two touching
+            components of a structure then differ by more, beyond three times their errors.
+        min_snr : float, optional
+            Components of a lower ``snr`` belong to no structure. In a joint fit, it is the first cube's.
         distance : Quantity, optional
             The luminosity distance: one for all, or one for each structure. It adds physical sizes
             and luminosities.
@@ -368,7 +395,7 @@ class Decomposition:
         >>> fit.structures(distance=250 * u.pc).table["physical_area"].unit
         Unit("pc2")
         """
-        return structures_of(self._contents, min_pixels, tolerance, distance, redshift)
+        return structures_of(self._contents, min_pixels, tolerance, max_gradient, min_snr, distance, redshift)
 
     def summary(self) -> str:
         """Say how the result was made and how it went, with the flagged shares of the paper's Table 2.

@@ -1,15 +1,18 @@
 """What the band holds of each component. Data have no more, so moments and fluxes count no more."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from ..cubes.given_velocities import range_in_channels
 from .contents import Contents
 from .rendering import lines_of
 
 _UNCUT = 8.0  # Sigmas: a cut this far out changes no moment in its first twelve digits.
+_FAR = 1e9  # Channels: past every line.
+_LEAST_SHARE = 1e-9  # A line over six sigmas outside a range must not give it a mean velocity.
 
 
 class InBand(NamedTuple):
@@ -21,24 +24,51 @@ class InBand(NamedTuple):
     margin: np.ndarray  # Sigmas from the line's centre to the nearer of the first and the last channel.
 
 
+class SpectralRange(NamedTuple):
+    """The fractional channels between which lines count."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, contents: Contents, given: Any = None, extrapolate: bool = False) -> "SpectralRange":
+        """What a ``spectral_range`` holds of the band, or of the whole axis to `extrapolate`."""
+        axis = contents.frame.axis
+        band = cls(-0.5, len(axis) - 0.5)
+        ends = np.array([-_FAR, _FAR])
+        if given is not None:
+            channels = range_in_channels(given, contents.frame).clip(-_FAR, _FAR)
+            ends = contents.placement.centre(contents.placement.fitted(channels))
+        low, high = ends if extrapolate else ends.clip(*band)
+        if low == high:
+            raise ValueError(
+                f"spectral_range={given!r:.60} lies outside the band of {axis.values[0]:g} to "
+                f"{axis.values[-1]:g} {axis.unit}. Check its unit."
+            )
+        return cls(float(low), float(high))
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self == (-_FAR, _FAR)
+
+
 def in_band(contents: Contents, rows: np.ndarray) -> InBand:
-    return lines_in_band(
-        contents, lines_of(contents.profile, contents.components[contents.table_order(rows)])
-    )
+    lines = lines_of(contents.profile, contents.components[contents.table_order(rows)])
+    return lines_within(contents, lines, SpectralRange.of(contents))
 
 
-def lines_in_band(contents: Contents, lines: np.ndarray) -> InBand:
-    """The same for (line, parameter) lines."""
+def lines_within(contents: Contents, lines: np.ndarray, within: SpectralRange) -> InBand:
+    """The same for (line, parameter) lines, and any range."""
     axis = contents.frame.axis
-    last = len(axis) - 1
     centre = contents.placement.centre(lines[:, 1])
     sigma = lines[:, 2]
-    shift, variance = _truncated_normal((-0.5 - centre) / sigma, (last + 0.5 - centre) / sigma)
+    shift, variance = _truncated_normal((within.low - centre) / sigma, (within.high - centre) / sigma)
+    share = contents.profile.share_within(lines, *within)
     return InBand(
-        share=contents.profile.share_within(lines, -0.5, last + 0.5),
+        share=np.where(abs(share) < _LEAST_SHARE, 0.0, share),
         shift=shift * np.sign(axis.values[1] - axis.values[0]),
         variance=variance,
-        margin=np.minimum(centre, last - centre) / sigma,
+        margin=np.minimum(centre, len(axis) - 1 - centre) / sigma,
     )
 
 

@@ -49,12 +49,18 @@ def physical_columns(
     size_per_radian = distance.to(u.pc) / observed.stretch**2
     per_flux = _brightness_per_flux(contents, columns["flux"].unit, observed.frequency)
     per_flux = per_flux * observed.velocity_width * size_per_radian**2 * observed.stretch
+    per_length = observed.velocity_width * u.rad / size_per_radian
+    gradients = {
+        f"physical_{name}": _in_usual_unit(columns[name] * per_length)
+        for name in ("gradient", "gradient_err")
+    }
     sizes = {
         f"physical_{name}": columns[name].to_value(u.rad) * size_per_radian
         for name in (
             "major_sigma",
             "minor_sigma",
             "radius",
+            "length",
             "major_sigma_err",
             "minor_sigma_err",
             "radius_err",
@@ -65,9 +71,29 @@ def physical_columns(
         "redshift": redshift,
         **sizes,
         "physical_area": columns["area"].to_value(u.sr) * size_per_radian**2,
+        **gradients,
         "luminosity": columns["flux"] * per_flux,
         "luminosity_err": columns["flux_err"] * per_flux,
     }
+
+
+def _in_usual_unit(gradient: u.Quantity) -> u.Quantity:
+    usual = _SPEED / u.pc
+    return gradient.to(usual if gradient.unit.is_equivalent(usual) else gradient.unit * u.arcmin / u.rad)
+
+
+def gradient_per_radian(
+    contents: Contents, gradient: u.Quantity, distance: u.Quantity, redshift: Any
+) -> float:
+    """In the axis's unit, from a velocity per length. It is the inverse of ``physical_gradient``."""
+    axis = contents.frame.axis
+    middle = axis.at(contents.placement.reported(np.array((len(axis) - 1) / 2)))
+    observed = _observed(contents, middle * axis.unit)
+    stretch = (observed.stretch or 1.0) if redshift is None else 1 + redshift
+    per_radian = gradient * distance / stretch**2 / observed.velocity_width
+    if not per_radian.unit.is_equivalent(axis.unit):
+        raise ValueError("This axis has no velocities. Give max_gradient in its own unit, per u.pix.")
+    return float(per_radian.to_value(axis.unit))
 
 
 def distance_at(redshift: np.ndarray) -> u.Quantity:

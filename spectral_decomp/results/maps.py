@@ -9,6 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from spectral_cube import Projection
 
+from ..cubes.given_velocities import velocity_map
 from ..exceptions import check_choice
 from .columns import Rows, column_units, columns_of
 from .contents import Contents
@@ -61,12 +62,17 @@ def row_values(contents: Contents, values: Any) -> u.Quantity:
     return bare << (getattr(values, "unit", None) or u.one)
 
 
-def parameter_map(contents: Contents, name: Any, component: int | str) -> Projection:
+def parameter_map(contents: Contents, name: Any, component: int | str, nearest: Any = None) -> Projection:
     if isinstance(name, str):
         check_choice("name", name, columns_of(contents))
     given = None if isinstance(name, str) else row_values(contents, name)
     if not isinstance(component, Integral):
         check_choice("component", component, _PICKS)
+    target = None
+    if nearest is not None:
+        if component != "brightest":
+            raise ValueError(f"component={component!r} and nearest= were both given. Give only one.")
+        target = contents.frame.axis.channel_of(velocity_map(nearest, contents.frame, "nearest")).ravel()
 
     def picked(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
         columns = Rows(contents, rows)
@@ -77,9 +83,14 @@ def parameter_map(contents: Contents, name: Any, component: int | str) -> Projec
             place = np.where(int(component) < 0, counts + component, component)
             has = (place >= 0) & (place < counts)
             values[has] = column[(starts + place)[has]]
-        else:
+            return values
+        if target is None:
             key, sign = _PICKS[str(component)]
-            values[counts > 0] = column[np.lexsort((sign * columns[key], owners))[starts[counts > 0]]]
+            rank = sign * columns[key]
+        else:
+            rank = abs(columns["mean_channel"] - target[columns.owners])
+            column = np.where(np.isnan(rank), np.nan, column)
+        values[counts > 0] = column[np.lexsort((rank, owners))[starts[counts > 0]]]
         return values
 
     unit = column_units(contents).get(name, u.one) if given is None else given.unit

@@ -15,23 +15,23 @@ from ..flags import Flag
 from ..profiles.base import is_within_band
 from .columns import column_units
 from .contents import Contents
-from .in_band import lines_in_band
+from .in_band import SpectralRange, lines_within
 from .maps import pixel_map, reduced
 from .rendering import lines_of
 
 _STEP = 1e-5  # Of each parameter's own scale, for derivatives.
 
 
-def _terms(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.ndarray:
+def _terms(contents: Contents, lines: np.ndarray, within: SpectralRange) -> np.ndarray:
     """The weight, mean and variance of (line, parameter) lines. The weight is in their own units."""
     axis = contents.frame.axis
     width = axis.channel_width(lines[:, 1])
     weight = math.sqrt(2 * math.pi) * contents.profile.derived(lines)[0][:, 0] * width
     mean = axis.at(contents.placement.reported(lines[:, 1]))
     stddev = lines[:, 2] * width
-    if extrapolate:
+    if within.is_unbounded:
         return np.array([weight, mean, stddev**2])
-    band = lines_in_band(contents, lines)
+    band = lines_within(contents, lines, within)
     return np.array([weight * band.share, mean + band.shift * stddev, stddev**2 * band.variance])
 
 
@@ -42,10 +42,11 @@ def _integral_units(contents: Contents) -> np.ndarray:
     return contents.frame.calibrated(contents.units)
 
 
-def _unknown(contents: Contents, records: np.ndarray) -> np.ndarray:
-    """NaN for the components that lie in the band with no data under them, and 0 for the rest."""
-    in_band = is_within_band(records["mean"], len(contents.frame.axis))
-    return np.where(in_band & Flag.UNSEEN.is_set(records["flags"]), np.nan, 0.0)
+def _unknown(contents: Contents, records: np.ndarray, within: SpectralRange) -> np.ndarray:
+    """NaN for the components that reach the range with no data under them in the band, and 0 for the rest."""
+    unknown = is_within_band(records["mean"], len(contents.frame.axis)) & Flag.UNSEEN.is_set(records["flags"])
+    unknown[unknown] = lines_within(contents, lines_of(contents.profile, records[unknown]), within).share != 0
+    return np.where(unknown, np.nan, 0.0)
 
 
 def moment_map_of(contents: Contents, order: int, values: np.ndarray) -> Projection:
@@ -60,16 +61,19 @@ def check_order(order: Any) -> None:
         raise ValueError(f"order={order!r} is not allowed: give 0, 1 or 2.")
 
 
-def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Projection:
+def moment_map(
+    contents: Contents, order: int, extrapolate: bool = False, spectral_range: Any = None
+) -> Projection:
     check_order(order)
+    within = SpectralRange.of(contents, spectral_range, extrapolate)
 
     @np.errstate(invalid="ignore", divide="ignore")
     def moment(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
         records = contents.components[rows]
-        weight, mean, variance = _terms(contents, lines_of(contents.profile, records), extrapolate)
+        weight, mean, variance = _terms(contents, lines_of(contents.profile, records), within)
         if extrapolate:  # A wing in the band says nothing of the rest.
             weight[Flag.UNSEEN.is_set(records["flags"])] = 0
-        total = np.bincount(owners, weight + _unknown(contents, records), len(counts))
+        total = np.bincount(owners, weight + _unknown(contents, records, within), len(counts))
         if order == 0:
             return total
         centre = np.bincount(owners, weight * mean, len(counts)) / total
@@ -80,41 +84,46 @@ def moment_map(contents: Contents, order: int, extrapolate: bool = False) -> Pro
     return moment_map_of(contents, order, reduced(contents, moment))
 
 
-def integral_map(contents: Contents, share_of: Callable[[np.ndarray], np.ndarray]) -> Projection:
+def integral_map(
+    contents: Contents, share_of: Callable[[np.ndarray], np.ndarray], within: SpectralRange
+) -> Projection:
     """Moment 0 of a share of each line, which is a function of (line, parameter) lines."""
 
     def total(rows: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
         records = contents.components[rows]
         lines = lines_of(contents.profile, records)
-        weight = share_of(lines) * _terms(contents, lines, False)[0]
-        return np.bincount(owners, weight + _unknown(contents, records), len(counts))
+        weight = share_of(lines) * _terms(contents, lines, within)[0]
+        return np.bincount(owners, weight + _unknown(contents, records, within), len(counts))
 
     return moment_map_of(contents, 0, reduced(contents, total))
 
 
-def moment_errors(contents: Contents, extrapolate: bool = False) -> list[Projection]:
+def moment_errors(
+    contents: Contents, extrapolate: bool = False, spectral_range: Any = None
+) -> list[Projection]:
     """Of the three moments. NaN where there is no component."""
     from .covariance import model_pixels, variance_of
 
+    within = SpectralRange.of(contents, spectral_range, extrapolate)
     errors = np.full((*contents.frame.shape, 3), np.nan)
     for window in Grid.of(contents.frame.shape, tile_side(len(contents.frame.axis))):
         for _, pixels in model_pixels(contents, *window.pixels()):
-            gradients = _gradients(contents, pixels.lines, extrapolate)
+            gradients = _gradients(contents, pixels.lines, within)
             errors[pixels.y, pixels.x] = np.sqrt(np.maximum(variance_of(contents, pixels, gradients), 0))
     if contents.together is not None:
-        errors[np.isnan(moment_map(contents, 0).value)] = np.nan
+        errors[np.isnan(moment_map(contents, 0, extrapolate, spectral_range).value)] = np.nan
     return [moment_map_of(contents, order, errors[..., order]) for order in range(3)]
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _gradients(contents: Contents, lines: np.ndarray, extrapolate: bool) -> np.ndarray:
+def _gradients(contents: Contents, lines: np.ndarray, within: SpectralRange) -> np.ndarray:
     """Of the three moments of (pixel, slot, parameter) lines, as (pixel, slot, order, parameter)."""
     flat = lines.reshape(-1, lines.shape[2])
-    terms = _terms(contents, flat, extrapolate)
+    terms = _terms(contents, flat, within)
     steps = _STEP * np.where(np.arange(flat.shape[1]) == 1, flat[:, 2:3], flat)
     steps[steps == 0] = _STEP  # An amplitude in a joint fit.
     slopes = [
-        (_terms(contents, flat + steps * unit, extrapolate) - terms) / (steps @ unit)
+        (_terms(contents, flat + steps * unit, within) - terms) / (steps @ unit)
         for unit in np.eye(flat.shape[1])
     ]
     by_weight, by_mean, by_variance = np.stack(slopes, axis=2).reshape(3, *lines.shape)

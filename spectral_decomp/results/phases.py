@@ -10,6 +10,7 @@ from scipy import special
 from spectral_cube import Projection
 
 from .contents import Contents
+from .in_band import SpectralRange
 from .moments import integral_map
 
 PHASES = ("cold", "lukewarm", "warm")
@@ -17,7 +18,9 @@ BOUNDARIES = (3, 6) * u.km / u.s
 SOFTNESS = 0.3
 
 
-def phase_maps(contents: Contents, boundaries: Any, softness: Any) -> dict[str, Projection]:
+def phase_maps(
+    contents: Contents, boundaries: Any, softness: Any, spectral_range: Any
+) -> dict[str, Projection]:
     if contents.settings.line:
         raise ValueError("gas_phases is for HI, and this fit has line=. Decompose the cube without it.")
     if not contents.frame.axis.unit.is_equivalent(u.km / u.s):
@@ -28,6 +31,7 @@ def phase_maps(contents: Contents, boundaries: Any, softness: Any) -> dict[str, 
     if not isinstance(softness, Real) or not 0 <= float(softness) < math.inf:
         raise ValueError(f"softness={softness!r:.60} is not allowed: give a number from 0, such as 0.3.")
     edges = 0.0, *_checked(boundaries).to_value(contents.frame.axis.unit), math.inf
+    within = SpectralRange.of(contents, spectral_range)
 
     @np.errstate(divide="ignore")
     def share_below(cut: float, lines: np.ndarray) -> np.ndarray:
@@ -35,7 +39,9 @@ def phase_maps(contents: Contents, boundaries: Any, softness: Any) -> dict[str, 
         return special.ndtr(np.log(cut / stddev) / softness) if softness else 1.0 * (stddev < cut)
 
     def between(low: float, high: float) -> Projection:
-        return integral_map(contents, lambda lines: share_below(high, lines) - share_below(low, lines))
+        return integral_map(
+            contents, lambda lines: share_below(high, lines) - share_below(low, lines), within
+        )
 
     return {name: between(*edges[index : index + 2]) for index, name in enumerate(PHASES)}
 

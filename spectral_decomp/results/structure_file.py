@@ -18,7 +18,7 @@ EXTENSIONS = {
     "DISTANCES": "The distance of each structure, if it was given. Not read back.",
 }
 _LABEL, _DISTANCE = np.dtype([("label", "i4")]), np.dtype([("distance", "f8")])
-_MADE_WITH = ("MINPIX", "TOLERANC")
+_MADE_WITH = ("MINPIX", "TOLERANC", "MAXGRAD", "MINSNR", "CONTRAST", "PEAKPIX")
 _TYPES = {"L": "S1", "J": "i4", "K": "i8", "D": "f8"}  # By FITS's codes.
 _QUANTITIES = ("peak", "mean", "stddev")  # Even with no unit.
 
@@ -76,5 +76,5 @@ def _stored_table(reader: Reader, contents: Contents) -> QTable:
         if name == "y":
             columns["coord"] = contents.frame.sky(rows["x"], rows["y"])
     table = described_table(contents, {name: columns[name] for name in columns if name not in ("lon", "lat")})
-    table.meta.update({key: header[key] for key in _MADE_WITH})
+    table.meta.update({key: header[key] for key in _MADE_WITH if key in header})
     return table

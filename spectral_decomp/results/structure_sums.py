@@ -13,6 +13,17 @@ from .contents import Contents
 from .in_band import in_band
 from .sky_sums import sky_jacobian
 
+# The flags that doubt whether a component is real, and not only how well it is measured.
+DOUBTS = (
+    Flag.ON_SATELLITE
+    | Flag.THICK_AND_THIN
+    | Flag.NEGATIVE_RESIDUAL
+    | Flag.AT_LIMIT
+    | Flag.UNDETERMINED_ERROR
+    | Flag.WORK_LIMIT
+    | Flag.BASELINE
+    | Flag.ABSORPTION
+)
 _AT_ONCE = 100_000
 _LEAST_OWN_SHARE = 0.05  # Of a precision. A prior rests on 20 pixels.
 _BAND_MARGIN = 2.0  # Sigmas: a line nearer to the band's end has lost over 2% of its flux.
@@ -43,7 +54,9 @@ class Sums(NamedTuple):
     # (structure, 6, 6): the covariance of the means of 1, x, y, xx, xy and yy, about a member.
     shape_covariance: np.ndarray
     shift: np.ndarray  # (structure, 2): from that member to the centre of `extent`.
+    slope_noise: np.ndarray  # (structure, 2, 2): the covariance of the covariances of x and y with the mean.
     reliability: np.ndarray
+    flagged: np.ndarray  # The share of the flux that has one of `DOUBTS`.
     at_map_edge: np.ndarray
     at_band_edge: np.ndarray
 
@@ -93,7 +106,7 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
         np.maximum(1 / (1 / _noise_pixels(contents) + 1 / count), 1)
         for count in (n_pixels, n_pixels + totals["skirt_pixels"][0])
     )
-    weight, centre, extent = _extent(totals)
+    weight, centre, extent = _extent(totals["sky_moments"])
     # Noise can leave a faint structure's skirts with no size at all.
     has_extent = (weight > 0) & (np.linalg.eigvalsh(np.nan_to_num(extent))[:, 0] > 0)
     by_weights = np.maximum(square - 2 * shift[2] * linear + shift[2] ** 2 * plain, 0)
@@ -114,15 +127,28 @@ def structure_sums(contents: Contents, labels: np.ndarray) -> Sums:
             :, _POWER_OF_PAIR
         ],
         np.where(has_extent, centre, shift[:2]).T,
+        _slope_noise(totals, shift, covariance) * (shared / flux**2)[:, None, None],
         totals["reliability"][0] / flux,
+        totals["flagged"][0] / flux,
         totals["map_edge"][0] > 0,
         totals["band_edge"][0] > 0,
     )
 
 
-def _extent(totals: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weight of components and skirts together, their centre, and their covariance in x and y."""
-    weight, x, y, xx, xy, yy = totals["sky_moments"]
+def _slope_noise(totals: dict[str, np.ndarray], shift: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """A mean's error tilts the plane through the means. So does a flux's, as far as the mean lies off it."""
+    covariance = np.nan_to_num(covariance)
+    explained = covariance[:, 2:, :2] @ np.linalg.pinv(covariance[:, :2, :2], 1e-9) @ covariance[:, :2, 2:]
+    scatter = np.maximum(covariance[:, 2, 2] - explained[:, 0, 0], 0)
+    moments = totals["mean_variance"] + scatter * totals["weight_variance"]
+    weight, centre, spread = _extent(moments)
+    apart = (centre - shift[:2]).T
+    return weight[:, None, None] * (spread + apart[:, :, None] * apart[:, None])
+
+
+def _extent(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The total of some weights, their centre, and their covariance, from their sums with six `_POWERS`."""
+    weight, x, y, xx, xy, yy = moments
     centre = np.array([x, y]) / weight
     return weight, centre, (np.array([[xx, xy], [xy, yy]]) / weight - centre * centre[:, None]).T
 
@@ -154,7 +180,9 @@ def _terms(
     reliability = found.get("reliability", 1.0)
     # Without a skirt, sizes depend on the rim's components, of which about as many are absent as may vanish.
     size_variance = flux_variance + 2 * (1 - reliability) * flux**2 * (skirt.n_pixels == 0)
+    mean_variance = (flux * np.fmin(found["mean_err"], found["stddev"])) ** 2 / own_share
     x, y, _ = offset
+    powers = _powers(offset[:2])
     whole = flux + skirt.area
     skirt_offset = offset[:2] + np.nan_to_num(
         np.array([skirt.variance_by_x, skirt.variance_by_y]) / skirt.variance
@@ -182,9 +210,11 @@ def _terms(
         "line_variance": flux * found["stddev"] ** 2,
         "flux_variance": flux_variance * offset[2] ** np.arange(3)[:, None],
         "skirt_variance": skirt.variance,
-        "shape_variance": size_variance * _powers(offset[:2]) + skirt.variance * _powers(skirt_offset),
+        "shape_variance": size_variance * powers + skirt.variance * _powers(skirt_offset),
         "reliability": flux * reliability,
-        "mean_variance": (flux * np.fmin(found["mean_err"], found["stddev"])) ** 2 / own_share,
+        "flagged": flux * DOUBTS.is_set(found["flags"]),
+        "mean_variance": mean_variance * powers[:6],
+        "weight_variance": flux_variance * powers[:6],
     }
 
 

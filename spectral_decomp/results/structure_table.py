@@ -12,13 +12,16 @@ from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
 from .columns import column_units
 from .contents import Contents
+from .linking import leading
 from .luminosity import physical_columns
 from .sky_sums import flux_over_sky, sky_jacobian
-from .structure_sums import Sums, structure_sums
+from .structure_sums import DOUBTS, Sums, structure_sums
 
 RADIUS_PER_SIGMA = 1.91  # Solomon et al. (1987), as CPROPS uses it.
+LENGTH_PER_SIGMA = math.sqrt(12)
 COLUMNS = {
     "label": "Number of the structure, from 1, by falling flux",
+    "parent": "For a clump, the label of the structure that it is part of",
     "n_pixels": "Pixels that it covers",
     "n_components": "Components in it",
     "x": "Flux-weighted pixel column, from 0",
@@ -44,11 +47,17 @@ COLUMNS = {
     "position_angle_deconvolved": "position_angle without the beam; NaN if unresolved",
     "radius": "1.91 times the geometric mean of the deconvolved sizes (CPROPS's radius)",
     "radius_err": "One-sigma error of the radius",
+    "length": "Of a straight, uniform bar with this major_sigma: sqrt(12) times that",
+    "aspect_ratio": "major_sigma over minor_sigma, as observed, and so lowered by the beam",
     "gradient": "Slope of a flux-weighted plane through the components' means",
+    "gradient_err": "One-sigma error of the gradient from noise, allowing for correlated pixels",
     "gradient_angle": "Direction in which the mean rises, east of north",
+    "gradient_angle_err": "One-sigma error of that direction",
     "touches_map_edge": "Whether it borders the map's edge or a pixel that was not fitted",
     "touches_band_edge": "Whether a component lies within two sigmas of the band's end",
     "reliability": "Flux-weighted mean of its components' reliability, if they have one",
+    "flagged_share": "Share of its components' flux with a flag that doubts them: "
+    + ", ".join(str(flag.name) for flag in DOUBTS),
 }
 DISTANCE_COLUMNS = {
     "distance": "The luminosity distance, as given or from the redshift",
@@ -56,10 +65,13 @@ DISTANCE_COLUMNS = {
     "physical_major_sigma": "major_sigma times distance / (1 + z)^2",
     "physical_minor_sigma": "The same for minor_sigma",
     "physical_radius": "The same for radius",
+    "physical_length": "The same for length",
     "physical_major_sigma_err": "One-sigma error of physical_major_sigma, without that of the distance",
     "physical_minor_sigma_err": "The same for physical_minor_sigma",
     "physical_radius_err": "The same for physical_radius",
     "physical_area": "area times the square of distance / (1 + z)^2",
+    "physical_gradient": "gradient per length, with velocities in the cloud's own frame",
+    "physical_gradient_err": "The same for gradient_err",
     "luminosity": "L' (Solomon & Vanden Bout 2005), in kelvin if the cube can be put in it",
     "luminosity_err": "One-sigma error of the luminosity, from that of the flux alone",
 }
@@ -71,11 +83,9 @@ _WITHOUT_WEIGHTS = (
 
 def by_falling_flux(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray, Sums]:
     """New labels for the same structures, and their sums. In a joint fit, the flux is the first cube's."""
-    sums = first_sums = structure_sums(contents, labels)
-    first = contents
-    if contents.together is not None and contents.together.own:
-        first = contents.together.members[0]
-        first_sums = structure_sums(first, labels)
+    first = leading(contents)
+    sums = structure_sums(contents, labels)
+    first_sums = sums if first is contents else structure_sums(first, labels)
     flux = _flux(first.frame, first_sums, column_units(first)["integral"])
     order = np.argsort(-flux.value, kind="stable")
     renamed = np.append(0, 1 + np.argsort(order)).astype(np.int32)
@@ -118,6 +128,7 @@ def structure_table(
         "touches_map_edge": sums.at_map_edge,
         "touches_band_edge": sums.at_band_edge,
         "reliability": sums.reliability if contents.has_reliability else None,
+        "flagged_share": sums.flagged,
     }
     if distance is not None:
         columns |= physical_columns(contents, columns, distance, redshift)
@@ -151,8 +162,6 @@ def _shape(frame: Frame, sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase)
         .reshape(-1, 3)
         .T
     )
-    sky = jacobian @ sums.covariance[:, :2, :2] @ jacobian.swapaxes(1, 2)
-    east, north = (np.linalg.pinv(sky, 1e-9) @ jacobian @ sums.covariance[:, :2, 2:])[..., 0].T
     minor_error, major_error = (_variance_error(sums, axes[:, None, :, side] @ jacobian) for side in (0, 1))
     radius = RADIUS_PER_SIGMA * np.sqrt(bare[0] * bare[1])
     radius_error = radius / 4 * np.hypot(major_error / bare[0] ** 2, minor_error / bare[1] ** 2)
@@ -167,8 +176,28 @@ def _shape(frame: Frame, sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase)
         "position_angle_deconvolved": bare[2] * u.deg,
         "radius": 3600 * radius * u.arcsec,
         "radius_err": 3600 * radius_error * u.arcsec,
-        "gradient": (np.hypot(east, north) * spectral / u.rad).to(spectral / u.arcmin),
-        "gradient_angle": np.degrees(np.arctan2(east, north)) % 360 * u.deg,
+        "length": 3600 * LENGTH_PER_SIGMA * major * u.arcsec,
+        "aspect_ratio": np.divide(major, minor, out=np.full(len(major), np.nan), where=minor > 1e-6 * major),
+        **_gradient(sums, jacobian, spectral),
+    }
+
+
+def _gradient(sums: Sums, jacobian: np.ndarray, spectral: u.UnitBase) -> dict[str, u.Quantity]:
+    sky = jacobian @ sums.covariance[:, :2, :2] @ jacobian.swapaxes(1, 2)
+    to_slope = np.linalg.pinv(sky, 1e-9) @ jacobian
+    east, north = (to_slope @ sums.covariance[:, :2, 2:])[..., 0].T
+    noise = to_slope @ sums.slope_noise @ to_slope.swapaxes(1, 2)
+    slope = np.hypot(east, north)
+    angle = np.arctan2(east, north)
+    along, across = (
+        np.sqrt(np.einsum("is,sij,js->s", direction, noise, direction).clip(0))
+        for direction in ([np.sin(angle), np.cos(angle)], [np.cos(angle), -np.sin(angle)])
+    )
+    return {
+        "gradient": (slope * spectral / u.rad).to(spectral / u.arcmin),
+        "gradient_err": (along * spectral / u.rad).to(spectral / u.arcmin),
+        "gradient_angle": np.degrees(angle) % 360 * u.deg,
+        "gradient_angle_err": np.degrees(np.arctan2(across, slope)) * u.deg,
     }
 
 

@@ -17,12 +17,16 @@ from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
 from .contents import Contents
 from .lazy import empty_mask, lazy_cube
-from .luminosity import distance_at
-from .structure_table import by_falling_flux, structure_table
+from .linking import LEAST_PIXELS, Limits, clump_labels, labels_of
+from .luminosity import distance_at, gradient_per_radian
+from .structure_table import COLUMNS, by_falling_flux, structure_table
 from .table import held_table
 
 if TYPE_CHECKING:
     from regions import Regions
+
+_PER_LENGTH = u.km / u.s / u.pc
+_A_GRADIENT = "a positive velocity per length, per angle or per u.pix, such as 3 * u.km / u.s / u.pc"
 
 
 class Structures:
@@ -142,6 +146,44 @@ class Structures:
             self._contents.frame.unitless(), functools.partial(label_block, self._contents, self._labels, 0)
         )
 
+    def clumps(self, min_contrast: float = 3.0, *, min_pixels: int = 4) -> "Structures":
+        """Divide each structure among the peaks of its amplitude. No flux is left over.
+
+        The peaks are a dendrogram's leaves, found in one structure at a time, so that other gas along the
+        line of sight adds nothing to them. In a joint fit, they are those of the first cube.
+
+        Parameters
+        ----------
+        min_contrast : float
+            The least height of a peak above the saddle that leads to a higher one, over the rms.
+        min_pixels : int
+            The least number of its pixels above that saddle.
+
+        Returns
+        -------
+        Structures
+            With the column ``parent``. A structure with one peak is one clump.
+
+        Examples
+        --------
+        >>> fit.structures().clumps(min_contrast=5).table.colnames[:2]
+        ['label', 'parent']
+        """
+        _check_positive("min_contrast", min_contrast, "3")
+        _check_count(min_pixels)
+        labels = clump_labels(self._contents, self._labels, float(min_contrast), int(min_pixels))
+        labels, sums = by_falling_flux(self._contents, labels)
+        parents = np.zeros(len(sums.flux) + 1, np.int32)
+        parents[labels] = self._labels
+        rows = self._table[parents[1:] - 1]
+        distance = rows["distance"] if "distance" in rows.colnames else None
+        redshift = np.asarray(rows["redshift"]) if "redshift" in rows.colnames else None
+        table = structure_table(self._contents, sums, distance, redshift)
+        table.add_column(parents[1:], 1, "parent")
+        table["parent"].info.description = COLUMNS["parent"]
+        table.meta = rows.meta | table.meta | {"CONTRAST": float(min_contrast), "PEAKPIX": int(min_pixels)}
+        return Structures(self._contents, labels, table)
+
     def regions(self) -> "Regions":
         """Give one polygon around each structure, with its label as text.
 
@@ -220,13 +262,42 @@ class Structures:
         return cls(*structure_file.read(path))
 
 
-def check_linking(
-    min_pixels: Any = None, tolerance: Any = 1.0, distance: Any = None, redshift: Any = None
-) -> None:
-    if min_pixels is not None and (not isinstance(min_pixels, Integral) or int(min_pixels) < 1):
+def _check_count(min_pixels: Any) -> None:
+    if not isinstance(min_pixels, Integral) or int(min_pixels) < 1:
         raise ValueError(f"min_pixels={min_pixels!r} is not allowed: give a whole number from 1.")
-    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < np.inf:
-        raise ValueError(f"tolerance={tolerance!r} is not allowed: give a positive number, such as 0.5 or 2.")
+
+
+def _check_positive(name: str, value: Any, example: str) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name}={value!r} is not allowed: give a positive number, such as {example}.")
+
+
+def _check_gradient(gradient: Any, distance: Any, redshift: Any) -> None:
+    if not isinstance(gradient, u.Quantity) or gradient.shape or not 0 < gradient.value < np.inf:
+        raise ValueError(f"max_gradient={gradient!r:.60} is not allowed: give {_A_GRADIENT}.")
+    sizes = [np.size(given) for given in (distance, redshift) if given is not None]
+    if gradient.unit.is_equivalent(_PER_LENGTH) and set(sizes) != {1}:
+        raise ValueError(
+            "max_gradient is per length, which needs one distance for all structures. Give that, such as "
+            "distance=250 * u.pc, or give the gradient per angle."
+        )
+
+
+def check_linking(
+    min_pixels: Any = None,
+    tolerance: Any = 1.0,
+    max_gradient: Any = None,
+    min_snr: Any = None,
+    distance: Any = None,
+    redshift: Any = None,
+) -> None:
+    if min_pixels is not None:
+        _check_count(min_pixels)
+    _check_positive("tolerance", tolerance, "0.5 or 2")
+    if min_snr is not None and not (isinstance(min_snr, Real) and min_snr == 0):
+        _check_positive("min_snr", min_snr, "3")
+    if max_gradient is not None:
+        _check_gradient(max_gradient, distance, redshift)
     is_length = isinstance(distance, u.Quantity) and distance.unit.is_equivalent(u.pc)
     if distance is not None and (not is_length or (distance.value <= 0).any()):
         raise ValueError(
@@ -248,18 +319,45 @@ def _for_each(name: str, values: Any, count: int) -> np.ndarray:
     return np.full(count, np.asarray(values), float)
 
 
-def structures_of(
-    contents: Contents, min_pixels: Any, tolerance: Any, distance: Any, redshift: Any
-) -> Structures:
-    from .linking import LEAST_PIXELS, labels_of
+def _limits(contents: Contents, gradient: Any, min_snr: Any, distance: Any, redshift: Any) -> Limits:
+    limits = Limits(None if min_snr is None else float(min_snr))
+    if gradient is None:
+        return limits
+    axis = contents.frame.axis
+    if gradient.unit.is_equivalent(_PER_LENGTH):
+        redshift = None if redshift is None else np.ravel(redshift).astype(float)
+        distance = distance_at(redshift) if distance is None else distance.ravel()
+        per_radian = gradient_per_radian(
+            contents, gradient, distance[0], None if redshift is None else redshift[0]
+        )
+        return limits._replace(max_gradient=per_radian)
+    for step in (u.pix, u.rad):
+        change = gradient * step
+        for unit in (axis.unit, u.km / u.s):
+            if change.unit.is_equivalent(unit):
+                channels = axis.width_in_channels(change.to(unit), "max_gradient")
+                width = float(axis.channel_width(np.array((len(axis) - 1) / 2)))
+                return limits._replace(max_gradient=channels * width, per_pixel=step == u.pix)
+    raise ValueError(f"max_gradient={gradient} is not allowed: give {_A_GRADIENT}.")
 
+
+def structures_of(
+    contents: Contents,
+    min_pixels: Any,
+    tolerance: Any,
+    max_gradient: Any,
+    min_snr: Any,
+    distance: Any,
+    redshift: Any,
+) -> Structures:
     if contents.frame.celestial is None:
         raise ValueError("Structures need a map with sky coordinates. A lone spectrum has none.")
-    check_linking(min_pixels, tolerance, distance, redshift)
-    linked = contents.together.shared if contents.together else contents
+    check_linking(min_pixels, tolerance, max_gradient, min_snr, distance, redshift)
     if min_pixels is None:
+        linked = contents.together.shared if contents.together else contents
         min_pixels = max(int(np.ceil(linked.frame.beam_pixels())), LEAST_PIXELS)
-    labels = labels_of(linked, int(min_pixels), float(tolerance))
+    limits = _limits(contents, max_gradient, min_snr, distance, redshift)
+    labels = labels_of(contents, int(min_pixels), float(tolerance), limits)
     count = int(labels.max(initial=0))
     if redshift is not None:
         redshift = _for_each("redshift", redshift, count)
@@ -270,4 +368,8 @@ def structures_of(
     labels, sums = by_falling_flux(contents, labels)
     table = structure_table(contents, sums, distance, redshift)
     table.meta.update(MINPIX=int(min_pixels), TOLERANC=float(tolerance))
+    if max_gradient is not None:
+        table.meta["MAXGRAD"] = str(max_gradient)
+    if min_snr is not None:
+        table.meta["MINSNR"] = float(min_snr)
     return Structures(contents, labels, table)

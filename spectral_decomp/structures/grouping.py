@@ -16,8 +16,7 @@ from .links import NONE, SEVERAL, Links
 
 # These were set on simulated clouds, with benchmarks/structures.py.
 _NECK = 2.0  # Support over the root of the size. A cut through a round cloud's middle has about 6.
-_PER_SHARED_PIXEL = 1.5  # Strength. A component inside a cloud has links of about 12 in all.
-_LEVELS = (0.8, 0.65, 0.5, 0.35, 0.2, 0.0)  # Of a link's mean strength, net of shared pixels.
+_LEVELS = (0.8, 0.65, 0.5, 0.35, 0.2, 0.0)  # Of a link's mean strength, net of conflicts.
 _SURE_LEVELS = 3  # So many are run within each band of rows, which shrinks the graph tenfold or more.
 _MOST_THREADS = 4  # Each holds the links of one band.
 
@@ -68,7 +67,7 @@ def _agglomerate(
     labels = np.arange(totals.shape[1])
     for level in levels:
         while True:
-            affinity = (links.strength - _PER_SHARED_PIXEL * links.shared) / np.maximum(links.number, 1)
+            affinity = (links.strength - links.conflict.astype(float)) / np.maximum(links.number, 1)
             wanted = np.flatnonzero((affinity > level) & (links.other < n_free))
             wanted = wanted[~_barely_touch(links.take(wanted), totals, least_size)]
             if not len(wanted):
@@ -128,8 +127,8 @@ def _contracted(links: Links, numbers: np.ndarray) -> Links:
     for side, own in zip(most, ends, strict=True):
         np.maximum.at(side, merged, own)
         side[merged[(own != NONE) & (own != side[merged])]] = SEVERAL
-    strength, support, height, number, shared = (
+    strength, support, height, number, conflict = (
         np.bincount(merged, array[order], count).astype(array.dtype) for array in links[2:7]
     )
     one, other = np.divmod(key[is_first], len(numbers))
-    return Links(one, other, strength, support, height, number, shared, most)
+    return Links(one, other, strength, support, height, number, conflict, most)

@@ -11,16 +11,18 @@ import numpy as np
 from ..fitting.batch import pack
 from ..methods.extended.search.matching import partners_of
 from ..methods.extended.search.steps import same_line
-from ..ragged import ragged_index
+from .steepness import GradientLimit
+from .touching import N_ADJACENT, OFFSETS, component_pairs, pixel_pairs
 
-# Half of the pixels within 2.3, so that one blank pixel, row or column cuts nothing.
-OFFSETS = np.array([(0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (1, 2), (1, -2), (2, 1), (2, -1)])
-_N_ADJACENT = 4  # Of those offsets.
 _APART = 0.2  # The lowest level of the grouping but zero.
-REACH = int(OFFSETS.max())
 SOFTNESS = 3.0  # The number of parameters: a typical true pair then has a strength of 0.6.
 # A factor on the steps in amplitude, mean and sigma: a cloud's edge may be steep.
 _WIDER = np.array([2.0, 1.0, 1.0])
+# Strengths against joining, set on simulated clouds. A component inside a cloud has links of about 12 in all.
+_PER_SHARED_PIXEL = 1.5
+# A pixel of border has three pairs, and links of 7. So a step parts two groups if it runs along a fifth of
+# their border, and one bad pixel does not.
+_PER_STEEP_PAIR = 10.0
 
 
 class Components(NamedTuple):
@@ -29,6 +31,7 @@ class Components(NamedTuple):
     counts: np.ndarray  # (y, x)
     values: np.ndarray  # (parameter, component): amplitude in one unit for all, and mean and sigma.
     evidence: np.ndarray  # From 0 to 1: how far its own spectrum shows it.
+    limit: GradientLimit | None = None
 
 
 class Links(NamedTuple):
@@ -40,7 +43,7 @@ class Links(NamedTuple):
     support: np.ndarray  # The same, with each weighted by the lesser evidence of its two ends.
     height: np.ndarray  # The lesser amplitude of the two ends, likewise summed.
     number: np.ndarray
-    shared: np.ndarray  # Pixels in which both groups have a component.
+    conflict: np.ndarray  # From the pixels in which both have a component, and from steps between them.
     # (side, link): a component at that end of every link; or SEVERAL, or NONE if there is no link.
     ends: np.ndarray
 
@@ -53,36 +56,34 @@ SEVERAL, NONE = -1, -2
 
 def links_of(components: Components, n_rows: int, step: np.ndarray, stride: int) -> Links:
     """Those that start in the first `n_rows` rows. `step` holds for pixels `stride` apart."""
-    counts, values, evidence = components
-    n_y, width = counts.shape
+    counts, values, evidence, limit = components
     pixel = np.repeat(np.arange(counts.size), counts.ravel())
-    stops = counts.cumsum()
-    own = np.arange(counts[:n_rows].sum())
     # Each line carries its number as a further parameter, which the matching leaves alone.
     lines = pack(pixel, np.column_stack([*values, np.arange(len(pixel))]), counts.size)
-    y, x = np.nonzero(counts[:n_rows])
     parts = []
     for dy, dx in OFFSETS:
         # Turbulent velocities differ as the root of the distance.
         scale = _WIDER * step * np.sqrt(max(np.hypot(dy, dx) / stride, 0.5))
-        here = (y * width + x)[(y + dy < n_y) & (x + dx >= 0) & (x + dx < width)]
-        partners, squares = partners_of(same_line(scale), lines[here], lines[here + dy * width + dx])
+        here, there = pixel_pairs(counts, n_rows, dy, dx)
+        partners, squares = partners_of(same_line(scale), lines[here], lines[there])
         linked = np.isfinite(squares)
-        parts.append(
-            (lines[here, :, 3][linked].astype(int), partners[linked, 3].astype(int), squares[linked])
-        )
+        one = lines[here, :, 3][linked].astype(int)
+        other = partners[linked, 3].astype(int)
+        kept = ~limit.is_passed(one, other, dy, dx) if limit else slice(None)
+        parts.append((one[kept], other[kept], squares[linked][kept]))
     one, other, distance = map(np.concatenate, zip(*parts, strict=True))
     strength = np.exp(-distance / (2 * SOFTNESS))
     # A component that touches no partner joins last, when the groups that it might bridge are whole.
     touches = np.zeros(len(pixel), bool)
-    for ends in parts[:_N_ADJACENT]:
+    for ends in parts[:N_ADJACENT]:
         touches[np.append(ends[0], ends[1])] = True
     strength[~(touches[one] & touches[other])] *= _APART
-    later = stops[pixel[own]] - own - 1
-    beside = np.repeat(own, later), ragged_index(own + 1, later)
-    is_link = np.arange(len(one) + len(beside[0])) < len(one)
-    pairs = np.array([np.append(one, beside[0]), np.append(other, beside[1])])
-    strength = np.pad(strength, (0, len(beside[0]))).astype(np.float32)
+    beside = np.array(component_pairs(counts, n_rows, 0, 0))
+    steep = limit.steep_pairs(counts, n_rows) if limit else beside[:, :0]
+    pairs = np.hstack([[one, other], beside, steep])
+    conflict = np.repeat([0, _PER_SHARED_PIXEL, _PER_STEEP_PAIR], [len(one), beside.shape[1], steep.shape[1]])
+    is_link = conflict == 0
+    strength = np.pad(strength, (0, len(conflict) - len(one))).astype(np.float32)
     height = (np.minimum(*values[0][pairs]) * is_link).astype(np.float32)
     return Links(
         pairs[0],
@@ -91,6 +92,6 @@ def links_of(components: Components, n_rows: int, step: np.ndarray, stride: int)
         (strength * np.minimum(*evidence[pairs])).astype(np.float32),
         height,
         is_link.astype(np.int32),
-        (~is_link).astype(np.int32),
+        conflict.astype(np.float32),
         np.where(is_link, pairs, NONE),
     )
