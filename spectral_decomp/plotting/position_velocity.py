@@ -46,6 +46,7 @@ def plot_position_velocity(
     marks = axes.errorbar(
         across, found["mean"], found["fwhm"] / 2, fmt="o", color=style.MODEL, ms=size, elinewidth=size / 6
     )
+    marks.lines[2][0].set_alpha(0.4)  # The bars, which would hide the data.
     marks.set_label("Mean and FWHM of each component")
     if counts.any():
         least, most = (found["mean"] - 2 * found["fwhm"]).min(), (found["mean"] + 2 * found["fwhm"]).max()

@@ -100,7 +100,7 @@ def plot_position_position_velocity(structures: Structures, ax: Any) -> Figure:
     ax.scatter(east, north, found["mean"], s=size, c=colours, linewidths=0, depthshade=False, rasterized=True)
     ax.set(xlabel=f"Offset east ({unit})", ylabel=f"Offset north ({unit})", zlabel=axis_label)
     ax.xaxis.set_inverted(True)  # As on the sky.
-    ax.set_box_aspect(None, zoom=0.88)  # Or the labels fall outside the axes.
+    ax.set_box_aspect(None, zoom=0.8)  # Or the labels fall outside the axes.
     ax.locator_params(nbins=5)
     ax.ticklabel_format(useOffset=False)
     return ax.figure.figure

@@ -130,7 +130,7 @@ class _Linker(NamedTuple):
         )
 
 
-def clump_labels(contents: Contents, labels: np.ndarray, min_contrast: float, min_pixels: int) -> np.ndarray:
+def clump_labels(contents: Contents, labels: np.ndarray, min_contrast: float) -> np.ndarray:
     """From the `labels` of structures. Both are in the order of the table."""
     if not labels.any():
         return labels.copy()
@@ -139,7 +139,7 @@ def clump_labels(contents: Contents, labels: np.ndarray, min_contrast: float, mi
         rows = Rows(leading(contents), np.arange(part.start, part.stop))
         relief.height[part] = np.nan_to_num(rows["amplitude"])
         relief.least_contrast[part] = min_contrast * np.nan_to_num(rows["rms"], nan=np.inf)
-    peaks = peaks_of(relief, functools.partial(_bands, contents), min_pixels)
+    peaks = peaks_of(relief, functools.partial(_bands, contents))
     is_peak = (peaks == np.arange(len(peaks))) & (labels > 0)
     return (is_peak * np.cumsum(is_peak, dtype=np.int32))[peaks]
 

@@ -18,7 +18,7 @@ EXTENSIONS = {
     "DISTANCES": "The distance of each structure, if it was given. Not read back.",
 }
 _LABEL, _DISTANCE = np.dtype([("label", "i4")]), np.dtype([("distance", "f8")])
-_MADE_WITH = ("MINPIX", "TOLERANC", "MAXGRAD", "MINSNR", "CONTRAST", "PEAKPIX")
+_MADE_WITH = ("MINPIX", "TOLERANC", "MAXGRAD", "MINSNR", "CONTRAST")
 _TYPES = {"L": "S1", "J": "i4", "K": "i8", "D": "f8"}  # By FITS's codes.
 _QUANTITIES = ("peak", "mean", "stddev")  # Even with no unit.
 

@@ -146,7 +146,7 @@ class Structures:
             self._contents.frame.unitless(), functools.partial(label_block, self._contents, self._labels, 0)
         )
 
-    def clumps(self, min_contrast: float = 3.0, *, min_pixels: int = 4) -> "Structures":
+    def clumps(self, min_contrast: float = 3.0) -> "Structures":
         """Divide each structure among the peaks of its amplitude. No flux is left over.
 
         The peaks are a dendrogram's leaves, found in one structure at a time, so that other gas along the
@@ -156,8 +156,6 @@ class Structures:
         ----------
         min_contrast : float
             The least height of a peak above the saddle that leads to a higher one, over the rms.
-        min_pixels : int
-            The least number of its pixels above that saddle.
 
         Returns
         -------
@@ -170,8 +168,7 @@ class Structures:
         ['label', 'parent']
         """
         _check_positive("min_contrast", min_contrast, "3")
-        _check_count(min_pixels)
-        labels = clump_labels(self._contents, self._labels, float(min_contrast), int(min_pixels))
+        labels = clump_labels(self._contents, self._labels, float(min_contrast))
         labels, sums = by_falling_flux(self._contents, labels)
         parents = np.zeros(len(sums.flux) + 1, np.int32)
         parents[labels] = self._labels
@@ -181,7 +178,7 @@ class Structures:
         table = structure_table(self._contents, sums, distance, redshift)
         table.add_column(parents[1:], 1, "parent")
         table["parent"].info.description = COLUMNS["parent"]
-        table.meta = rows.meta | table.meta | {"CONTRAST": float(min_contrast), "PEAKPIX": int(min_pixels)}
+        table.meta = rows.meta | table.meta | {"CONTRAST": float(min_contrast)}
         return Structures(self._contents, labels, table)
 
     def regions(self) -> "Regions":
@@ -262,11 +259,6 @@ class Structures:
         return cls(*structure_file.read(path))
 
 
-def _check_count(min_pixels: Any) -> None:
-    if not isinstance(min_pixels, Integral) or int(min_pixels) < 1:
-        raise ValueError(f"min_pixels={min_pixels!r} is not allowed: give a whole number from 1.")
-
-
 def _check_positive(name: str, value: Any, example: str) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name}={value!r} is not allowed: give a positive number, such as {example}.")
@@ -291,8 +283,8 @@ def check_linking(
     distance: Any = None,
     redshift: Any = None,
 ) -> None:
-    if min_pixels is not None:
-        _check_count(min_pixels)
+    if min_pixels is not None and (not isinstance(min_pixels, Integral) or int(min_pixels) < 1):
+        raise ValueError(f"min_pixels={min_pixels!r} is not allowed: give a whole number from 1.")
     _check_positive("tolerance", tolerance, "0.5 or 2")
     if min_snr is not None and not (isinstance(min_snr, Real) and min_snr == 0):
         _check_positive("min_snr", min_snr, "3")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .touching import N_ADJACENT, OFFSETS, component_pairs
+from .touching import N_ADJACENT, OFFSETS, TOUCHING, component_pairs
 
 
 class Relief(NamedTuple):
@@ -25,16 +25,15 @@ class Relief(NamedTuple):
 Bands = Callable[[], Iterable[tuple[int, np.ndarray, int]]]
 
 
-def peaks_of(relief: Relief, bands: Bands, least_size: int) -> np.ndarray:
-    """The component that is each one's peak. A peak has `least_size` components above its saddle."""
+def peaks_of(relief: Relief, bands: Bands) -> np.ndarray:
+    """The component that is each one's peak."""
     uphill, is_rim = _ascent(relief, bands)
     while not np.array_equal(further := uphill[uphill], uphill):
         uphill = further
     summits, basins = np.unique(uphill, return_inverse=True)
     del uphill, further
-    return summits[_merged(relief, summits, basins, _saddles(relief, bands, basins, is_rim), least_size)][
-        basins
-    ]
+    saddles = _saddles(relief, bands, basins, is_rim)
+    return summits[_merged(relief.height[summits], relief.least_contrast[summits], saddles)][basins]
 
 
 def _pairs(labels: np.ndarray, bands: Bands, offsets: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -68,7 +67,7 @@ def _saddles(
     heights = [np.zeros(0, relief.height.dtype)]
     # Rims also meet across a blank pixel, as they did when they were linked.
     for offsets, on_rims in (
-        (np.vstack([(0, 0), OFFSETS[:N_ADJACENT]]), False),
+        (TOUCHING, False),
         (OFFSETS[N_ADJACENT:], True),
     ):
         for one, other in _pairs(relief.labels, bands, offsets):
@@ -92,39 +91,22 @@ def _highest(keys: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _merged(
-    relief: Relief,
-    summits: np.ndarray,
-    basins: np.ndarray,
-    saddles: Iterable[tuple[int, int, float]],
-    least_size: int,
+    top: np.ndarray, least_contrast: np.ndarray, saddles: Iterable[tuple[int, int, float]]
 ) -> np.ndarray:
-    """The basin that holds each basin's peak."""
-    top = relief.height[summits]
-    # The `least_size` greatest heights of each basin say whether it has so many above a saddle.
-    order = np.lexsort((-relief.height, basins))
-    sizes = np.bincount(basins)
-    starts = sizes.cumsum() - sizes
-    greatest: dict[int, list[float]] = {}
-
-    def greatest_of(basin: int) -> list[float]:
-        own = order[starts[basin] : starts[basin] + min(sizes[basin], least_size)]
-        return greatest.pop(basin, None) or relief.height[own].tolist()
-
-    joined = np.arange(len(summits))  # Towards the highest basin that it is connected with so far.
-    owner = np.arange(len(summits))  # Towards its peak.
+    """The basin that holds each basin's peak, given their summits' heights and what those need."""
+    joined = np.arange(len(top))  # Towards the highest basin that it is connected with so far.
+    owner = np.arange(len(top))  # Towards its peak.
     for one, other, saddle in saddles:
-        lower, higher = _root(joined, one), _root(joined, other)
+        lower = _root(joined, one)
+        higher = _root(joined, other)
         if lower == higher:
             continue
         if top[lower] > top[higher]:
             lower, higher, other = higher, lower, one
         joined[lower] = higher
-        own = greatest_of(lower)
-        is_large = len(own) == least_size and own[-1] > saddle
-        if not is_large or top[lower] - saddle < relief.least_contrast[summits[lower]]:
+        if top[lower] - saddle < least_contrast[lower]:
             owner[lower] = other
-        greatest[higher] = sorted(own + greatest_of(higher), reverse=True)[:least_size]
-    return np.array([_root(owner, basin) for basin in range(len(summits))], int)
+    return np.array([_root(owner, basin) for basin in range(len(top))], int)
 
 
 def _root(parents: np.ndarray, node: int) -> int:

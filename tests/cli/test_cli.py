@@ -169,6 +169,13 @@ def test_run_gives_all_that_a_paper_needs(capsys):
 
 
 @pytest.mark.usefixtures("quietly")
+def test_the_limits_reach_the_structures():
+    assert main([*RUN, "--max-gradient", "3 km/s/pc", "--distance", "250 pc", "--min-snr", "4"]) == 0
+    cards = sd.Structures.read("out/structures.fits").table.meta
+    assert (u.Quantity(cards["MAXGRAD"]), cards["MINSNR"]) == (3 * u.km / u.s / u.pc, 4)
+
+
+@pytest.mark.usefixtures("quietly")
 def test_the_hi_preset_writes_the_phases():
     uniform_cube([(1, 40, 8)], (4, 4), 100).write("hi.fits")
     assert main(["run", "hi.fits", "-o", "out", *QUICK, "--preset", "hi"]) == 0
@@ -176,7 +183,16 @@ def test_the_hi_preset_writes_the_phases():
     np.testing.assert_allclose(total, fits.getdata("out/moment0_model.fits"), rtol=1e-5)
 
 
-@pytest.mark.parametrize("flag", [["--distance", "3 km/s"], ["--tolerance", "0"], ["--min-pixels", "0"]])
+@pytest.mark.parametrize(
+    "flag",
+    [
+        ["--distance", "3 km/s"],
+        ["--tolerance", "0"],
+        ["--min-pixels", "0"],
+        ["--min-snr", "-1"],
+        ["--max-gradient", "0 km/s/pix"],
+    ],
+)
 def test_a_bad_option_of_the_structures_is_refused_before_the_fit(flag, capsys):
     assert main([*RUN, *flag]) != 0
     assert "not allowed" in capsys.readouterr().err

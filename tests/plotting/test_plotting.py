@@ -69,6 +69,55 @@ def test_position_velocity_marks_each_component(cube, fit):
     )
 
 
+def test_a_path_in_any_form_cuts_the_same_pixels(cube, fit):
+    ends = regions.PixCoord([0, 5], [0, 5])
+    sky = ends.to_sky(cube.wcs.celestial).icrs
+    table = fit.table[fit.table["x"] == fit.table["y"]]
+    for path in (
+        [(0, 0), (5, 5)],
+        [(-3, -3), (2, 2), (9, 9)],
+        sky,
+        regions.LineSkyRegion(*sky),
+        regions.LinePixelRegion(*ends),
+    ):
+        marks = cube.gpp.plot_position_velocity(fit, path=path).axes[0].lines[0]
+        assert set(np.array(marks.get_ydata(), float)) == set(table["mean"].value)
+
+
+def test_offsets_are_distances_along_the_path():
+    """Pixels are 20 arcsec wide."""
+    cube = uniform_cube([(2, 50, 8)], (6, 6))
+    axes = cube.gpp.plot_position_velocity(cube.gpp.decompose(**ALPHAS), path=[(0, 0), (3, 4), (5, 4)]).axes[
+        0
+    ]
+    assert np.array(axes.lines[0].get_xdata(), float) == pytest.approx(20 * np.arange(8))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"path": [(1, 1)]}, "two or more"),
+        ({"path": "major axis"}, "two or more"),
+        ({"path": [(1, 1), (1, 1)]}, "no length"),
+        ({"path": [(50, 50), (60, 60)]}, "does not cross"),
+        ({"path": [(0, 0), (3, 3)], "x": 2}, "only one"),
+    ],
+)
+def test_a_bad_path_is_named(cube, fit, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        cube.gpp.plot_position_velocity(fit, **keywords)
+
+
+def test_three_dimensions_show_each_mean_above_its_place(cube, fit):
+    (points,) = cube.gpp.plot_position_position_velocity(fit.structures()).axes[0].collections
+    table = fit.table
+    expected = zip(20 * (2.5 - table["x"]), 20 * (table["y"] - 2.5), table["mean"].value, strict=True)
+    shown = np.column_stack(points._offsets3d)
+    assert shown[shown[:, 2].argsort()] == pytest.approx(
+        np.array(sorted(expected, key=lambda row: row[2])), abs=0.01
+    )
+
+
 @pytest.mark.parametrize("two_phase", [True, False])
 def test_training_figure_names_the_best(cube, fit, two_phase):
     training = cube.gpp.train(fit.select(slice(6)), two_phase_decomposition=two_phase)
