@@ -66,7 +66,15 @@ def main() -> None:
         plain, limited, pulls = zip(*(scores(seed, snr, apart, beam) for seed in range(N_SKIES)), strict=True)
         within = [f"{np.mean(np.abs(pulls) < count):.0%}" for count in (1, 3)]
         rows.append([snr, apart, beam, f"{np.mean(plain):.2f}", f"{np.mean(limited):.2f}", *within])
-    header = ["S/N", "Apart (σ)", "Beam (pixels)", "F1", "F1 with the limit", "Within 1 error", "Within 3"]
+    header = [
+        "S/N",
+        "Apart (sigmas)",
+        "Beam (pixels)",
+        "F1",
+        "F1 with the limit",
+        "Within 1 error",
+        "Within 3",
+    ]
     report("filaments", header, rows, args.write)
 
 

@@ -130,6 +130,7 @@ def _was_transposed(data: Any) -> bool:
 
 def _quantity(text: str, flag: str) -> u.Quantity:
     try:
-        return u.Quantity(text)
+        with caught_warnings():  # Of two slashes, as in km/s/pc.
+            return u.Quantity(text)
     except (ValueError, TypeError):
         raise ValueError(f"{flag} {text} is not a number with a unit.") from None

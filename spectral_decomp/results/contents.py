@@ -170,6 +170,11 @@ class Contents:
         return response_of(self.settings, self.frame.axis, model, self.pixels.size)
 
     @property
+    def leading(self) -> "Contents":
+        """The first cube of a joint fit, or this one. Its brightness decides the structures of them all."""
+        return self.together.members[0] if self.together and self.together.own else self
+
+    @property
     def n_bootstrap_draws(self) -> int:
         return self.together.shared.n_draws if self.together else self.n_draws
 

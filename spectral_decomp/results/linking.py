@@ -36,11 +36,6 @@ class Limits(NamedTuple):
     per_pixel: bool = False  # Or else per radian.
 
 
-def leading(contents: Contents) -> Contents:
-    """The cube whose brightness decides, so that those of a joint fit all have the same structures."""
-    return contents.together.members[0] if contents.together and contents.together.own else contents
-
-
 def labels_of(contents: Contents, min_pixels: int, tolerance: float, limits: Limits) -> np.ndarray:
     """In the order of the table: from 1, and 0 for none."""
     if not len(contents.components):
@@ -113,7 +108,7 @@ class _Linker(NamedTuple):
             own[to_remove(pairs[:, inside], self.linked.components[index]["snr"])] = left_out
 
     def _is_faint(self, index: np.ndarray) -> np.ndarray:
-        rows = Rows(leading(self.contents), self.linked.table_order(index))
+        rows = Rows(self.contents.leading, self.linked.table_order(index))
         return ~(rows["snr"] >= self.limits.min_snr)
 
     def _gradient_limit(self, index: np.ndarray) -> GradientLimit | None:
@@ -136,7 +131,7 @@ def clump_labels(contents: Contents, labels: np.ndarray, min_contrast: float) ->
         return labels.copy()
     relief = Relief(labels, *np.zeros((2, len(labels)), np.float32))
     for _, part, _ in contents.bands(_BAND):
-        rows = Rows(leading(contents), np.arange(part.start, part.stop))
+        rows = Rows(contents.leading, np.arange(part.start, part.stop))
         relief.height[part] = np.nan_to_num(rows["amplitude"])
         relief.least_contrast[part] = min_contrast * np.nan_to_num(rows["rms"], nan=np.inf)
     peaks = peaks_of(relief, functools.partial(_bands, contents))

@@ -12,7 +12,6 @@ from ..constants import FWHM_PER_SIGMA
 from ..cubes.frame import Frame
 from .columns import column_units
 from .contents import Contents
-from .linking import leading
 from .luminosity import physical_columns
 from .sky_sums import flux_over_sky, sky_jacobian
 from .structure_sums import DOUBTS, Sums, structure_sums
@@ -83,7 +82,7 @@ _WITHOUT_WEIGHTS = (
 
 def by_falling_flux(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray, Sums]:
     """New labels for the same structures, and their sums. In a joint fit, the flux is the first cube's."""
-    first = leading(contents)
+    first = contents.leading
     sums = structure_sums(contents, labels)
     first_sums = sums if first is contents else structure_sums(first, labels)
     flux = _flux(first.frame, first_sums, column_units(first)["integral"])

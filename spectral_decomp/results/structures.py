@@ -17,13 +17,14 @@ from .catalogues.catalogue import Catalogue
 from .catalogues.formats import write_catalogue
 from .contents import Contents
 from .lazy import empty_mask, lazy_cube
-from .linking import LEAST_PIXELS, Limits, clump_labels, labels_of
 from .luminosity import distance_at, gradient_per_radian
 from .structure_table import COLUMNS, by_falling_flux, structure_table
 from .table import held_table
 
 if TYPE_CHECKING:
     from regions import Regions
+
+    from .linking import Limits
 
 _PER_LENGTH = u.km / u.s / u.pc
 _A_GRADIENT = "a positive velocity per length, per angle or per u.pix, such as 3 * u.km / u.s / u.pc"
@@ -167,6 +168,8 @@ class Structures:
         >>> fit.structures().clumps(min_contrast=5).table.colnames[:2]
         ['label', 'parent']
         """
+        from .linking import clump_labels
+
         _check_positive("min_contrast", min_contrast, "3")
         labels = clump_labels(self._contents, self._labels, float(min_contrast))
         labels, sums = by_falling_flux(self._contents, labels)
@@ -311,7 +314,9 @@ def _for_each(name: str, values: Any, count: int) -> np.ndarray:
     return np.full(count, np.asarray(values), float)
 
 
-def _limits(contents: Contents, gradient: Any, min_snr: Any, distance: Any, redshift: Any) -> Limits:
+def _limits(contents: Contents, gradient: Any, min_snr: Any, distance: Any, redshift: Any) -> "Limits":
+    from .linking import Limits
+
     limits = Limits(None if min_snr is None else float(min_snr))
     if gradient is None:
         return limits
@@ -342,6 +347,8 @@ def structures_of(
     distance: Any,
     redshift: Any,
 ) -> Structures:
+    from .linking import LEAST_PIXELS, labels_of
+
     if contents.frame.celestial is None:
         raise ValueError("Structures need a map with sky coordinates. A lone spectrum has none.")
     check_linking(min_pixels, tolerance, max_gradient, min_snr, distance, redshift)
