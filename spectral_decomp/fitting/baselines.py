@@ -70,7 +70,8 @@ def projections(spectra: Spectra, fits: Fits) -> np.ndarray:
     """L W**2 of each fit's lines."""
     if not spectra.n_modes:
         return np.zeros((len(fits), 0))
-    return combined(models_of(spectra, fits) * spectra.weight[fits.rows] ** 2, spectra.baselines.modes.T)
+    weighted = models_of(spectra, fits) * spectra.weight[fits.rows] ** 2
+    return np.einsum("fc,mc->fm", weighted, np.ascontiguousarray(spectra.baselines.modes))  # Not BLAS either.
 
 
 def best_baselines(spectra: Spectra, fits: Fits) -> tuple[np.ndarray, np.ndarray]:

@@ -46,6 +46,7 @@ class _Batch(NamedTuple):
     components: np.ndarray
     windows: np.ndarray  # Of the first band.
     stalled: np.ndarray
+    n_free: np.ndarray  # Any further components stay as they are.
     outside: np.ndarray
     limits: np.ndarray  # (fit, slot, 2, column): the least and the most. It may have no slots.
     links: np.ndarray  # (fit, link, 3)
@@ -109,10 +110,12 @@ def solve_under_prior(
     prior: GaussianPrior | None,
     limits: np.ndarray | None = None,
     tolerance: float | None = None,
+    n_free: np.ndarray | None = None,
 ) -> Fits:
     """The same for any number of cubes, from tidy guesses over whole bands. They keep their slots.
 
-    With `usual_limits` of the caller's own, the problem's ties hold too.
+    With `usual_limits` of the caller's own, the problem's ties hold too. With `n_free`, only so many of each
+    fit's first components are fitted, and only those need be sorted. That does not hold for absorbers.
     """
     observations, pixel = problem.observed()
     batch = _batch_of(
@@ -122,6 +125,8 @@ def solve_under_prior(
         np.zeros(len(problem.depths)),
     )
     batch = batch._replace(outside=np.zeros((len(guesses), 0)))
+    if n_free is not None:
+        batch = batch._replace(n_free=n_free)
     if prior is not None:
         batch = batch._replace(prior=GaussianPrior(*map(np.ascontiguousarray, map(np.nan_to_num, prior))))
     if limits is not None:
@@ -146,6 +151,7 @@ def _batch_of(fits: Fits, layout: Layout, observations: Observations, spent: np.
         components=fits.components,
         windows=fits.windows,
         stalled=np.zeros(len(fits), bool),
+        n_free=np.full(len(fits), fits.components.shape[1]),
         outside=fits.outside,
         limits=np.zeros((len(fits), 0, 2, layout.size())),
         links=np.zeros((len(fits), 0, 3)),
@@ -221,12 +227,14 @@ def _touches_others(values: np.ndarray, first: int, end: int, batch: _Batch) -> 
 
 @interpretable
 def _fit_in_turn(
-    minimiser: Any, batch: _Batch, fit: int, values: np.ndarray, stopping: Stopping, fitting: Fitting
+    minimiser: Any, batch: _Batch, fit: int, components: np.ndarray, stopping: Stopping, fitting: Fitting
 ) -> None:
     pixel, (columns, lower, upper, in_sigmas, links), work, steps = fitting
+    values = components[: batch.n_free[fit]]
     is_one_group = min(group_end(values, ZERO, batch.reach, batch.pattern_length), MAX_GROUP) == len(values)
-    if not is_one_group:
-        _shift_target(values, -1.0, fitting)
+    rest = len(values) if is_one_group else ZERO
+    others = Parameters(columns[rest:], lower[rest:], upper[rest:], in_sigmas, links)
+    _shift_target(components[rest:], -1.0, Fitting(pixel, others, work, steps))
     for _ in range(MAX_SWEEPS):
         batch.stalled[fit] = False
         is_settled = True

@@ -137,7 +137,7 @@ def subtract_baseline(pixel: Pixel, residual: Residual) -> float:
     for mode in range(len(pixel.modes)):
         projection = residual.projection[mode]
         decrease += projection * projection
-        for channel in span(0, len(pixel.data)):
+        for channel in span(pixel.bands[0].low, pixel.bands[-1].high):
             residual.values[channel] -= projection * pixel.modes[mode, channel]
     return decrease
 

@@ -30,8 +30,8 @@ class _NegatedResidual(Reader):
 
     fits: Tiles = field(kw_only=True)
 
-    def pixels(self, y: np.ndarray, x: np.ndarray) -> Multiband:
-        problem = super().pixels(y, x)
+    def _read(self, y: np.ndarray, x: np.ndarray) -> Multiband:
+        problem = super()._read(y, x)
         fits = problem.fits(in_slots(self.fits.at(y, x)))
         fitted = weighted(problem)
         cubes = []

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,8 @@ class Reader:
     layout: Layout
     noise: Noise  # Of several cubes, its "rms" is each pixel's unit of height.
     bands: tuple[int, ...] = (0,)  # Of each cube, in the order of the call.
+    # A map of one tile is read in every step, so the most that was read is kept, with its flat pixels.
+    kept: list[tuple[np.ndarray, Multiband]] = field(default_factory=list, init=False)
 
     @classmethod
     def of(cls, call: Call, noise: Noise) -> "Reader":
@@ -74,7 +76,9 @@ class Reader:
 
     def counting_none(self) -> "Reader":
         """With no sample of spectra in which to count false components."""
-        return replace(self, noise=replace(self.noise, counted=self.noise.counted[:0]))
+        reader = replace(self, noise=replace(self.noise, counted=self.noise.counted[:0]))
+        reader.kept.extend(self.kept)
+        return reader
 
     def units(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """What each (pixel, band)'s amplitudes are in units of."""
@@ -84,6 +88,16 @@ class Reader:
         return Multiband(tuple(cubes), self.layout, self.noise.model, self.layout.units_and_depths(units)[1])
 
     def pixels(self, y: np.ndarray, x: np.ndarray) -> Multiband:
+        if len(self.call.fit_grid) > 1:
+            return self._read(y, x)
+        flat = y * self.call.frame.shape[1] + x
+        if not self.kept or not np.isin(flat, self.kept[0][0]).all():
+            order = np.argsort(flat)
+            self.kept[:] = [(flat[order], self._read(y[order], x[order]))]
+        known, problem = self.kept[0]
+        return problem.subset(np.searchsorted(known, flat))
+
+    def _read(self, y: np.ndarray, x: np.ndarray) -> Multiband:
         return self._problem([cube.pixels(y, x) for cube in self.cubes], self.units(y, x))
 
     def scattered(self, y: np.ndarray, x: np.ndarray) -> Multiband:

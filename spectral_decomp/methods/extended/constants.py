@@ -239,6 +239,12 @@ LEAST_FALL = 0.3
 #: Passes through all the moves in one visit.
 #: Origin: A bound on work.
 MAX_PASSES = 40
+#: A spectrum with more components is searched in parts, each of a quarter to a half as many.
+#: Origin: Speed. The most crowded spectra of Galactic surveys are still one part.
+MOST_IN_A_PART = 32
+#: Rounds through all the parts in one visit.
+#: Origin: A bound on work.
+MAX_ROUNDS_OF_PARTS = 4
 
 #: Gaussians whose wings meet within this many sigmas may be the horns of one line.
 #: Origin: Those of the infall shape at its greatest opacity.

@@ -54,9 +54,10 @@ def is_allowed(pixel: Pixel, rules: Rules, costs: Costs, component: np.ndarray, 
             line[0] = (
                 fill_line(pixel, band, component, line)[0] * component[0] * ratio_in(pixel, band, component)
             )
-            line[1] -= own.low
+            origin = own.low if is_joint(pixel) else 0
+            line[1] -= origin
             allowed |= within_limits(rules, line) and not hides_in_spike(
-                pixel.spikes[own.low : own.high], line
+                pixel.spikes[origin : own.high], line
             )
             if line[0] > 0:
                 positive += _squared_height(pixel, band, component)
@@ -148,6 +149,8 @@ def find_peaks(
             bank.found if is_joint(pixel) else peaks,
         )
         if not is_joint(pixel):
+            for index in range(n_own):
+                peaks[index, 1] += low
             return n_own
         for index in range(n_own):
             spare[1], stretch = common_mean(pixel, band, low + bank.found[index, 1])

@@ -27,7 +27,7 @@ def _negated(problem: Problem, fits: Fits) -> Problem:
 
 def count_false(problem: Multiband, fits: Fits) -> np.ndarray:
     """For one fit to each spectrum, with no neighbours."""
-    problem = weighted(problem)
+    problem = weighted(problem).rough()
     problem = problem.with_cubes(
         _negated(cube, problem.in_band(band, fits)) for band, cube in enumerate(problem.cubes)
     )

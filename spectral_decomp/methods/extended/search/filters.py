@@ -134,6 +134,16 @@ def _sum_over_pattern(
 
 
 @helper
+def _is_top(responses: np.ndarray, variances: np.ndarray, index: int) -> bool:
+    """Whether a positive response is as significant as the two beside it."""
+    is_top = True
+    for other in span(index - 1, min(index + 2, len(responses))):
+        theirs = responses[other] * abs(responses[other]) * variances[index]
+        is_top &= other == index or theirs <= responses[index] ** 2 * variances[other] or variances[other] <= 1e-12
+    return is_top
+
+
+@helper
 def find_peaks(
     filters: Filters,
     costs: Costs,
@@ -161,6 +171,8 @@ def find_peaks(
         sums[channel] = residual.slope[channel] * residual.values[channel]
     for level in range(len(filters.scales)):
         sigma = filters.scales[level, 0]
+        if sigma > max(len(data) / 5, 1):  # Only a part of a band is too short for some filters.
+            break
         if level:
             skip = 2 if level > 1 else 1
             size = (size + skip - 1) // skip
@@ -189,7 +201,7 @@ def find_peaks(
         for index in range(n_places):
             value = responses[index]
             variance = variances[index]
-            if value * abs(value) > least * variance and variance > 1e-12:
+            if value * abs(value) > least * variance and variance > 1e-12 and _is_top(responses[:n_places], variances, index):
                 power = gain * value * value / variance
                 mean = (first + index) * step
                 nearest = min(max(mean, 0), len(data) - 1)

@@ -21,7 +21,7 @@ from .. import constants
 from ..spatial import measurement, sheets, skirts
 from .learning import learn
 from .objective import beam_area
-from .pixel_search import Batch
+from .parts import Batch
 from .state import Search
 from .sweeps import batch_of, search_alone, search_batch, search_for, weighted
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from ....fitting.model import count_present
 from ....jit import helper, kernel
-from ....numerics import ZERO, copy_rows, span
+from ....numerics import copy_rows, records, span
 from .state import Metric
 
 Three = tuple[float, float, float]
+# For one of their lines: the nearest of ours that has asked for it, or -1, and their squared distance.
+SUITOR = np.dtype([("slot", "i8"), ("square", "f8")])
 
 
 def per_step(steps: Sequence[float]) -> tuple[float, float, float, float]:
@@ -87,41 +89,34 @@ def match(
     offset: float,
     ours: np.ndarray,
     theirs: np.ndarray,
-    pairs: np.ndarray,
+    suitors: np.ndarray,
     partners: np.ndarray,
-) -> int:
+) -> None:
     """Pair the nearest two lines, then the nearest of the rest, and so on up to the gate.
 
-    Returns their number. That many rows of `pairs` then hold a squared distance and two slots.
+    Deferred acceptance (Gale & Shapley 1962) gives those pairs with no sorting. `suitors` then hold them too.
     """
-    n_pairs = ZERO
     reach = metric.gate / (2 * metric.per_step[1]) ** 2
-    for one in range(len(ours)):
-        partners[one] = -1
-        for other in range(len(theirs)):
-            if (ours[one, 1] - theirs[other, 1]) ** 2 < reach * (ours[one, 2] + theirs[other, 2]) ** 2:
-                pairs[n_pairs, 0] = squared_distance(metric, offset, ours[one], theirs[other])
-                pairs[n_pairs, 1] = one
-                pairs[n_pairs, 2] = other
-                n_pairs += pairs[n_pairs, 0] < metric.gate
-    n_matched = ZERO
-    while n_matched < n_pairs:
-        best = n_matched
-        for index in range(n_matched + 1, n_pairs):
-            best = index if pairs[index, 0] < pairs[best, 0] else best
-        for column in range(3):
-            pairs[best, column], pairs[n_matched, column] = pairs[n_matched, column], pairs[best, column]
-        own_slot = pairs[n_matched, 1]
-        their_slot = pairs[n_matched, 2]
-        partners[int(own_slot)] = int(their_slot)
-        n_matched += 1
-        kept = n_matched
-        for index in range(n_matched, n_pairs):
-            for column in range(3):
-                pairs[kept, column] = pairs[index, column]
-            kept += pairs[index, 1] != own_slot and pairs[index, 2] != their_slot
-        n_pairs = kept
-    return n_matched
+    for other in span(0, len(theirs)):
+        suitors[other].slot = -1
+        suitors[other].square = metric.gate
+    for first in range(len(ours)):
+        one = first
+        while one >= 0:
+            own = ours[one]
+            nearest = -1
+            least = np.inf
+            for other in range(len(theirs)):
+                if (own[1] - theirs[other, 1]) ** 2 < reach * (own[2] + theirs[other, 2]) ** 2:
+                    square = squared_distance(metric, offset, own, theirs[other])
+                    is_better = square < min(least, suitors[other].square)
+                    nearest = other if is_better else nearest
+                    least = square if is_better else least
+            partners[one] = nearest
+            if nearest < 0:
+                break
+            suitors[nearest].square = least
+            one, suitors[nearest].slot = suitors[nearest].slot, one
 
 
 def partners_of(
@@ -166,9 +161,8 @@ def match_rows(
     shape = len(first), ours.shape[1]
     given = np.array(first), np.array(second), np.array(ratios, float), np.array(offsets, float)
     pairs = _Pairs(*given, np.full(shape, -1), np.full(shape, np.nan))
-    nearest = np.empty((ours.shape[1] * theirs.shape[1] + 1, 3))
     ours, theirs = (np.require(lines, requirements=["C", "W"]) for lines in (ours, theirs))
-    _match_all(metric, ours, theirs, pairs, np.empty(theirs.shape[1:]), nearest)
+    _match_all(metric, ours, theirs, pairs, np.empty(theirs.shape[1:]), records(theirs.shape[1], SUITOR))
     return pairs.slots, pairs.squares
 
 
@@ -179,7 +173,7 @@ def _match_all(
     theirs: np.ndarray,
     pairs: _Pairs,
     scaled: np.ndarray,
-    nearest: np.ndarray,
+    suitors: np.ndarray,
 ) -> None:
     for pair in range(len(pairs.first)):
         one = ours[pairs.first[pair]]
@@ -189,7 +183,7 @@ def _match_all(
         for slot in range(count):
             scaled[slot, 0] *= pairs.ratios[pair]
         one = one[: count_present(one)]
-        for index in range(
-            match(metric, pairs.offsets[pair], one, scaled[:count], nearest, pairs.slots[pair])
-        ):
-            pairs.squares[pair, int(nearest[index, 1])] = nearest[index, 0]
+        match(metric, pairs.offsets[pair], one, scaled[:count], suitors, pairs.slots[pair])
+        for slot in range(count):
+            if suitors[slot].slot >= 0:
+                pairs.squares[pair, suitors[slot].slot] = suitors[slot].square

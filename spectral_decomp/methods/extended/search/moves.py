@@ -22,6 +22,7 @@ from .state import (
     State,
     append,
     copy_components,
+    copy_with_prior,
     neighbours_components,
     present,
     replace_all,
@@ -305,7 +306,7 @@ def propose(
     """Make the trial of one of a move's candidates, in the pass of this `number`."""
     proposal = _NO_TRIAL
     if move <= REFIT:
-        copy_components(best.components, trial)
+        copy_with_prior(best.components, trial)
         proposal = _refit(best.components, candidate)
     elif move == DROP and _has_changed(best.components, candidate, number):
         proposal = _drop(search, best.components, candidate, trial)

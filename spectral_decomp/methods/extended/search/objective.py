@@ -110,7 +110,7 @@ def coefficients(
 
 @helper
 def update_prior(
-    costs: Costs, metric: Metric, near: Neighbours, components: Components, pairs: np.ndarray
+    costs: Costs, metric: Metric, near: Neighbours, components: Components, suitors: np.ndarray
 ) -> None:
     """Fill in the partners, and every total but chi-square. The components' strengths must be noted."""
     values = present(components)
@@ -118,24 +118,19 @@ def update_prior(
     n_near = 0
     for neighbour in range(N_NEIGHBOURS):
         n_near += near.counts[neighbour] >= 0
-    penalties = penalise(costs, values, notes, n_near / N_NEIGHBOURS)
+    penalties = penalise(costs, values, notes, near.distant[: near.counts[-1]], n_near / N_NEIGHBOURS)
     total = left_over = 0.0
     product = 1.0
+    for slot in range(len(values)):
+        left_over += n_near * notes[slot].unmatched
     for neighbour in range(N_NEIGHBOURS):
         theirs = neighbours_components(near, neighbour)
-        n_pairs = match(
-            metric, near.offsets[neighbour], values, theirs, pairs, components.partners[neighbour]
-        )
-        if near.counts[neighbour] < 0:
-            continue
-        for slot in range(len(values)):
-            left_over += notes[slot].unmatched
+        match(metric, near.offsets[neighbour], values, theirs, suitors, components.partners[neighbour])
         for slot in range(len(theirs)):
-            left_over += near.unmatched[neighbour, slot]
-        for index in range(n_pairs):
-            total, product = add_pair(metric, pairs[index, 0], total, product)
-            left_over -= (
-                notes[int(pairs[index, 1])].unmatched + near.unmatched[neighbour, int(pairs[index, 2])]
-            )
+            if suitors[slot].slot < 0:
+                left_over += near.unmatched[neighbour, slot]
+            else:
+                total, product = add_pair(metric, suitors[slot].square, total, product)
+                left_over -= notes[suitors[slot].slot].unmatched
     components.totals.penalties = penalties
     components.totals.prior = penalties + pair_costs(metric, total, product) + left_over

@@ -9,6 +9,7 @@ from scipy import optimize, special
 
 from ....fitting.noise_model import NoiseModel
 from ....jit import helper
+from ....numerics import span
 from ....settings import Settings
 from .. import constants
 from ..constants import REFERENCE_SIGMA
@@ -114,16 +115,22 @@ def unmatched_cost(costs: Costs, sigma: float) -> float:
 
 
 @helper
-def _lone_penalty(costs: Costs, values: np.ndarray, notes: np.ndarray, slot: int) -> float:
+def _lone_penalty(
+    costs: Costs, values: np.ndarray, notes: np.ndarray, distant: np.ndarray, slot: int
+) -> float:
     """Stronger components make one more likely, and on one of them there are fewer places to look."""
     sigma = values[slot, 2]
     on_host = np.inf
     sure = barely = 0
+    least = max(notes[slot].strength, constants.SURE * costs.alone / costs.beams)
+    clear = constants.BARELY_SURE * costs.alone / costs.beams
+    for index in span(0, len(distant)):
+        sure += distant[index] > least
+        barely += (distant[index] > least) & (distant[index] < clear)
     for host in range(len(values)):
+        sure += notes[host].strength > least
+        barely += least < notes[host].strength < clear
         if notes[host].strength > notes[slot].strength:
-            margin = notes[host].strength * costs.beams / costs.alone
-            sure += margin > constants.SURE
-            barely += constants.SURE < margin < constants.BARELY_SURE
             offset = max(2 * ((values[slot, 1] - values[host, 1]) / (sigma + values[host, 2])) ** 2 - 4, 0.0)
             if offset < costs.alone:
                 narrower = max(math.log(values[host, 2] / sigma) - constants.SAME_WIDTH, 0.0)
@@ -135,10 +142,12 @@ def _lone_penalty(costs: Costs, values: np.ndarray, notes: np.ndarray, slot: int
 
 
 @helper
-def penalise(costs: Costs, values: np.ndarray, notes: np.ndarray, surrounded: float) -> float:
+def penalise(
+    costs: Costs, values: np.ndarray, notes: np.ndarray, distant: np.ndarray, surrounded: float
+) -> float:
     """Note each component's costs, given its strength, and return the sum of the penalties.
 
-    `surrounded` is 1 with all neighbours.
+    See `Neighbours.distant`. `surrounded` is 1 with all neighbours.
     """
     shared = costs.shared * costs.variance
     total = 0.0
@@ -147,6 +156,6 @@ def penalise(costs: Costs, values: np.ndarray, notes: np.ndarray, surrounded: fl
         own.unmatched = unmatched_cost(costs, values[slot, 2])
         own.penalty = surrounded * shared
         if surrounded < 1:
-            own.penalty += (1 - surrounded) * _lone_penalty(costs, values, notes, slot)
+            own.penalty += (1 - surrounded) * _lone_penalty(costs, values, notes, distant, slot)
         total += own.penalty
     return total

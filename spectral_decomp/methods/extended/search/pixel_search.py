@@ -3,84 +3,33 @@
 It runs compiled with our minimiser, and as plain Python with an astropy fitter.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ....fitting.batch import MAX_GROUP, MAX_WORK
 from ....fitting.levenberg_marquardt import CANNOT_WIN, STALLED, UNMOVED, Fitting
 from ....fitting.linearise import subtract_baseline, subtract_model
-from ....fitting.model import count_present, group_end
-from ....fitting.observations import Observations, Pixel, load_pixel
+from ....fitting.model import group_end
+from ....fitting.observations import Pixel
 from ....jit import either, interpretable, kernel
-from ....numerics import ZERO, copy_rows, copy_values
+from ....numerics import ZERO
 from .evidence import Evidence, is_allowed, strength
 from .moves import N_MOVES, REFIT, STAY, Proposal, count_candidates, propose
 from .objective import update_prior
-from .penalties import unmatched_cost
+from .parts import Batch, States, load_part, store_part
 from .solver import Task, solve
 from .state import (
-    N_NEIGHBOURS,
     Components,
-    Neighbours,
     Search,
-    State,
     copy_state,
     objective,
     present,
-    replace_all,
     sort_components,
 )
 
-# What a search reports: the objective, its last chi-square, whether a move was kept, and whether it stalled.
-OUTCOME = np.dtype(
-    [("before", "f8"), ("after", "f8"), ("chi2", "f8"), ("moved", "?"), ("stalled", "?")], align=True
-)
-
-
-class Batch(NamedTuple):
-    """The spectra to search, and the fits of a map around them."""
-
-    observations: Observations
-    evidence: Evidence
-    rows: np.ndarray  # For each search, its spectrum;
-    pixels: np.ndarray  # its row of `components`;
-    neighbours: np.ndarray  # and those of its neighbours, or -1.
-    components: np.ndarray  # They are changed in place.
-    units: np.ndarray
-    earlier: np.ndarray  # For each spectrum, another fit to try.
-    is_start: bool  # Whether the components are only guesses.
-    outcomes: np.ndarray
-
-
-class States(NamedTuple):
-    near: Neighbours
-    best: State
-    trial: State
-    pairs: np.ndarray  # For `match`.
-
-
-@either
-def _load(search: Search, batch: Batch, index: int, states: States) -> None:
-    """Fill in a pixel's data, its components, and its neighbours'."""
-    near, best, trial, _ = states
-    row = batch.rows[index]
-    own = batch.pixels[index]
-    for neighbour in range(N_NEIGHBOURS + 1):
-        other = batch.neighbours[index, neighbour] if neighbour < N_NEIGHBOURS else own
-        source = batch.components[other] if neighbour < N_NEIGHBOURS else batch.earlier[row]
-        scale = batch.units[other] / batch.units[own]
-        near.counts[neighbour] = count_present(source) if other >= 0 else -1
-        near.offsets[neighbour] = search.metric.offset * (1 + scale) / 2
-        for slot in range(near.counts[neighbour]):
-            copy_values(source[slot], near.values[neighbour, slot])
-            near.values[neighbour, slot, 0] *= scale
-            near.unmatched[neighbour, slot] = unmatched_cost(search.costs, source[slot, 2])
-    replace_all(best.components, batch.components[own, : count_present(batch.components[own])])
-    pixel = batch.evidence.pixel
-    load_pixel(batch.observations, row, pixel.projection[:0], pixel)
-    copy_values(pixel.weight, best.residual.slope)
-    copy_values(pixel.weight, trial.residual.slope)
+# How the search of a part ends: with no move left; with too many components for a part, or for the slots.
+_DONE, _CROWDED, _NO_ROOM = range(3)
 
 
 @either
@@ -90,8 +39,8 @@ def _penalty_increase(search: Search, pixel: Pixel, states: States, budget: Any)
     count = trial.totals.n_components
     for slot in range(count):
         trial.notes[slot].strength = strength(pixel, search.costs, trial.values[slot])
-    update_prior(search.costs, search.metric, states.near, trial, states.pairs)
-    budget.left -= 10 * count**2 + len(pixel.data)
+    update_prior(search.costs, search.metric, states.near, trial, states.suitors)
+    budget.left -= 10 * count**2 + pixel.bands[-1].high - pixel.bands[0].low
     return trial.totals.prior - states.best.components.totals.prior
 
 
@@ -122,7 +71,9 @@ def _task_for(
 
 
 @either
-def _keeps_limits(search: Search, evidence: Evidence, trial: Components, task: Task, number: int) -> bool:
+def _keeps_limits(
+    search: Search, evidence: Evidence, trial: Components, task: Task, number: int, n_distant: int
+) -> bool:
     """Note the free components as changed in a pass, and take out any that breaks the user's limits."""
     values = present(trial)
     for slot in range(task.first, task.end):
@@ -135,7 +86,7 @@ def _keeps_limits(search: Search, evidence: Evidence, trial: Components, task: T
         if not is_allowed(evidence.pixel, search.rules, search.costs, values[slot], evidence.line):
             values[slot, 1] = np.inf
             passes = False
-    if passes and len(values) > search.rules.max_count:
+    if passes and len(values) + n_distant > search.rules.max_count:
         values[smallest, 1] = np.inf
     sort_components(trial)
     return trial.totals.n_components == len(values)
@@ -152,28 +103,8 @@ def _keep_if_lower(pixel: Pixel, lines: np.ndarray, states: States, least_decrea
         or objective(components) < objective(states.best.components) - least_decrease
     )
     if is_lower:
-        copy_state(states.trial, states.best, len(pixel.continuum) > 0)
+        copy_state(states.trial, states.best, pixel)
     return is_lower
-
-
-@either
-def _store(batch: Batch, index: int, best: Components) -> bool:
-    """Store the components, unless the search has raised the objective. False if they have no room."""
-    stored = batch.components[batch.pixels[index]]
-    outcome = batch.outcomes[index]
-    outcome.after = objective(best)
-    outcome.chi2 = best.totals.chi2
-    if not (batch.is_start or outcome.after < outcome.before):
-        outcome.after = outcome.before
-        outcome.moved = False
-        return True
-    if best.totals.n_components > len(stored):
-        return False
-    copy_rows(present(best), stored)
-    for slot in range(best.totals.n_components, len(stored)):
-        for column in range(stored.shape[1]):
-            stored[slot, column] = np.nan
-    return True
 
 
 @interpretable
@@ -194,8 +125,10 @@ def _fit_trial(
     max_gain = proposal.max_gain
     status = UNMOVED
     is_fitted = move == STAY
+    is_copy = move == REFIT  # Of the best state, with its partners and its penalties.
     while is_start or budget.left >= 0:
-        penalty_increase = _penalty_increase(search, fitting.pixel, states, budget)
+        penalty_increase = 0.0 if is_copy else _penalty_increase(search, fitting.pixel, states, budget)
+        is_copy = False
         if is_fitted:
             return status
         if max_gain <= penalty_increase:
@@ -206,18 +139,19 @@ def _fit_trial(
             status = solve(minimiser, search, states.near, trial, task, fitting)
             if status == CANNOT_WIN:
                 break
-        is_fitted = _keeps_limits(search, evidence, trial, task, number if move > REFIT else ZERO)
+        is_fitted = _keeps_limits(
+            search, evidence, trial, task, number if move > REFIT else ZERO, states.near.counts[-1]
+        )
         max_gain = np.inf
     return CANNOT_WIN
 
 
 @interpretable
-def _search_pixel(
+def _search_part(
     minimiser: Any, search: Search, evidence: Evidence, states: States, fitting: Fitting, outcome: Any
-) -> bool:
-    """Make passes through the moves until one changes nothing. False if the components need more slots."""
+) -> int:
+    """Make passes through the moves until one changes nothing. `outcome.before` is then this part's."""
     near, best, trial, _ = states
-    outcome.moved = False
     is_settled = False
     number = ZERO
     while not is_settled and number < search.screens.most_passes and fitting.work.budget.left >= 0:
@@ -228,7 +162,9 @@ def _search_pixel(
                 least_decrease = 0.0 if number else -np.inf
             for candidate in range(count_candidates(move, number, search, evidence, near, best)):
                 if best.components.totals.n_components + 2 > near.values.shape[1]:
-                    return False
+                    return _NO_ROOM
+                if move > REFIT and best.components.totals.n_components > search.most_in_part:
+                    return _CROWDED
                 proposal = propose(move, candidate, number, search, evidence, near, best, trial.components)
                 if not proposal.max_gain > -np.inf:
                     continue
@@ -243,8 +179,47 @@ def _search_pixel(
             if move == STAY and number == 0:
                 outcome.before = best.components.totals.chi2 + best.components.totals.prior
         number += 1
-    outcome.stalled = not is_settled or fitting.work.budget.left < 0
-    return True
+    outcome.stalled |= not is_settled or fitting.work.budget.left < 0
+    return _DONE
+
+
+@interpretable
+def _search_parts(
+    minimiser: Any, search: Search, batch: Batch, index: int, states: States, fitting: Fitting
+) -> int:
+    """Search each part of a pixel, and lower `outcome.after`. Returns their number, or 0 for more slots."""
+    best = states.best.components
+    outcome = batch.outcomes[index]
+    budget = fitting.work.budget
+    budget.left = MAX_WORK / 2
+    outcome.moved = outcome.stalled = False
+    fall = prior = 0.0
+    n_parts = 0
+    low = -np.inf
+    while low < np.inf:
+        part = load_part(search, batch, index, low, states, fitting.work.lines)
+        has_moved = outcome.moved
+        ending = _search_part(minimiser, search, batch.evidence, states, fitting, outcome)
+        if ending == _NO_ROOM:
+            return 0
+        if batch.is_start or objective(best) < outcome.before:
+            if not store_part(
+                batch.components[batch.pixels[index]], part, best, states.trial.components.values
+            ):
+                return 0
+            fall += outcome.before - objective(best)
+        else:
+            outcome.moved = has_moved
+        if ending == _DONE or budget.left < 0:
+            outcome.stalled |= ending != _DONE
+            outcome.chi2 = best.totals.chi2 + part.chi2_elsewhere
+            prior += best.totals.prior
+            budget.left = MAX_WORK / 2
+            n_parts += 1
+            low = part.high
+    outcome.after = outcome.chi2 + prior
+    outcome.before = outcome.after + fall
+    return n_parts
 
 
 def search_pixels(
@@ -252,12 +227,19 @@ def search_pixels(
 ) -> int:
     """Make the searches from `first` on. Returns the one that needs more slots, or else their number."""
     for index in range(first, len(batch.rows)):
-        _load(search, batch, index, states)
-        fitting.work.budget.left = MAX_WORK / 2
-        if not _search_pixel(minimiser, search, batch.evidence, states, fitting, batch.outcomes[index]):
-            return index
-        if not _store(batch, index, states.best.components):
-            return index
+        outcome = batch.outcomes[index]
+        has_moved = False
+        before = 0.0
+        for number in range(search.screens.most_rounds):  # Broad lines and baselines tie the parts together.
+            n_parts = _search_parts(minimiser, search, batch, index, states, fitting)
+            if not n_parts:
+                return index
+            before = before if number else outcome.before
+            has_moved |= outcome.moved
+            if n_parts == 1 or not outcome.moved:
+                break
+        outcome.before = before
+        outcome.moved = has_moved
     return len(batch.rows)
 
 

@@ -68,6 +68,7 @@ class Screens(NamedTuple):
     other_cut_share: float
     least_fall: float
     most_passes: int
+    most_rounds: int
 
 
 class Search(NamedTuple):
@@ -83,6 +84,7 @@ class Search(NamedTuple):
     stopping: Stopping
     uses_neighbour_prior: bool  # Whether neighbours act on the parameters.
     moves: int  # A bit for each move that may be tried.
+    most_in_part: int  # Components that are searched at once. See `parts`.
 
 
 class Neighbours(NamedTuple):
@@ -90,14 +92,17 @@ class Neighbours(NamedTuple):
 
     values: np.ndarray  # (neighbour, slot, column)
     unmatched: np.ndarray  # (neighbour, slot): see `NOTES`.
-    counts: np.ndarray  # -1 where there is none.
+    counts: np.ndarray  # -1 where there is none. The last is that of `distant`.
     offsets: np.ndarray  # The metric's, for amplitudes.
+    distant: np.ndarray  # The strengths of the pixel's own components outside the part that is searched.
 
     @classmethod
     def empty(cls, slots: int, n_columns: int) -> "Neighbours":
         size = N_NEIGHBOURS + 1
         values = np.empty((size, slots, n_columns))
-        return cls(values, np.empty((size, slots)), np.empty(size, np.int64), np.empty(size))
+        return cls(
+            values, np.empty((size, slots)), np.empty(size + 1, np.int64), np.empty(size), np.empty(slots)
+        )
 
 
 class Components(NamedTuple):
@@ -169,19 +174,22 @@ def copy_components(source: Components, target: Components) -> None:
 
 
 @helper
-def copy_state(source: State, target: State, absorbs: bool) -> None:
-    """Slopes differ between states only if a band `absorbs`."""
-    ours = source.components
-    theirs = target.components
-    copy_components(ours, theirs)
-    theirs.totals.chi2 = ours.totals.chi2
-    theirs.totals.penalties = ours.totals.penalties
-    theirs.totals.prior = ours.totals.prior
-    for slot in range(ours.totals.n_components):
+def copy_with_prior(source: Components, target: Components) -> None:
+    copy_components(source, target)
+    target.totals.chi2 = source.totals.chi2
+    target.totals.penalties = source.totals.penalties
+    target.totals.prior = source.totals.prior
+    for slot in range(source.totals.n_components):
         for neighbour in range(N_NEIGHBOURS):
-            theirs.partners[neighbour, slot] = ours.partners[neighbour, slot]
-    copy_values(source.residual.values, target.residual.values)
-    if absorbs:
+            target.partners[neighbour, slot] = source.partners[neighbour, slot]
+
+
+@helper
+def copy_state(source: State, target: State, pixel: Pixel) -> None:
+    copy_with_prior(source.components, target.components)
+    seen = slice(pixel.bands[0].low, pixel.bands[-1].high)
+    copy_values(source.residual.values[seen], target.residual.values[seen])
+    if len(pixel.continuum):  # Otherwise all states have the same slopes.
         copy_values(source.residual.slope, target.residual.slope)
 
 

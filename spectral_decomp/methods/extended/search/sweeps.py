@@ -18,14 +18,17 @@ from ...likeness import Likeness
 from .. import constants
 from .evidence import Evidence
 from .filters import FilterBank
+from .matching import SUITOR
 from .moves import ALL_MOVES, STAY, moves_up_to
 from .objective import coefficients, with_error_floor
-from .pixel_search import OUTCOME, Batch, States, compiled_search, search_pixels
+from .parts import OUTCOME, Batch, States
+from .pixel_search import compiled_search, search_pixels
 from .state import N_NEIGHBOURS, Neighbours, Screens, Search, State
 
 log = logging.getLogger(__name__)
 
 _SPARE_SLOTS = 4
+_WHOLE = 1_000_000  # More components than any spectrum has.
 
 
 def weighted(problem: Multiband, is_search: bool = True) -> Multiband:
@@ -65,6 +68,7 @@ def search_for(
         other_cut_share=constants.OTHER_CUT_SHARE,
         least_fall=constants.LEAST_FALL / costs.beams,
         most_passes=constants.MAX_PASSES,
+        most_rounds=constants.MAX_ROUNDS_OF_PARTS,
     )
     return Search(
         costs=costs,
@@ -77,6 +81,7 @@ def search_for(
         stopping=Stopping(tolerance, patience=float(constants.PATIENCE)),
         uses_neighbour_prior=uses_neighbour_prior,
         moves=ALL_MOVES,
+        most_in_part=_WHOLE if absorbs else constants.MOST_IN_A_PART,
     )
 
 
@@ -113,7 +118,7 @@ def search_batch(problem: Multiband, search: Search, batch: Batch) -> Batch:
             near=Neighbours.empty(slots, n_columns),
             best=State.empty(pixel, slots, n_columns),
             trial=State.empty(pixel, slots, n_columns),
-            pairs=np.empty((slots * slots + 1, 3)),
+            suitors=records(slots, SUITOR),
         )
         if isinstance(solver, AstropySolver):
             profiles = [band.spectra.profile for band in problem.bands]
@@ -144,4 +149,5 @@ def chi2_of(problem: Multiband, search: Search, fits: Fits) -> np.ndarray:
     batch = batch_of(problem, fits.components)._replace(
         rows=fits.rows, pixels=np.arange(len(fits)), neighbours=np.full((len(fits), N_NEIGHBOURS), -1)
     )
-    return search_batch(problem, search._replace(moves=moves_up_to(STAY)), batch).outcomes["chi2"]
+    search = search._replace(moves=moves_up_to(STAY), most_in_part=_WHOLE)
+    return search_batch(problem, search, batch).outcomes["chi2"]

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ....fitting.batch import Fits, tidy
+from ....fitting.batch import MEAN, SIGMA, Fits, tidy
 from ....fitting.compiled import solve_under_prior
 from ....fitting.covariance import covariance
-from ....fitting.levenberg_marquardt import GaussianPrior
+from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, GaussianPrior
 from ....fitting.multiband import Multiband
 from ....fitting.patch import Patch
 from ....jit import kernel
@@ -26,6 +26,8 @@ from ..search.state import Costs, Metric, Search
 from ..search.sweeps import chi2_of
 from .partners import Partners, partners_in
 
+_MOST_REFITTED = 12  # Components around one that is weighed. Further ones hardly notice it.
+_TOLERANCE = 4 * ROUGH_TOLERANCE  # Both fits stop short by about as much.
 _HELD = 1e12  # A precision that no data overcome.
 _WHOLE_UNITS = 100  # In one beam's chi-square. SciPy's flows are integers.
 
@@ -33,7 +35,7 @@ _WHOLE_UNITS = 100  # In one beam's chi-square. SciPy's flows are integers.
 def rise_without(problem: Multiband, search: Search, components: np.ndarray) -> np.ndarray:
     """How far chi-square rises if each (pixel, slot) component goes; infinity if it surely stays.
 
-    The pixel's other components are fitted to its own data, both with it and without it.
+    The components around it are fitted to the pixel's own data, both with it and without it.
     """
     costs = search.costs
     by_height = np.arange(components.shape[2]) == problem.layout.height_column(components)
@@ -46,15 +48,18 @@ def rise_without(problem: Multiband, search: Search, components: np.ndarray) -> 
     rows, slots = np.nonzero(np.isfinite(components[..., 0]) & ~is_sure)
     if not len(rows):
         return rise
+    order, n_free = _nearest_first(components[rows], slots, search)
     kept = problem.fits(components)[rows]
+    kept = kept.holding(np.take_along_axis(kept.components, order[..., None], axis=1))
+    is_own = order == slots[:, None]
     held = np.zeros(kept.components.shape)
-    held[np.arange(len(rows)), slots, : 3 + search.metric.n_opacities] = _HELD
-    rest = tidy(_without(kept.components, slots[:, None]))
-    rough = problem.rough()
+    held[is_own, : 3 + search.metric.n_opacities] = _HELD
+    rest = _without(kept.components, is_own.argmax(axis=1)[:, None])
+    rest = np.take_along_axis(rest, np.argsort(is_own, axis=1, kind="stable")[..., None], axis=1)
     both = Fits.chain(
         [
-            solve_under_prior(rough, kept, GaussianPrior(kept.components, held)),
-            solve_under_prior(rough, kept.holding(rest), None),
+            solve_under_prior(problem, kept, GaussianPrior(kept.components, held), tolerance=_TOLERANCE, n_free=n_free),
+            solve_under_prior(problem, kept.holding(rest), None, tolerance=_TOLERANCE, n_free=n_free - 1),
         ]
     )
     with_it, without_it = chi2_of(problem, search, replace(both, components=tidy(both.components))).reshape(
@@ -62,6 +67,16 @@ def rise_without(problem: Multiband, search: Search, components: np.ndarray) -> 
     )
     rise[rows, slots] = without_it - with_it
     return rise
+
+
+def _nearest_first(components: np.ndarray, slots: np.ndarray, search: Search) -> tuple[np.ndarray, np.ndarray]:
+    """An order of each row's slots that starts with those around a given one; and the number of those."""
+    own = components[np.arange(len(slots)), slots, None]
+    apart = abs(components[..., MEAN] - own[..., MEAN]) / (components[..., SIGMA] + own[..., SIGMA])
+    is_near = np.isfinite(apart)
+    if apart.shape[1] > _MOST_REFITTED and search.reach < np.inf:
+        is_near &= apart.argsort(axis=1).argsort(axis=1) < _MOST_REFITTED
+    return np.argsort(~is_near, axis=1, kind="stable"), is_near.sum(axis=1)
 
 
 def cut_sheets(problem: Multiband, search: Search, cell: int, patch: Patch, pixels: np.ndarray) -> np.ndarray:
