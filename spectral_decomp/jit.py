@@ -3,6 +3,7 @@
 numba's cache watches only a kernel's own file. Its key here covers every source that it can reach.
 """
 
+import contextlib
 import functools
 import gc
 import inspect
@@ -10,6 +11,7 @@ import logging
 import pickle
 import re
 import threading
+import time
 import types
 import zlib
 from collections.abc import Callable
@@ -17,11 +19,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.core import codegen, compiler, event
-from numba.extending import overload
+from numba.extending import intrinsic, overload
 
 log = logging.getLogger("spectral_decomp")
 
+_SECONDS_BETWEEN_REPORTS = 5
 _CACHE_UNSAID = threading.Lock()
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,12 +42,53 @@ _PACKAGE = Path(__file__).parent
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
+class _LoopHints(ir.MDValue):
+    """LLVM's note on a loop, which must name itself first."""
+
+    __hash__ = object.__hash__
+
+    def __init__(self, module: ir.Module, hints: list[ir.MDValue]) -> None:
+        super().__init__(module, hints, str(len(module.metadata)))
+        self.operands = (self, *hints)
+
+
+def _plain_loops(state: Any) -> set[str]:
+    """The names, in LLVM, of the blocks that head a function's loops over anything but a `span`."""
+    return {
+        f"B{label}"
+        for label, block in state.func_ir.blocks.items()
+        for step in block.find_exprs("iternext")
+        if state.typemap[step.value.name].yield_type != numba.uint64
+    }
+
+
+def _keep_plain(module: ir.Module, heads: set[str]) -> None:
+    """Loops over a few components or parameters only grow long and slow if they are vectorised or unrolled."""
+    one = ir.IntType(32)(1)
+    hints = (
+        ["llvm.loop.vectorize.width", one],
+        ["llvm.loop.interleave.count", one],
+        ["llvm.loop.unroll.runtime.disable"],
+    )
+    notes = [module.add_metadata(hint) for hint in hints]
+    for function in module.functions:
+        for block in function.blocks:
+            if any(getattr(target, "name", "") in heads for target in block.terminator.operands):
+                block.terminator.set_metadata("llvm.loop", _LoopHints(module, notes))
+
+
 class _HelperLibrary(codegen.JITCodeLibrary):
     """A helper's code, which is optimised only as part of a kernel. This saves much compiling.
 
     numba would optimise each helper and make machine code of it, and do so again in each of its callers.
     These are private methods of numba's, and a test watches them.
     """
+
+    state: Any
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        _keep_plain(module, _plain_loops(self.state))
+        super().add_ir_module(module)
 
     @property
     def codegen(self) -> Any:
@@ -59,6 +104,7 @@ class _HelperLibrary(codegen.JITCodeLibrary):
 class _HelperCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.state = self.state
         return super().compile_extra(function)
 
 
@@ -97,13 +143,13 @@ def _cache_key(path: Path) -> str:
     return f"{zlib.crc32(b''.join(file.read_bytes() for file in sources_of(path))):08x}"
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls. It allocates nothing, and is cached wherever that can be done."""
     function.__qualname__ += f"_{_cache_key(Path(inspect.getfile(function)))}"
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS | options)(function)
     except RuntimeError:
-        compiled = numba.njit(**_OPTIONS)(function)
+        compiled = numba.njit(**_OPTIONS | options)(function)
 
     def call_despite_full_disk(arguments: tuple) -> Any:
         try:
@@ -140,7 +186,7 @@ def _delete_cached(folder: Path, name: str) -> None:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call."""
+    """Compile a function that only kernels call. Only its loops over a `span` are vectorised."""
     return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
 
 
@@ -174,6 +220,42 @@ def interpretable(function: Function) -> Function:
     return function
 
 
+def by_address(
+    function: Callable[..., None], *examples: Any
+) -> tuple[Callable[[], int], Callable[..., None]]:
+    """For a long function that many kernels call, and seldom: they share one copy, and stay small and fast.
+
+    Returns what compiles it and gives its address, and a helper that takes the address and then the arguments.
+    The `examples` of those give their types, and must leave it nothing to do.
+    """
+    compiled: Any = kernel(function, no_cfunc_wrapper=False)
+    kinds = numba.typeof(examples)
+
+    @functools.cache
+    def address() -> int:
+        compiled(*examples)
+        results = getattr(
+            compiled.dispatcher, "overloads", None
+        )  # There are none if compiling is turned off.
+        return numba.types.CompileResultWAP(results[tuple(kinds)]).__wrapper_address__() if results else 0
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        arguments = [builder.extract_value(values[1], index) for index in range(len(kinds))]
+        kind = ir.FunctionType(ir.PointerType(ir.IntType(8)), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
+
+    jump: Any = intrinsic(lambda context, place, arguments: (numba.void(numba.int64, kinds), emit))
+
+    def call(place: int, *arguments: Any) -> None:
+        function(*arguments)
+
+    call.__qualname__ = f"call{function.__name__}"
+    overload(call, jit_options=_HELPER_OPTIONS, strict=False)(
+        lambda *_: lambda place, *arguments: jump(place, arguments)
+    )
+    return address, call
+
+
 def dispatched(name: str) -> Callable[..., Any]:
     """A helper that calls the method `name` of its first argument, a NamedTuple."""
 
@@ -188,31 +270,51 @@ def dispatched(name: str) -> Callable[..., Any]:
 
 
 class _CompileNotice(event.Listener):
-    """Says once why the first call is slow, and pauses the garbage collector, which takes a tenth of it."""
+    """Says why the first call is slow, and how far it has come. It also makes that wait shorter.
+
+    numba compiles under one lock, so what is changed here meets no other code's compiling.
+    """
 
     def __init__(self) -> None:
-        self.said, self.paused_for = False, None
+        self.said_at: float | None = None
+        self.n_functions = 0
+        self.kernel: Any = None  # That is being compiled, with its helpers.
+        self.restore = contextlib.ExitStack()
 
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
-        if not str(getattr(getattr(dispatcher, "py_func", None), "__module__", "")).startswith(
-            "spectral_decomp"
-        ):
+        module = getattr(getattr(dispatcher, "py_func", None), "__module__", "")
+        if not str(module).startswith("spectral_decomp"):
             return
-        if not self.said:  # numba compiles under one lock.
-            self.said = True
+        self._report(dispatcher)
+        self.n_functions += 1
+        if self.kernel is None:
+            self.kernel = dispatcher
+            # A higher level gives kernels that are no faster, and takes a tenth longer.
+            self.restore.callback(setattr, numba.config, "OPT", numba.config.OPT)
+            numba.config.OPT = type(numba.config.OPT)(min(numba.config.OPT, 2))
+            if gc.isenabled():  # It takes another tenth.
+                self.restore.callback(gc.enable)
+                gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self.kernel:
+            self.kernel = None
+            self.restore.close()
+
+    def _report(self, dispatcher: Any) -> None:
+        if self.said_at is None:
             outlook = ", once; later runs use a cache"
             if dispatcher.stats.cache_path is None:
                 outlook = " in every run, since no cache can be written. Name a folder in NUMBA_CACHE_DIR"
             log.warning("Compiling the fitting kernels. This takes under a minute%s.", outlook)
-        if gc.isenabled():
-            self.paused_for = dispatcher
-            gc.disable()
-
-    def on_end(self, ended: Any) -> None:
-        if ended.data["dispatcher"] is self.paused_for:
-            self.paused_for = None
-            gc.enable()
+        elif self.kernel is not None and time.monotonic() > self.said_at + _SECONDS_BETWEEN_REPORTS:
+            log.warning(
+                "Still compiling: %d functions are done. A first fit needs about 230.", self.n_functions
+            )
+        else:
+            return
+        self.said_at = time.monotonic()
 
 
 event.register("numba:compile", _CompileNotice())

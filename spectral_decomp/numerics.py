@@ -98,6 +98,13 @@ def copy_values(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @helper
+def copy_few(source: np.ndarray, target: np.ndarray) -> None:
+    """The same for a component's values, which are too few to vectorise."""
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@helper
 def copy_rows(source: np.ndarray, target: np.ndarray) -> None:
     for row in range(len(source)):
-        copy_values(source[row], target[row])
+        copy_few(source[row], target[row])

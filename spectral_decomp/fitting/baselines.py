@@ -9,6 +9,7 @@ from ..jit import kernel
 from ..numerics import ZERO, dot
 from ..profiles.absorption import DEEPEST, LEAST_CONTINUUM, SATURATED_BELOW
 from ..profiles.base import Shape
+from ..profiles.evaluation import compiled_shape
 from .batch import Baselines, Fits, Spectra
 from .model import absorb, add_model
 
@@ -61,7 +62,13 @@ def models_of(spectra: Spectra, fits: Fits, absorbed: bool = True) -> np.ndarray
     models = np.zeros((len(fits), spectra.n_channels))
     continuum = spectra.continuum if absorbed else np.zeros((len(spectra.data), 0))
     _fill_models(
-        spectra.profile.shape, continuum, spectra.level, fits.rows, fits.windows, fits.components, models
+        compiled_shape(spectra.profile),
+        continuum,
+        spectra.level,
+        fits.rows,
+        fits.windows,
+        fits.components,
+        models,
     )
     return models
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..jit import either, interpretable, kernel, subroutine
-from ..numerics import ZERO, copy_rows, copy_values, dot, span
+from ..numerics import ZERO, copy_few, copy_rows, dot, span
 from ..profiles.base import Profile
 from ..profiles.evaluation import derivatives
 from .batch import MAX_GROUP, MAX_WORK, Bounds, Fits, Solver, Spectra, tidy
@@ -181,8 +181,8 @@ def _load(observations: Observations, batch: _Batch, fit: int, values: np.ndarra
     load_pixel(observations, batch.rows[fit], batch.outside[fit], pixel)
     to_amplitudes(pixel, values, parameters)
     for slot in range(min(len(values), batch.limits.shape[1])):
-        copy_values(batch.limits[fit, slot, 0], parameters.lower[slot])
-        copy_values(batch.limits[fit, slot, 1], parameters.upper[slot])
+        copy_few(batch.limits[fit, slot, 0], parameters.lower[slot])
+        copy_few(batch.limits[fit, slot, 1], parameters.upper[slot])
     copy_rows(batch.links[fit], parameters.links)
     clip_to_bounds(values, parameters)
 

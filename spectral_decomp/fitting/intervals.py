@@ -104,11 +104,11 @@ def _pad_signal(signal: np.ndarray, usable: np.ndarray, rules: _Rules, distance:
     trial = too_few + 1
     while plenty - too_few > 1:
         count = 0
-        for channel in range(size):
+        for channel in span(0, size):
             count += (distance[channel] <= trial * step) & (usable[channel] > 0)
         too_few, plenty = (too_few, trial) if count >= rules.min_channels else (trial, plenty)
         trial = (too_few + plenty) // 2
-    for channel in range(size):
+    for channel in span(0, size):
         signal[channel] = (distance[channel] <= plenty * step) & (usable[channel] > 0)
 
 

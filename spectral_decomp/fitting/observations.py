@@ -12,6 +12,7 @@ import numpy as np
 from ..jit import helper
 from ..numerics import records, span
 from ..profiles.base import Shape
+from ..profiles.evaluation import compiled_shape
 from ..profiles.response import Smoothing
 from ..ragged import padded
 from .batch import Baselines, Spectra
@@ -123,6 +124,7 @@ class Pixel(NamedTuple):
     scratch: np.ndarray
     table: np.ndarray  # Only a lone band may have one.
     axes: np.ndarray
+    routines: tuple[int, ...]
     to_channel: np.ndarray  # (band, common channel). One band needs none.
     data: np.ndarray  # Weighted.
     weight: np.ndarray
@@ -135,7 +137,7 @@ class Pixel(NamedTuple):
     @classmethod
     def empty(cls, spectra: Sequence[Spectra], observations: Observations) -> "Pixel":
         """For bands with these spectra. Of several, the caller fills in how they share a component."""
-        shapes = [own.profile.shape for own in spectra]
+        shapes = [compiled_shape(own.profile) for own in spectra]
         bands = records(len(spectra), BAND)
         channels = np.cumsum([0, *(own.n_channels for own in spectra)])
         modes = np.cumsum([0, *(own.n_modes for own in spectra)])
@@ -162,6 +164,7 @@ class Pixel(NamedTuple):
             scratch=max((shape.scratch for shape in shapes), key=np.size),
             table=shapes[0].table,
             axes=shapes[0].axes,
+            routines=max(shape.routines for shape in shapes),
             to_channel=np.zeros((len(spectra), 0)),
             data=np.empty(channels[-1]),
             weight=np.empty(channels[-1]),
@@ -186,6 +189,7 @@ def shape_in(pixel: Pixel, band: int) -> Shape:
         own.reach,
         pixel.table,
         pixel.axes,
+        pixel.routines,
     )
 
 

@@ -9,6 +9,7 @@ from ..jit import kernel
 from ..limits import MAX_COMPONENTS
 from ..numerics import span
 from ..profiles.base import Shape, started
+from ..profiles.evaluation import compiled_shape
 from .batch import Fits, trimmed
 from .model import fill_residual
 from .problem import Problem
@@ -33,7 +34,14 @@ def _runs(problem: Problem, fits: Fits, sign: float, snr: float, significance: f
     found, counts = np.empty((len(fits), capacity, 3)), np.zeros(len(fits), np.int64)
     arrays = spectra.data, spectra.weight, fits.rows, fits.windows, fits.components
     _find_runs(
-        spectra.profile.shape, *arrays, sign, snr, significance, np.empty(spectra.n_channels), found, counts
+        compiled_shape(spectra.profile),
+        *arrays,
+        sign,
+        snr,
+        significance,
+        np.empty(spectra.n_channels),
+        found,
+        counts,
     )
     return started(spectra.profile.extras, trimmed(found, counts))
 

@@ -8,6 +8,7 @@ from scipy import special
 from ..jit import helper, kernel
 from ..numerics import ZERO, span
 from ..profiles.base import Shape
+from ..profiles.evaluation import compiled_shape
 from .batch import QUALITY, Fits, Spectra
 from .model import fill_residual
 from .peaks import residual_dips
@@ -28,7 +29,7 @@ def chi2_and_aicc(
     """Reduced chi-square and AICc, in noise units, on the signal channels. `n_free` counts parameters."""
     chi2 = np.empty(len(fits))
     _sum_squares(
-        spectra.profile.shape,
+        compiled_shape(spectra.profile),
         spectra.data,
         spectra.weight,
         spectra.signal,
@@ -60,7 +61,7 @@ def normality(spectra: Spectra, fits: Fits, correlation: np.ndarray) -> np.ndarr
     masks = spectra.signal, spectra.spikes
     scratch = np.empty((5, spectra.n_channels + 1))
     _describe(
-        spectra.profile.shape,
+        compiled_shape(spectra.profile),
         spectra.data,
         spectra.weight,
         *masks,

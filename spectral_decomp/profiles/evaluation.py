@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..jit import helper
+from ..jit import by_address, helper
 from ..numerics import ZERO, span
-from .base import AT_ONCE, HYPERFINE, MOST_PARAMETERS, TABULATED, Shape
-from .gaussian import add_gaussian, gaussian_derivatives
+from .base import AT_ONCE, GAUSSIAN, HYPERFINE, MOST_PARAMETERS, TABULATED, Profile, Shape
+from .gaussian import Gaussian, add_gaussian, gaussian_derivatives
 from .hyperfine import add_hyperfine, hyperfine_derivatives
 from .response import CHANNEL_VARIANCE, FADE, NARROWEST, PHASE_WEIGHTS, PHASES, UNDER, WELL_SAMPLED, Smoothing
 from .splines import add_tabulated, tabulated_derivatives
@@ -26,9 +26,39 @@ def extent(shape: Shape) -> tuple[float, float]:
     return (shape.offsets[0], shape.offsets[-1]) if len(shape.offsets) else (0.0, 0.0)
 
 
+def compiled_shape(profile: Profile) -> Shape:
+    """A profile's shape, with the routines that kernels need for it."""
+    shape = profile.shape
+    is_plain = shape.kind == GAUSSIAN and not shape.smoothing.widest
+    return shape._replace(routines=(0, 0) if is_plain else (_address_of_add(), _address_of_derivatives()))
+
+
+@helper
+def _is_plain_gaussian(shape: Shape, line: np.ndarray) -> bool:
+    return shape.kind == GAUSSIAN and not abs(line[2]) < shape.smoothing.widest
+
+
 @helper
 def add(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
     """Add `sign` times a line to the channels [start, stop) of `total`."""
+    if _is_plain_gaussian(shape, line):
+        add_gaussian(total, line, sign, start, stop)
+    else:
+        _call_add(shape.routines[0], shape, total, line, sign, start, stop)
+
+
+@helper
+def derivatives(
+    shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+) -> None:
+    """Set those channels of `rows` to the weighted derivatives by each parameter."""
+    if _is_plain_gaussian(shape, line):
+        gaussian_derivatives(line, weight, start, stop, rows)
+    else:
+        _call_derivatives(shape.routines[1], shape, line, weight, start, stop, rows)
+
+
+def _add_any(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
     share = _share_of(shape.smoothing, line[2])[0]
     if shape.kind == TABULATED:
         add_tabulated(shape, total, line, sign, start, stop)
@@ -38,11 +68,9 @@ def add(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: i
         _add_smoothed(shape, total, line, sign * share, start, stop)
 
 
-@helper
-def derivatives(
+def _any_derivatives(
     shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
 ) -> None:
-    """Set those channels of `rows` to the weighted derivatives by each parameter."""
     share, slope = _share_of(shape.smoothing, line[2])
     if shape.kind == TABULATED:
         tabulated_derivatives(shape, line, weight, start, stop, rows)
@@ -59,6 +87,14 @@ def derivatives(
                 plain = (1 - share) * rows[parameter, channel] if share < 1 else 0.0
                 rows[parameter, channel] = plain + share * weight[channel] * smoothed[parameter, index]
             rows[2, channel] += line[0] * slope * by_share
+
+
+_SHAPE = Gaussian().shape._replace(routines=(0, 0))
+_ROW = np.ones(3)
+_address_of_add, _call_add = by_address(_add_any, _SHAPE, _ROW, _ROW, 1.0, 0, 0)
+_address_of_derivatives, _call_derivatives = by_address(
+    _any_derivatives, _SHAPE, _ROW, _ROW, 0, 0, np.ones((3, 3))
+)
 
 
 @helper

@@ -10,6 +10,7 @@ from scipy import integrate, special
 
 import spectral_decomp as sd
 from spectral_decomp.profiles import evaluation
+from spectral_decomp.profiles.evaluation import compiled_shape
 from spectral_decomp.profiles.tabulated import Tabulated, table_of
 from spectral_decomp.results import columns
 from spectral_decomp.settings.shapes import TAKEN_NAMES, known_shape
@@ -150,7 +151,7 @@ def test_kernels_give_numpys_values_and_their_derivatives(name, extras, directio
     line = np.array([3.0, 70.3, 5.0, *extras])
     total = np.zeros(160)
     rows = np.empty((6, 160))
-    fill(profile.shape, line, total, rows)
+    fill(compiled_shape(profile), line, total, rows)
     np.testing.assert_allclose(total, profile.values(line, np.arange(160)), atol=1e-9)
     steps = 1e-5 * np.eye(len(line))[:, None]
     expected = (

@@ -21,6 +21,7 @@ from spectral_decomp.fitting.batch import Bounds, Fits
 from spectral_decomp.fitting.compiled import CompiledSolver, solve
 from spectral_decomp.fitting.intervals import prepare
 from spectral_decomp.profiles import evaluation, hyperfine
+from spectral_decomp.profiles.evaluation import compiled_shape
 from spectral_decomp.settings.lines import known_table
 
 KMS, LIGHT = u.km / u.s, c.to_value(u.km / u.s)
@@ -167,7 +168,7 @@ def test_the_kernels_derivatives_match_differences_of_the_formula():
     ]
     jacobian = np.empty((4, 500))
     numba.njit(lambda *given: evaluation.derivatives(*given))(
-        profile.shape, line, np.ones(500), 0, 500, jacobian
+        compiled_shape(profile), line, np.ones(500), 0, 500, jacobian
     )
     np.testing.assert_allclose(jacobian, expected, atol=2e-3)
     np.testing.assert_allclose(

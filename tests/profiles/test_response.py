@@ -14,6 +14,7 @@ import spectral_decomp as sd
 from spectral_decomp.fitting.baselines import models_of
 from spectral_decomp.fitting.batch import Fits
 from spectral_decomp.profiles import evaluation
+from spectral_decomp.profiles.evaluation import compiled_shape
 from spectral_decomp.profiles.gaussian import Gaussian
 from spectral_decomp.profiles.hyperfine import Hyperfine
 from spectral_decomp.profiles.response import Response
@@ -137,7 +138,7 @@ def test_kernels_give_numpys_values_and_their_derivatives(inner, sigma):
     np.testing.assert_allclose(found, profile.values(line, channels), atol=1e-4)
     rows = np.full((4, 230), np.nan)
     weight = np.linspace(1, 2, 230)
-    fill_derivatives(profile.shape, line, weight, rows)
+    fill_derivatives(compiled_shape(profile), line, weight, rows)
     steps = 1e-6 * np.eye(len(line))[:, None]
     expected = (profile.values(line + steps, channels) - profile.values(line - steps, channels)) / 2e-6
     # Where a channel's three points draw together, the derivative by sigma leaves that out.

@@ -15,6 +15,7 @@ from ...jit import helper, kernel
 from ...limits import MAX_COMPONENTS
 from ...numerics import ZERO, middle_value, span
 from ...profiles.base import Shape
+from ...profiles.evaluation import compiled_shape
 from ...profiles.gaussian import Gaussian
 from ...settings import Settings
 from .total_variation import curvature_and_minima
@@ -57,7 +58,7 @@ def first_phase(
     window = int(2 * 10 ** ((math.log10(alpha) + _MEDIAN_OFFSET) / _MEDIAN_SLOPE)) | 1  # Odd: no side wins.
     rest = curvature  # Its memory is free again.
     _filter_residual(
-        Gaussian().shape,
+        compiled_shape(Gaussian()),
         spectra.data,
         spectra.weight,
         narrow,
@@ -127,7 +128,7 @@ def _fill_padded(data: np.ndarray, weight: np.ndarray, padded: np.ndarray) -> No
     """Copy a spectrum with its blanks bridged, and mirrored at its ends."""
     size, reach = len(data), (len(padded) - len(data)) // 2
     inner, n_blank = padded[reach:], 0
-    for channel in range(size):
+    for channel in span(0, size):
         inner[channel] = data[channel]
         n_blank += weight[channel] == 0
     last = -1
@@ -145,7 +146,7 @@ def _fill_padded(data: np.ndarray, weight: np.ndarray, padded: np.ndarray) -> No
 @helper
 def _quiet_spread(curvature: np.ndarray, weight: np.ndarray, scratch: np.ndarray) -> float:
     count = 0
-    for channel in range(len(curvature)):
+    for channel in span(0, len(curvature)):
         scratch[count] = abs(curvature[channel])
         count += weight[channel] > 0
     half = max(count // 2, 1)
@@ -195,11 +196,11 @@ def _convolve(
     for row in range(len(datas)):
         curvature, centre, lowest = curvatures[row], padded[middle:], minima[row]
         _fill_padded(datas[row], weights[row], padded)
-        for channel in range(size):
+        for channel in span(0, size):
             curvature[channel] = taps[middle] * centre[channel]
         for tap in range(middle):
             left, right, share = padded[tap:], padded[2 * middle - tap :], taps[tap]
-            for channel in range(size):
+            for channel in span(0, size):
                 curvature[channel] += share * (left[channel] + right[channel])
         at, after, inner = curvature[1:], curvature[2:], lowest[1:]
         for channel in range(size - 2):
@@ -223,7 +224,7 @@ def _guess(
     size = datas.shape[1]
     for row in range(len(datas)):
         data, weight, curvature, limit, count = datas[row], weights[row], curvatures[row], np.inf, ZERO
-        for channel in range(size):
+        for channel in span(0, size):
             if minima[row, channel] and data[channel] * weight[channel] > snr and count < found.shape[1]:
                 if limit == np.inf:
                     limit = -curvature_snr * _quiet_spread(curvature, weight, scratch)
@@ -270,10 +271,10 @@ def _filter_residual(
     """The running median of the residual. A sorting network treats a block of channels at once."""
     size, (window, block) = data.shape[1], lanes.shape
     for row in range(len(data)):
-        for channel in range(size):
+        for channel in span(0, size):
             residual[channel] = data[row, channel]
         add_model(shape, residual, components[row], -1.0, ZERO, size)
-        for channel in range(size):
+        for channel in span(0, size):
             residual[channel] = residual[channel] if weights[row, channel] > 0 else 0.0
         for start in range(0, size, block):
             count = min(block, size - start)

@@ -77,14 +77,14 @@ def _fill_deviations(
     """The running mean of the residual, in its own standard deviations."""
     size = len(data)
     residual = padded[RUNNING_MEAN // 2 :]
-    for place in range(len(padded)):
+    for place in span(0, len(padded)):
         padded[place] = 0.0
-    for channel in range(size):
+    for channel in span(0, size):
         residual[channel] = data[channel] * weight[channel]
     for mode in range(len(modes)):
         share = found[mode]
         shape = modes[mode]
-        for channel in range(size):
+        for channel in span(0, size):
             residual[channel] -= share * shape[channel] * weight[channel]
     for channel in span(0, size):
         total = 0.0

@@ -17,7 +17,7 @@ def box_limits(correlation: np.ndarray) -> np.ndarray:
 def mask_boxes(spectrum: np.ndarray, width: int, limit: float, sums: np.ndarray, free: np.ndarray) -> None:
     """Mask every run of `width` channels whose free ones sum to more than `limit`, and its wings."""
     total = sums[0] = 0.0
-    for channel in range(len(spectrum)):
+    for channel in span(0, len(spectrum)):
         total += spectrum[channel] if free[channel] else 0.0
         sums[channel + 1] = total
     wing = 2 + width // 3

@@ -139,7 +139,9 @@ def _is_top(responses: np.ndarray, variances: np.ndarray, index: int) -> bool:
     is_top = True
     for other in span(index - 1, min(index + 2, len(responses))):
         theirs = responses[other] * abs(responses[other]) * variances[index]
-        is_top &= other == index or theirs <= responses[index] ** 2 * variances[other] or variances[other] <= 1e-12
+        is_top &= (
+            other == index or theirs <= responses[index] ** 2 * variances[other] or variances[other] <= 1e-12
+        )
     return is_top
 
 
@@ -201,7 +203,11 @@ def find_peaks(
         for index in range(n_places):
             value = responses[index]
             variance = variances[index]
-            if value * abs(value) > least * variance and variance > 1e-12 and _is_top(responses[:n_places], variances, index):
+            if (
+                value * abs(value) > least * variance
+                and variance > 1e-12
+                and _is_top(responses[:n_places], variances, index)
+            ):
                 power = gain * value * value / variance
                 mean = (first + index) * step
                 nearest = min(max(mean, 0), len(data) - 1)

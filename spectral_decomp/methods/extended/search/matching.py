@@ -8,7 +8,7 @@ import numpy as np
 
 from ....fitting.model import count_present
 from ....jit import helper, kernel
-from ....numerics import copy_rows, records, span
+from ....numerics import copy_rows, records
 from .state import Metric
 
 Three = tuple[float, float, float]
@@ -66,7 +66,7 @@ def all_differences(
 def squared_distance(metric: Metric, offset: float, one: np.ndarray, other: np.ndarray) -> float:
     apart = differences(metric, offset, one, other)[0]
     square = apart[0] * apart[0] + apart[1] * apart[1] + apart[2] * apart[2]
-    for column in span(3, 3 + metric.n_opacities):
+    for column in range(3, 3 + metric.n_opacities):
         square += opacity_difference(metric, one[column], other[column])[0] ** 2
     return square
 
@@ -97,7 +97,7 @@ def match(
     Deferred acceptance (Gale & Shapley 1962) gives those pairs with no sorting. `suitors` then hold them too.
     """
     reach = metric.gate / (2 * metric.per_step[1]) ** 2
-    for other in span(0, len(theirs)):
+    for other in range(len(theirs)):
         suitors[other].slot = -1
         suitors[other].square = metric.gate
     for first in range(len(ours)):

@@ -8,7 +8,7 @@ import numpy as np
 from ....fitting.batch import GROUP_REACH
 from ....fitting.parameters import is_joint
 from ....jit import either, helper
-from ....numerics import copy_values
+from ....numerics import copy_few
 from ....profiles.gaussian import gaussian
 from .. import constants
 from .evidence import Evidence, distortion, find_peaks, fit_amplitudes, projection
@@ -214,7 +214,7 @@ def _add_peak(search: Search, evidence: Evidence, best: State, peak: int, trial:
     """Add a component at a peak of the matched filters."""
     copy_components(best.components, trial)
     added = append(trial, search.new_component)
-    copy_values(evidence.peaks[peak, :3], added)
+    copy_few(evidence.peaks[peak, :3], added)
     if is_joint(evidence.pixel):
         fit_amplitudes(evidence, best.residual, added)
     power = evidence.peaks[peak, 3] * variance_factor(search.costs, added[2])
@@ -286,7 +286,7 @@ def count_candidates(
     if search.screens.add_share == np.inf:
         return 0
     spare = best.components.values[-1]
-    copy_values(search.new_component, spare)
+    copy_few(search.new_component, spare)
     return find_peaks(
         evidence, search.costs, best.residual, search.screens.add_share, search.pattern_length, spare
     )

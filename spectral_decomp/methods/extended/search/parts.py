@@ -13,7 +13,7 @@ from ....fitting.model import count_present
 from ....fitting.observations import Observations, Pixel, load_pixel
 from ....fitting.parameters import is_joint
 from ....jit import either, helper
-from ....numerics import ZERO, copy_rows, copy_values
+from ....numerics import ZERO, copy_few, copy_rows, copy_values, span
 from ....profiles.base import REACH
 from .evidence import Evidence, strength
 from .penalties import unmatched_cost
@@ -104,7 +104,7 @@ def _leave_out_others(
         margin = (high - low) / 8 + search.pattern_length + 8  # So that lines can move and widen.
         band.low = int(min(max(low - margin, 0.0), band.high - 8))
         band.high = int(min(max(high + margin, 8.0), band.high))
-    for channel in range(band.low, pixel.bands[-1].high):
+    for channel in span(band.low, pixel.bands[-1].high):
         chi2 -= pixel.data[channel] ** 2
     return chi2
 
@@ -130,7 +130,7 @@ def load_part(
         near.counts[neighbour] = end - first
         near.offsets[neighbour] = search.metric.offset * (1 + scale) / 2
         for slot in range(end - first):
-            copy_values(source[first + slot], near.values[neighbour, slot])
+            copy_few(source[first + slot], near.values[neighbour, slot])
             near.values[neighbour, slot, 0] *= scale
             near.unmatched[neighbour, slot] = unmatched_cost(search.costs, source[first + slot, 2])
     first, end = _slots_between(values, low, high)
@@ -164,7 +164,7 @@ def store_part(stored: np.ndarray, part: Part, best: Components, spare: np.ndarr
     old = ZERO
     for slot in range(n_others + len(new)):
         is_old = old < n_others and (slot - old == len(new) or spare[old, 1] < new[slot - old, 1])
-        copy_values(spare[old] if is_old else new[slot - old], stored[slot])
+        copy_few(spare[old] if is_old else new[slot - old], stored[slot])
         old += is_old
     for slot in range(n_others + len(new), count):
         for column in range(stored.shape[1]):

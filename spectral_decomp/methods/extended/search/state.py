@@ -9,7 +9,7 @@ from ....fitting.linearise import Residual
 from ....fitting.observations import Pixel
 from ....fitting.vetting import Rules
 from ....jit import helper, view_helper
-from ....numerics import copy_rows, copy_values, records, span
+from ....numerics import copy_few, copy_rows, copy_values, records
 
 N_NEIGHBOURS = 8
 # What is known of each component.
@@ -152,7 +152,7 @@ def append(components: Components, values: np.ndarray) -> np.ndarray:
     """Add a component of which nothing is known yet, and return its values."""
     slot = components.totals.n_components
     components.totals.n_components += 1
-    copy_values(values, components.values[slot])
+    copy_few(values, components.values[slot])
     components.notes[slot].wald = 0.0
     components.notes[slot].changed_in = 0
     return components.values[slot]
@@ -170,7 +170,7 @@ def copy_components(source: Components, target: Components) -> None:
     """Without what the objective makes of them."""
     target.totals.n_components = source.totals.n_components
     copy_rows(present(source), target.values)
-    copy_values(source.notes[: source.totals.n_components], target.notes)
+    copy_few(source.notes[: source.totals.n_components], target.notes)
 
 
 @helper
@@ -200,7 +200,7 @@ def sort_components(components: Components) -> None:
     for slot in range(1, totals.n_components):
         place = slot
         while place > 0 and values[place - 1, 1] > values[place, 1]:
-            for column in span(0, values.shape[1]):
+            for column in range(values.shape[1]):
                 values[place, column], values[place - 1, column] = (
                     values[place - 1, column],
                     values[place, column],

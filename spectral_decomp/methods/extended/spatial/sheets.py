@@ -58,7 +58,9 @@ def rise_without(problem: Multiband, search: Search, components: np.ndarray) -> 
     rest = np.take_along_axis(rest, np.argsort(is_own, axis=1, kind="stable")[..., None], axis=1)
     both = Fits.chain(
         [
-            solve_under_prior(problem, kept, GaussianPrior(kept.components, held), tolerance=_TOLERANCE, n_free=n_free),
+            solve_under_prior(
+                problem, kept, GaussianPrior(kept.components, held), tolerance=_TOLERANCE, n_free=n_free
+            ),
             solve_under_prior(problem, kept.holding(rest), None, tolerance=_TOLERANCE, n_free=n_free - 1),
         ]
     )
@@ -69,7 +71,9 @@ def rise_without(problem: Multiband, search: Search, components: np.ndarray) -> 
     return rise
 
 
-def _nearest_first(components: np.ndarray, slots: np.ndarray, search: Search) -> tuple[np.ndarray, np.ndarray]:
+def _nearest_first(
+    components: np.ndarray, slots: np.ndarray, search: Search
+) -> tuple[np.ndarray, np.ndarray]:
     """An order of each row's slots that starts with those around a given one; and the number of those."""
     own = components[np.arange(len(slots)), slots, None]
     apart = abs(components[..., MEAN] - own[..., MEAN]) / (components[..., SIGMA] + own[..., SIGMA])

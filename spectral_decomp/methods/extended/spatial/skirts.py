@@ -12,7 +12,7 @@ from ....fitting.patch import Loader, Patch, Update
 from ....fitting.problem import Problem
 from ....fitting.skirt import SKIRT_SIZE, skirt_terms
 from ....jit import kernel
-from ....numerics import copy_rows, copy_values
+from ....numerics import copy_few, copy_rows
 from ....settings import Settings
 from ...likeness import Likeness
 from ..search.moves import blend_of
@@ -98,7 +98,7 @@ def _fill_lenders(
             for slot in range(counts[other]):
                 component = components[other, slot]
                 if count - n_own < lenders.shape[1] and blend_of(component, shapes[:count], count) < 0:
-                    copy_values(component, shapes[count])
+                    copy_few(component, shapes[count])
                     lenders[row, count - n_own, 0] = other
                     lenders[row, count - n_own, 1] = slot
                     count += 1
