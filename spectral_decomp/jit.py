@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import codegen, compiler, event
 from numba.extending import intrinsic, overload
 
@@ -93,6 +93,18 @@ class _HelperLibrary(codegen.JITCodeLibrary):
     @property
     def codegen(self) -> Any:
         return types.SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Only as far as to put its variables in registers, which keeps what is inlined short."""
+        machine = binding.Target.from_default_triple().create_target_machine()
+        builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
+        for function in module.functions:
+            if not function.is_declaration:
+                passes = binding.create_new_function_pass_manager()
+                passes.add_sroa_pass()
+                passes.add_simplify_cfg_pass()
+                passes.add_instruction_combine_pass()
+                passes.run(function, builder)
 
     def _optimize_final_module(self) -> None:
         pass
@@ -220,24 +232,13 @@ def interpretable(function: Function) -> Function:
     return function
 
 
-def by_address(
-    function: Callable[..., None], *examples: Any
-) -> tuple[Callable[[], int], Callable[..., None]]:
-    """For a long function that many kernels call, and seldom: they share one copy, and stay small and fast.
+def by_address(*examples: Any) -> Callable[[Callable[..., None]], Any]:
+    """A decorator for a long helper that is seldom needed. It is compiled once, and only for those who need it.
 
-    Returns what compiles it and gives its address, and a helper that takes the address and then the arguments.
-    The `examples` of those give their types, and must leave it nothing to do.
+    Its method ``address()`` does that. Kernels call it with the address, and then with arguments of the types
+    of the `examples`. Those must leave it nothing to do.
     """
-    compiled: Any = kernel(function, no_cfunc_wrapper=False)
     kinds = numba.typeof(examples)
-
-    @functools.cache
-    def address() -> int:
-        compiled(*examples)
-        results = getattr(
-            compiled.dispatcher, "overloads", None
-        )  # There are none if compiling is turned off.
-        return numba.types.CompileResultWAP(results[tuple(kinds)]).__wrapper_address__() if results else 0
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         arguments = [builder.extract_value(values[1], index) for index in range(len(kinds))]
@@ -246,14 +247,27 @@ def by_address(
 
     jump: Any = intrinsic(lambda context, place, arguments: (numba.void(numba.int64, kinds), emit))
 
-    def call(place: int, *arguments: Any) -> None:
-        function(*arguments)
+    def decorate(function: Callable[..., None]) -> Any:
+        compiled: Any = kernel(function, no_cfunc_wrapper=False)
 
-    call.__qualname__ = f"call{function.__name__}"
-    overload(call, jit_options=_HELPER_OPTIONS, strict=False)(
-        lambda *_: lambda place, *arguments: jump(place, arguments)
-    )
-    return address, call
+        @functools.cache
+        def address() -> int:
+            compiled(*examples)
+            if numba.config.DISABLE_JIT:
+                return 0
+            result = compiled.dispatcher.overloads[tuple(kinds)]
+            return numba.types.CompileResultWAP(result).__wrapper_address__()
+
+        def call(place: int, *arguments: Any) -> None:
+            function(*arguments)
+
+        overload(call, jit_options=_HELPER_OPTIONS, strict=False)(
+            lambda *_: lambda place, *arguments: jump(place, arguments)
+        )
+        call.address = address  # type: ignore[attr-defined]
+        return call
+
+    return decorate
 
 
 def dispatched(name: str) -> Callable[..., Any]:

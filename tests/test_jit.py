@@ -44,7 +44,13 @@ def test_the_notice_promises_a_cache_only_if_there_is_one(cache, outlook, caplog
 
 
 def test_the_private_methods_that_keep_helpers_unoptimised_are_still_numbas():
-    overridden = {"codegen", "_optimize_final_module", "_finalize_final_module"}
+    overridden = {
+        "codegen",
+        "add_ir_module",
+        "_optimize_functions",
+        "_optimize_final_module",
+        "_finalize_final_module",
+    }
     assert overridden <= set(vars(jit._HelperLibrary)) & set(dir(codegen.JITCodeLibrary))
 
 

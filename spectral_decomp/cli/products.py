@@ -109,7 +109,7 @@ def write_products(job: Job, products: Products) -> None:
     """Write all that follows from the result, and summarise."""
     mpl.use("agg")
     data, fit, _, folder, overwrite = job
-    print(fit.summary())
+    print(fit.summary(), flush=True)  # Into a pipe too, before the tables and the figures.
     clouds = None
     if data.ndim == 3 and fit._contents.frame.celestial is not None:
         clouds = fit.structures(**products.linking)

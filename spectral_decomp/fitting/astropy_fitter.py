@@ -135,7 +135,7 @@ class _Objective:
         """Whether it is only the weighted difference of one band's data and lines."""
         pixel = self.fitting.pixel
         has_prior = len(self.prior.residuals(self.start))
-        return not (is_joint(pixel) or len(pixel.modes) or len(pixel.continuum) or has_prior)
+        return not (is_joint(pixel.bands) or len(pixel.modes) or len(pixel.continuum) or has_prior)
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
         return ((values[: len(self.start)] - self.origin) / self.unit).ravel()

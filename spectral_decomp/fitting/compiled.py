@@ -277,7 +277,7 @@ def solve_groups(
         batch.stalled[fit] = budget.left < 0
         if budget.left >= 0:
             _fit_in_turn(minimiser, batch, fit, values, stopping, fitting)
-        if is_joint(fitting.pixel):
+        if is_joint(fitting.pixel.bands):
             to_ratios(fitting.pixel, values, fitting.parameters)
         batch.spent[batch.rows[fit]] = MAX_WORK - budget.left
 

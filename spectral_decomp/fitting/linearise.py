@@ -108,7 +108,7 @@ def subtract_model(
             if not first <= slot < end:
                 line = lines[band, count]
                 gain = fill_line(pixel, band, components[slot], line)[0]
-                line[0] = gain * components[slot, 0] * ratio_in(pixel, band, components[slot])
+                line[0] = gain * components[slot, 0] * ratio_in(pixel.bands, band, components[slot])
                 cost += negative_stiffness(pixel, band, line) * line[0] ** 2
                 count += 1
         for channel in span(low, high):
@@ -229,7 +229,7 @@ def normal_equations(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work
     """After `evaluate`, fill `work.equations`."""
     normal, gradient = work.of_band
     count = len(values)
-    if is_joint(pixel):
+    if is_joint(pixel.bands):
         for row in span(0, values.size):
             work.equations.gradient[row] = 0.0
             for column in range(row + np.uint64(1)):
@@ -248,7 +248,7 @@ def normal_equations(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work
                     gradient[row] -= overlap * work.residual.projection[mode]
                     for column in range(row + 1):
                         normal[row, column] -= overlap * work.overlaps[mode, column]
-        if is_joint(pixel):
+        if is_joint(pixel.bands):
             for slot in range(count):
                 line = work.lines[band, slot]
                 stiffness = negative_stiffness(pixel, band, line)

@@ -164,7 +164,7 @@ class Pixel(NamedTuple):
             scratch=max((shape.scratch for shape in shapes), key=np.size),
             table=shapes[0].table,
             axes=shapes[0].axes,
-            routines=max(shape.routines for shape in shapes),
+            routines=tuple(np.max([shape.routines for shape in shapes], axis=0).tolist()),
             to_channel=np.zeros((len(spectra), 0)),
             data=np.empty(channels[-1]),
             weight=np.empty(channels[-1]),

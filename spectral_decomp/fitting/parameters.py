@@ -50,19 +50,19 @@ def bounded(value: float, sigma: float, slot: int, column: int, parameters: Para
 
 
 @interpretable
-def is_joint(pixel: Pixel) -> bool:
-    return len(pixel.bands) > 1
+def is_joint(bands: np.ndarray) -> bool:
+    return len(bands) > 1
 
 
 @helper
-def ratio_in(pixel: Pixel, band: int, component: np.ndarray) -> float:
-    return component[pixel.bands[band].ratio_column] if is_joint(pixel) else 1.0
+def ratio_in(bands: np.ndarray, band: int, component: np.ndarray) -> float:
+    return component[bands[band].ratio_column] if is_joint(bands) else 1.0
 
 
 @helper
 def channel_in(pixel: Pixel, band: int, mean: float) -> tuple[float, float]:
     """The channel at which a band has a common mean, and its derivative."""
-    if not is_joint(pixel):
+    if not is_joint(pixel.bands):
         return mean, 1.0
     table = pixel.to_channel[band]
     below = int(min(max(mean, 0.0), len(table) - 2.0))
@@ -84,7 +84,7 @@ def common_mean(pixel: Pixel, band: int, channel: float) -> tuple[float, float]:
 @helper
 def holds(pixel: Pixel, band: int, mean: float) -> bool:
     """Whether a band alone would allow a component with this mean."""
-    if not is_joint(pixel):
+    if not is_joint(pixel.bands):
         return True
     own = pixel.bands[band]
     return own.min_mean - 1e-6 <= channel_in(pixel, band, mean)[0] <= own.max_mean + 1e-6
@@ -101,7 +101,7 @@ def fill_line(pixel: Pixel, band: int, component: np.ndarray, line: np.ndarray) 
     line[1] = mean
     line[2] = component[2] * stretch * own.width_factor
     line[3] = component[own.opacity_column]
-    if not is_joint(pixel):
+    if not is_joint(pixel.bands):
         for column in range(4, len(component)):
             line[column] = component[column]
         return own.gain, stretch
@@ -116,7 +116,7 @@ def _strongest_band(pixel: Pixel, component: np.ndarray) -> int:
     found = 0
     greatest = -np.inf
     for band in range(len(pixel.bands)):
-        ratio = ratio_in(pixel, band, component)
+        ratio = ratio_in(pixel.bands, band, component)
         merit = ratio if holds(pixel, band, component[1]) else min(ratio, 1.0) - 1e6
         if merit > greatest:
             greatest = merit
@@ -134,7 +134,7 @@ def to_amplitudes(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> N
         for band in range(len(pixel.bands)):
             own = pixel.bands[band]
             column = 0 if band == strongest else own.ratio_column
-            component[column] = height * ratio_in(pixel, band, component)
+            component[column] = height * ratio_in(pixel.bands, band, component)
             parameters.columns[slot, band, 0] = column
             parameters.lower[slot, column] = -np.inf if column else own.floor
             parameters.upper[slot, column] = own.ceiling / own.gain if own.gain else np.inf
@@ -143,7 +143,7 @@ def to_amplitudes(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> N
 @either
 def to_ratios(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> None:
     """The inverse of `to_amplitudes`."""
-    if not is_joint(pixel):
+    if not is_joint(pixel.bands):
         return
     for slot in range(len(values)):
         component = values[slot]
@@ -156,7 +156,7 @@ def to_ratios(pixel: Pixel, values: np.ndarray, parameters: Parameters) -> None:
 def normalise(pixel: Pixel, component: np.ndarray, least_height: float) -> None:
     """Give a component its height and its ratios, from amplitudes in the ratios' columns."""
     strongest = _strongest_band(pixel, component)
-    component[0] = max(ratio_in(pixel, strongest, component), least_height)
+    component[0] = max(ratio_in(pixel.bands, strongest, component), least_height)
     for band in range(len(pixel.bands)):
         column = pixel.bands[band].ratio_column
         is_unit = band == strongest or component[0] == 0

@@ -43,7 +43,7 @@ class Shape(NamedTuple):
     reach: float = REACH
     table: np.ndarray = np.zeros((0, 0))  # See `tabulated.Table`.
     axes: np.ndarray = np.zeros((0, 5))
-    routines: tuple[int, ...] = ()  # Two addresses, without which no kernel takes it. See `compiled_shape`.
+    routines: tuple[int, ...] = ()  # Addresses, without which no kernel takes it. See `compiled_shape`.
 
     def under(self, smoothing: Smoothing) -> "Shape":
         return self._replace(smoothing=smoothing, scratch=scratch_for(len(smoothing.kernel)))

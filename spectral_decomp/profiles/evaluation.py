@@ -13,6 +13,9 @@ from .response import CHANNEL_VARIANCE, FADE, NARROWEST, PHASE_WEIGHTS, PHASES, 
 from .splines import add_tabulated, tabulated_derivatives
 
 _LINE, _ONES = -2, -1  # Rows of `Shape.scratch`.
+_SHAPE = Gaussian().shape._replace(routines=(0, 0, 0, 0))
+_adding = by_address(_SHAPE, np.ones(3), np.ones(3), 1.0, 0, 0)
+_differentiating = by_address(_SHAPE, np.ones(3), np.ones(3), 0, 0, np.ones((3, 3)))
 
 
 @helper
@@ -27,24 +30,25 @@ def extent(shape: Shape) -> tuple[float, float]:
 
 
 def compiled_shape(profile: Profile) -> Shape:
-    """A profile's shape, with the routines that kernels need for it."""
+    """A profile's shape, with the routines that kernels need for it. A plain Gaussian needs none."""
     shape = profile.shape
-    is_plain = shape.kind == GAUSSIAN and not shape.smoothing.widest
-    return shape._replace(routines=(0, 0) if is_plain else (_address_of_add(), _address_of_derivatives()))
-
-
-@helper
-def _is_plain_gaussian(shape: Shape, line: np.ndarray) -> bool:
-    return shape.kind == GAUSSIAN and not abs(line[2]) < shape.smoothing.widest
+    is_smoothed = shape.smoothing.widest > 0
+    needed = is_smoothed, is_smoothed, shape.kind != GAUSSIAN, shape.kind != GAUSSIAN
+    routines = _add_narrow, _narrow_derivatives, _add_other, _other_derivatives
+    return shape._replace(
+        routines=tuple(
+            routine.address() if need else 0 for routine, need in zip(routines, needed, strict=True)
+        )
+    )
 
 
 @helper
 def add(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
     """Add `sign` times a line to the channels [start, stop) of `total`."""
-    if _is_plain_gaussian(shape, line):
-        add_gaussian(total, line, sign, start, stop)
+    if abs(line[2]) < shape.smoothing.widest:
+        _add_narrow(shape.routines[0], shape, total, line, sign, start, stop)
     else:
-        _call_add(shape.routines[0], shape, total, line, sign, start, stop)
+        _add_plain(shape, total, line, sign, start, stop)
 
 
 @helper
@@ -52,29 +56,65 @@ def derivatives(
     shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
 ) -> None:
     """Set those channels of `rows` to the weighted derivatives by each parameter."""
-    if _is_plain_gaussian(shape, line):
+    if abs(line[2]) < shape.smoothing.widest:
+        _narrow_derivatives(shape.routines[1], shape, line, weight, start, stop, rows)
+    else:
+        _plain_derivatives(shape, line, weight, start, stop, rows)
+
+
+@helper
+def _add_plain(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
+    if shape.kind == GAUSSIAN:
+        add_gaussian(total, line, sign, start, stop)
+    else:
+        _add_other(shape.routines[2], shape, total, line, sign, start, stop)
+
+
+@helper
+def _plain_derivatives(
+    shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+) -> None:
+    if shape.kind == GAUSSIAN:
         gaussian_derivatives(line, weight, start, stop, rows)
     else:
-        _call_derivatives(shape.routines[1], shape, line, weight, start, stop, rows)
+        _other_derivatives(shape.routines[3], shape, line, weight, start, stop, rows)
 
 
-def _add_any(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
-    share = _share_of(shape.smoothing, line[2])[0]
-    if shape.kind == TABULATED:
+@_adding
+def _add_other(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
+    if shape.kind == HYPERFINE:
+        add_hyperfine(shape, total, line, sign, start, stop)
+    elif shape.kind == TABULATED:
         add_tabulated(shape, total, line, sign, start, stop)
-    elif share < 1:
+
+
+@_differentiating
+def _other_derivatives(
+    shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
+) -> None:
+    if shape.kind == HYPERFINE:
+        hyperfine_derivatives(shape, line, weight, start, stop, rows)
+    elif shape.kind == TABULATED:
+        tabulated_derivatives(shape, line, weight, start, stop, rows)
+
+
+@_adding
+def _add_narrow(
+    shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int
+) -> None:
+    share = _share_of(shape.smoothing, line[2])[0]
+    if share < 1:
         _add_plain(shape, total, line, sign * (1 - share), start, stop)
     if share > 0:
         _add_smoothed(shape, total, line, sign * share, start, stop)
 
 
-def _any_derivatives(
+@_differentiating
+def _narrow_derivatives(
     shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
 ) -> None:
     share, slope = _share_of(shape.smoothing, line[2])
-    if shape.kind == TABULATED:
-        tabulated_derivatives(shape, line, weight, start, stop, rows)
-    elif share < 1:
+    if share < 1:
         _plain_derivatives(shape, line, weight, start, stop, rows)
     for first in range(start, stop if share > 0 else start, AT_ONCE):
         count = min(AT_ONCE, stop - first)
@@ -87,32 +127,6 @@ def _any_derivatives(
                 plain = (1 - share) * rows[parameter, channel] if share < 1 else 0.0
                 rows[parameter, channel] = plain + share * weight[channel] * smoothed[parameter, index]
             rows[2, channel] += line[0] * slope * by_share
-
-
-_SHAPE = Gaussian().shape._replace(routines=(0, 0))
-_ROW = np.ones(3)
-_address_of_add, _call_add = by_address(_add_any, _SHAPE, _ROW, _ROW, 1.0, 0, 0)
-_address_of_derivatives, _call_derivatives = by_address(
-    _any_derivatives, _SHAPE, _ROW, _ROW, 0, 0, np.ones((3, 3))
-)
-
-
-@helper
-def _add_plain(shape: Shape, total: np.ndarray, line: np.ndarray, sign: float, start: int, stop: int) -> None:
-    if shape.kind == HYPERFINE:
-        add_hyperfine(shape, total, line, sign, start, stop)
-    else:
-        add_gaussian(total, line, sign, start, stop)
-
-
-@helper
-def _plain_derivatives(
-    shape: Shape, line: np.ndarray, weight: np.ndarray, start: int, stop: int, rows: np.ndarray
-) -> None:
-    if shape.kind == HYPERFINE:
-        hyperfine_derivatives(shape, line, weight, start, stop, rows)
-    else:
-        gaussian_derivatives(line, weight, start, stop, rows)
 
 
 @helper

@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
 def _squared_height(pixel: Pixel, band: int, component: np.ndarray) -> float:
     """That of a Gaussian on the common axis which is as significant as a band's line."""
     own = pixel.bands[band]
-    return own.power * (own.gain * component[0] * ratio_in(pixel, band, component)) ** 2
+    return own.power * (own.gain * component[0] * ratio_in(pixel.bands, band, component)) ** 2
 
 
 @helper
@@ -52,9 +52,11 @@ def is_allowed(pixel: Pixel, rules: Rules, costs: Costs, component: np.ndarray, 
         if holds(pixel, band, component[1]):
             own = pixel.bands[band]
             line[0] = (
-                fill_line(pixel, band, component, line)[0] * component[0] * ratio_in(pixel, band, component)
+                fill_line(pixel, band, component, line)[0]
+                * component[0]
+                * ratio_in(pixel.bands, band, component)
             )
-            origin = own.low if is_joint(pixel) else 0
+            origin = own.low if is_joint(pixel.bands) else 0
             line[1] -= origin
             allowed |= within_limits(rules, line) and not hides_in_spike(
                 pixel.spikes[origin : own.high], line
@@ -95,7 +97,7 @@ def projection(evidence: Evidence, residual: Residual, component: np.ndarray) ->
     product = 0.0
     norm = 1e-30
     for band in range(len(evidence.pixel.bands)):
-        ratio = ratio_in(evidence.pixel, band, component)
+        ratio = ratio_in(evidence.pixel.bands, band, component)
         own_product, own_norm = _projection_in(evidence, band, residual, component)
         product += ratio * own_product
         norm += ratio * ratio * own_norm
@@ -146,9 +148,9 @@ def find_peaks(
             _residual_in(pixel, band, residual),
             share / n_bands,
             bank.pyramid,
-            bank.found if is_joint(pixel) else peaks,
+            bank.found if is_joint(pixel.bands) else peaks,
         )
-        if not is_joint(pixel):
+        if not is_joint(pixel.bands):
             for index in range(n_own):
                 peaks[index, 1] += low
             return n_own

@@ -215,7 +215,7 @@ def _add_peak(search: Search, evidence: Evidence, best: State, peak: int, trial:
     copy_components(best.components, trial)
     added = append(trial, search.new_component)
     copy_few(evidence.peaks[peak, :3], added)
-    if is_joint(evidence.pixel):
+    if is_joint(evidence.pixel.bands):
         fit_amplitudes(evidence, best.residual, added)
     power = evidence.peaks[peak, 3] * variance_factor(search.costs, added[2])
     return _around(added, power / search.screens.add_share)

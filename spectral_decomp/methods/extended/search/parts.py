@@ -95,7 +95,7 @@ def _leave_out_others(
     copy_values(residual.values, pixel.data)
     copy_values(residual.projection, pixel.projection)
     band = pixel.bands[0]
-    if not is_joint(pixel):
+    if not is_joint(pixel.bands):
         low = max(part.low, 0.0)
         high = min(part.high, band.high)
         for slot in range(part.first, part.end):
