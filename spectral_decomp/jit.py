@@ -63,7 +63,7 @@ def _plain_loops(state: Any) -> set[str]:
 
 
 def _keep_plain(module: ir.Module, heads: set[str]) -> None:
-    """Loops over a few components or parameters only grow long and slow if they are vectorised or unrolled."""
+    """Loops over a few components or parameters only grow slow if they are vectorised or unrolled."""
     one = ir.IntType(32)(1)
     hints = (
         ["llvm.loop.vectorize.width", one],
@@ -233,7 +233,7 @@ def interpretable(function: Function) -> Function:
 
 
 def by_address(*examples: Any) -> Callable[[Callable[..., None]], Any]:
-    """A decorator for a long helper that is seldom needed. It is compiled once, and only for those who need it.
+    """A decorator for a long helper that is seldom needed. It is compiled once, and only when it is.
 
     Its method ``address()`` does that. Kernels call it with the address, and then with arguments of the types
     of the `examples`. Those must leave it nothing to do.

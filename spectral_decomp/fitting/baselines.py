@@ -8,7 +8,6 @@ import numpy as np
 from ..jit import kernel
 from ..numerics import ZERO, dot
 from ..profiles.absorption import DEEPEST, LEAST_CONTINUUM, SATURATED_BELOW
-from ..profiles.base import Shape
 from ..profiles.evaluation import compiled_shape
 from .batch import Baselines, Fits, Spectra
 from .model import absorb, add_model
@@ -154,7 +153,7 @@ def _normal_equations(
 
 @kernel
 def _fill_models(
-    shape: Shape,
+    shape: np.ndarray,
     continuum: np.ndarray,
     level: np.ndarray,
     rows: np.ndarray,

@@ -30,7 +30,7 @@ from .levenberg_marquardt import (
 )
 from .linearise import curve
 from .model import count_present, group_end, support
-from .observations import Observations, Pixel, load_pixel, shape_in
+from .observations import Observations, Pixel, load_pixel
 from .parameters import Parameters, clip_to_bounds, fill_line, is_joint, to_amplitudes, to_ratios
 
 if TYPE_CHECKING:
@@ -195,7 +195,7 @@ def _add_to_target(group: np.ndarray, sign: float, fitting: Fitting) -> None:
     by_amplitude = work.basis[0]
     for band in range(len(pixel.bands)):
         own = pixel.bands[band]
-        shape = shape_in(pixel, band)
+        shape = pixel.shapes[band]
         for slot in range(len(group)):
             gain = fill_line(pixel, band, group[slot], line)[0]
             line[0] = gain * group[slot, parameters.columns[slot, band, 0]]

@@ -21,7 +21,7 @@ from .batch import GROUP_REACH, MAX_GROUP
 from .linearise import Residual, subtract_baseline, subtract_model
 from .model import count_present, group_end, support
 from .multiband import Multiband
-from .observations import Observations, Pixel, load_pixel, shape_in
+from .observations import Observations, Pixel, load_pixel
 from .parameters import fill_line
 from .ties import Ties, clear_row, fold_matrix, fold_vector
 
@@ -144,7 +144,7 @@ def covariance(
 def _scale_by_misfit(pixel: Pixel, band: int, lines: np.ndarray, spread: float, buffers: _Buffers) -> None:
     """Raise the noise under a group to its residual, if that is clearly larger."""
     own = pixel.bands[band]
-    shape = shape_in(pixel, band)
+    shape = pixel.shapes[band]
     before, after = extent(shape)
     start = own.high
     stop = own.low
@@ -190,7 +190,7 @@ def _fill_jacobian(
     pixel: Pixel, band: int, block: np.ndarray, lines: np.ndarray, columns: np.ndarray, buffers: _Buffers
 ) -> None:
     own = pixel.bands[band]
-    shape = shape_in(pixel, band)
+    shape = pixel.shapes[band]
     slope = buffers.residual.slope if own.absorbs else pixel.weight
     for slot in range(len(block)):
         gain, stretch = fill_line(pixel, band, block[slot], lines[slot])

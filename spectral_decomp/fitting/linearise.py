@@ -14,7 +14,7 @@ from ..profiles.base import MOST_PARAMETERS
 from ..profiles.evaluation import derivatives, n_parameters
 from .batch import MAX_GROUP
 from .model import add_model, support
-from .observations import Pixel, shape_in
+from .observations import Pixel
 from .parameters import fill_line, is_joint, ratio_in
 
 # The work that the current spectrum may still take; and for the log, the fits and the steps so far.
@@ -113,7 +113,7 @@ def subtract_model(
                 count += 1
         for channel in span(low, high):
             values[channel] = 0.0
-        add_model(shape_in(pixel, band), values, lines[band, :count], 1.0, low, high)
+        add_model(pixel.shapes[band], values, lines[band, :count], 1.0, low, high)
         if own.absorbs:
             level = own.level
             for channel in span(low, high):
@@ -153,7 +153,7 @@ def evaluate(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work: Worksp
     chi2 = cost = 0.0
     for band in range(len(pixel.bands)):
         own = pixel.bands[band]
-        shape = shape_in(pixel, band)
+        shape = pixel.shapes[band]
         lines = work.lines[band, : len(values)]
         supports = work.supports[band]
         start = own.high
@@ -236,7 +236,7 @@ def normal_equations(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work
                 work.equations.normal[row, column] = 0.0
     for band in range(len(pixel.bands)):
         own = pixel.bands[band]
-        size = n_parameters(shape_in(pixel, band))
+        size = n_parameters(pixel.shapes[band])
         supports = work.supports[band, :count]
         _sum_products(size, supports, work.basis, work.residual.values, work.of_band)
         for slot in range(count):

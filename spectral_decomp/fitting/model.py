@@ -6,22 +6,22 @@ import numpy as np
 
 from ..jit import helper, interpretable
 from ..numerics import span
-from ..profiles.base import Shape
 from ..profiles.evaluation import add, extent
+from ..profiles.packing import REACH_IN_SIGMAS
 
 
 @helper
-def support(shape: Shape, mean: float, sigma: float, low: int, high: int) -> tuple[int, int]:
+def support(shape: np.ndarray, mean: float, sigma: float, low: int, high: int) -> tuple[int, int]:
     """The channels of [low, high) within the reach of a component, filled up to whole vectors of eight."""
     before, after = extent(shape)
-    start = int(min(max(np.ceil(mean + before - shape.reach * sigma), low), high))
-    stop = int(min(max(np.floor(mean + after + shape.reach * sigma) + 1, start), high))
+    start = int(min(max(np.ceil(mean + before - shape[REACH_IN_SIGMAS] * sigma), low), high))
+    stop = int(min(max(np.floor(mean + after + shape[REACH_IN_SIGMAS] * sigma) + 1, start), high))
     return start, min(start + (stop - start + 7) // 8 * 8, high)
 
 
 @helper
 def add_model(
-    shape: Shape, total: np.ndarray, components: np.ndarray, sign: float, low: int, high: int
+    shape: np.ndarray, total: np.ndarray, components: np.ndarray, sign: float, low: int, high: int
 ) -> None:
     """Add `sign` times the components' sum to `total`, within [low, high)."""
     for component in range(len(components)):
@@ -33,7 +33,7 @@ def add_model(
 
 @helper
 def fill_residual(
-    shape: Shape,
+    shape: np.ndarray,
     residual: np.ndarray,
     data: np.ndarray,
     weight: np.ndarray,

@@ -11,9 +11,7 @@ import numpy as np
 
 from ..jit import helper
 from ..numerics import records, span
-from ..profiles.base import Shape
 from ..profiles.evaluation import compiled_shape
-from ..profiles.response import Smoothing
 from ..ragged import padded
 from .batch import Baselines, Spectra
 
@@ -23,17 +21,10 @@ BAND = np.dtype(
         ("high", "i8"),
         ("first_mode", "i8"),  # Its baseline's.
         ("stop_mode", "i8"),
-        ("kind", "i8"),  # See `Shape`.
-        ("n_transitions", "i8"),
-        ("n_taps", "i8"),  # With the next two, its `Smoothing`.
-        ("response_variance", "f8"),
-        ("widest", "f8"),
         ("width_factor", "f8"),
         ("absorbs", "i8"),
         ("opacity_column", "i8"),  # In a component, or 0 if it has none.
         ("ratio_column", "i8"),
-        ("main", "f8"),
-        ("reach", "f8"),
         ("power", "f8"),  # A line's chi-square, over that of a Gaussian of its amplitude on the common axis.
         ("negative_cost", "f8"),  # Of the square of a negative amplitude, for each channel of sigma.
         ("min_mean", "f8"),
@@ -118,13 +109,7 @@ class Pixel(NamedTuple):
     """The bands' description, and room for one pixel's data. See `load_pixel`."""
 
     bands: np.ndarray  # Of `BAND`.
-    offsets: np.ndarray  # (band, transition)
-    strengths: np.ndarray
-    kernels: np.ndarray  # (band, tap)
-    scratch: np.ndarray
-    table: np.ndarray  # Only a lone band may have one.
-    axes: np.ndarray
-    routines: tuple[int, ...]
+    shapes: np.ndarray  # (band, value): see `compiled_shape`.
     to_channel: np.ndarray  # (band, common channel). One band needs none.
     data: np.ndarray  # Weighted.
     weight: np.ndarray
@@ -137,7 +122,6 @@ class Pixel(NamedTuple):
     @classmethod
     def empty(cls, spectra: Sequence[Spectra], observations: Observations) -> "Pixel":
         """For bands with these spectra. Of several, the caller fills in how they share a component."""
-        shapes = [compiled_shape(own.profile) for own in spectra]
         bands = records(len(spectra), BAND)
         channels = np.cumsum([0, *(own.n_channels for own in spectra)])
         modes = np.cumsum([0, *(own.n_modes for own in spectra)])
@@ -145,26 +129,13 @@ class Pixel(NamedTuple):
         bands["high"] = channels[1:]
         bands["first_mode"] = modes[:-1]
         bands["stop_mode"] = modes[1:]
-        bands["n_transitions"] = [len(shape.offsets) for shape in shapes]
-        bands["n_taps"] = [len(shape.smoothing.kernel) for shape in shapes]
-        bands["response_variance"] = [shape.smoothing.variance for shape in shapes]
-        bands["widest"] = [shape.smoothing.widest for shape in shapes]
         bands["width_factor"] = 1.0
         bands["opacity_column"] = [3 if own.profile.extras else 0 for own in spectra]
-        bands["kind"] = [shape.kind for shape in shapes]
         bands["absorbs"] = [own.absorbs for own in spectra]
-        bands["main"] = [shape.main for shape in shapes]
-        bands["reach"] = [shape.reach for shape in shapes]
         bands["power"] = [np.sum(own.profile.pattern()[1] ** 2) for own in spectra]
         return cls(
             bands=bands,
-            offsets=padded([shape.offsets for shape in shapes]),
-            strengths=padded([shape.strengths for shape in shapes]),
-            kernels=padded([shape.smoothing.kernel for shape in shapes]),
-            scratch=max((shape.scratch for shape in shapes), key=np.size),
-            table=shapes[0].table,
-            axes=shapes[0].axes,
-            routines=tuple(np.max([shape.routines for shape in shapes], axis=0).tolist()),
+            shapes=padded([compiled_shape(own.profile) for own in spectra]),
             to_channel=np.zeros((len(spectra), 0)),
             data=np.empty(channels[-1]),
             weight=np.empty(channels[-1]),
@@ -174,23 +145,6 @@ class Pixel(NamedTuple):
             modes=np.zeros((modes[-1], channels[-1])),
             projection=np.empty(modes[-1]),
         )
-
-
-@helper
-def shape_in(pixel: Pixel, band: int) -> Shape:
-    own = pixel.bands[band]
-    return Shape(
-        own.kind,
-        pixel.offsets[band, : own.n_transitions],
-        pixel.strengths[band, : own.n_transitions],
-        own.main,
-        Smoothing(pixel.kernels[band, : own.n_taps], own.response_variance, own.widest),
-        pixel.scratch,
-        own.reach,
-        pixel.table,
-        pixel.axes,
-        pixel.routines,
-    )
 
 
 @helper

@@ -11,7 +11,7 @@ from ..jit import either, helper, interpretable
 from ..profiles.evaluation import extent
 from .batch import Bounds
 from .layout import LEAST_RATIO, WING, Layout
-from .observations import Pixel, shape_in
+from .observations import Pixel
 
 
 class Parameters(NamedTuple):
@@ -105,7 +105,7 @@ def fill_line(pixel: Pixel, band: int, component: np.ndarray, line: np.ndarray) 
         for column in range(4, len(component)):
             line[column] = component[column]
         return own.gain, stretch
-    before, after = extent(shape_in(pixel, band))
+    before, after = extent(pixel.shapes[band])
     outside = max(own.low - (mean + after), mean + before - (own.high - 1))
     return (own.gain if outside < WING * line[2] else 0.0), stretch
 

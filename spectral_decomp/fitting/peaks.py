@@ -8,7 +8,7 @@ from ..constants import SIGNIFICANCE_SCALE
 from ..jit import kernel
 from ..limits import MAX_COMPONENTS
 from ..numerics import span
-from ..profiles.base import Shape, started
+from ..profiles.base import started
 from ..profiles.evaluation import compiled_shape
 from .batch import Fits, trimmed
 from .model import fill_residual
@@ -48,7 +48,7 @@ def _runs(problem: Problem, fits: Fits, sign: float, snr: float, significance: f
 
 @kernel
 def _find_runs(
-    shape: Shape,
+    shape: np.ndarray,
     data: np.ndarray,
     weight: np.ndarray,
     rows: np.ndarray,

@@ -7,7 +7,6 @@ from scipy import special
 
 from ..jit import helper, kernel
 from ..numerics import ZERO, span
-from ..profiles.base import Shape
 from ..profiles.evaluation import compiled_shape
 from .batch import QUALITY, Fits, Spectra
 from .model import fill_residual
@@ -115,7 +114,7 @@ def _kurtosis_score(kurtosis: np.ndarray, n: np.ndarray) -> np.ndarray:
 
 @kernel
 def _sum_squares(
-    shape: Shape,
+    shape: np.ndarray,
     data: np.ndarray,
     weight: np.ndarray,
     signals: np.ndarray,
@@ -176,7 +175,7 @@ def _kolmogorov_distance(values: np.ndarray, count: int, cdf: np.ndarray, bins: 
 
 @kernel
 def _describe(
-    shape: Shape,
+    shape: np.ndarray,
     data: np.ndarray,
     weights: np.ndarray,
     signal: np.ndarray,

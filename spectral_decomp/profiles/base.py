@@ -32,7 +32,7 @@ class Extra(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """A profile as kernels take it. Every profile gives this one type, so they are compiled once."""
+    """A profile as kernels evaluate it. Every profile gives this one type, so they are compiled once."""
 
     kind: int  # Its branch in `evaluation`.
     offsets: np.ndarray  # Of the transitions, as `Hyperfine` has them. A Gaussian has none.
@@ -43,7 +43,6 @@ class Shape(NamedTuple):
     reach: float = REACH
     table: np.ndarray = np.zeros((0, 0))  # See `tabulated.Table`.
     axes: np.ndarray = np.zeros((0, 5))
-    routines: tuple[int, ...] = ()  # Addresses, without which no kernel takes it. See `compiled_shape`.
 
     def under(self, smoothing: Smoothing) -> "Shape":
         return self._replace(smoothing=smoothing, scratch=scratch_for(len(smoothing.kernel)))

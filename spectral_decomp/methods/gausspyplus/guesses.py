@@ -14,7 +14,6 @@ from ...fitting.model import add_model
 from ...jit import helper, kernel
 from ...limits import MAX_COMPONENTS
 from ...numerics import ZERO, middle_value, span
-from ...profiles.base import Shape
 from ...profiles.evaluation import compiled_shape
 from ...profiles.gaussian import Gaussian
 from ...settings import Settings
@@ -260,7 +259,7 @@ def _mix_targets(
 
 @kernel
 def _filter_residual(
-    shape: Shape,
+    shape: np.ndarray,
     data: np.ndarray,
     weights: np.ndarray,
     components: np.ndarray,
