@@ -101,6 +101,8 @@ class _HelperLibrary(codegen.JITCodeLibrary):
         for function in module.functions:
             if not function.is_declaration:
                 passes = binding.create_new_function_pass_manager()
+                passes.add_simplify_cfg_pass()
+                passes.add_instruction_combine_pass()
                 passes.add_sroa_pass()
                 passes.add_simplify_cfg_pass()
                 passes.add_instruction_combine_pass()
@@ -324,7 +326,7 @@ class _CompileNotice(event.Listener):
             log.warning("Compiling the fitting kernels. This takes under a minute%s.", outlook)
         elif self.kernel is not None and time.monotonic() > self.said_at + _SECONDS_BETWEEN_REPORTS:
             log.warning(
-                "Still compiling: %d functions are done. A first fit needs about 230.", self.n_functions
+                "Still compiling: %d functions are done. A first fit needs about 240.", self.n_functions
             )
         else:
             return

@@ -157,54 +157,52 @@ def _linearise(values: np.ndarray, prior: Any, fitting: Fitting) -> None:
             clear_row(int(links[link, 0]), values.size, work.equations.normal)
 
 
-@helper
-def levenberg_marquardt(values: np.ndarray, prior: Any, stopping: Stopping, fitting: Fitting) -> int:
-    """Fit components to `work.target`, in place, and say how that ended. They start within their bounds."""
-    pixel, parameters, work, steps = fitting
-    trial = steps.trial[: len(values)]
-    copy_rows(values, trial)
-    status = UNMOVED
-    damping = _FIRST_DAMPING
-    cost = predicted_decrease = np.inf
-    chi2 = negligible = 0.0
-    for iteration in range(stopping.max_iterations + 1):  # The first trial is the start itself.
-        trial_cost = np.inf
-        if predicted_decrease > 0:
-            chi2, trial_cost = evaluate(pixel, trial, parameters.columns, work)
-            trial_cost += prior_cost(prior, trial)
-        if trial_cost < cost:
-            if iteration:
-                copy_rows(trial, values)
-                status = CONVERGED
-                decrease = cost - trial_cost
-                if decrease < negligible and predicted_decrease < 30 * negligible:
-                    return status
-                damping = max(
-                    damping * (0.2 if decrease > 0.25 * predicted_decrease else 2.0), _LEAST_DAMPING
-                )
-            cost = trial_cost
-            negligible = stopping.tolerance * chi2 + 1e-10
-            _linearise(values, prior, fitting)
-        elif iteration:
-            damping = max(8 * damping, 10 * _FIRST_DAMPING)
-        else:
-            return CANNOT_WIN  # The cost is not finite.
-        predicted_decrease = _propose_step(values, parameters, damping, work.equations, steps)
-        work.budget.n_steps += 1
-        if predicted_decrease >= 0 and cost - stopping.patience * predicted_decrease > stopping.cost_to_beat:
-            return CANNOT_WIN
-        if 0 <= predicted_decrease < negligible or damping > _MOST_DAMPING:
-            return status
-        if work.budget.left < 0:
-            break
-    return STALLED
-
-
 class LevenbergMarquardt(NamedTuple):
     """The compiled minimiser. Loops take theirs as an argument, and call `minimise` with it."""
 
     def minimise(self, values: np.ndarray, prior: Any, stopping: Stopping, fitting: Fitting) -> int:
-        return levenberg_marquardt(values, prior, stopping, fitting)
+        """Fit components to `work.target`, in place, and say how that ended. They start within their bounds."""
+        pixel, parameters, work, steps = fitting
+        trial = steps.trial[: len(values)]
+        copy_rows(values, trial)
+        status = UNMOVED
+        damping = _FIRST_DAMPING
+        cost = predicted_decrease = np.inf
+        chi2 = negligible = 0.0
+        for iteration in range(stopping.max_iterations + 1):  # The first trial is the start itself.
+            trial_cost = np.inf
+            if predicted_decrease > 0:
+                chi2, trial_cost = evaluate(pixel, trial, parameters.columns, work)
+                trial_cost += prior_cost(prior, trial)
+            if trial_cost < cost:
+                if iteration:
+                    copy_rows(trial, values)
+                    status = CONVERGED
+                    decrease = cost - trial_cost
+                    if decrease < negligible and predicted_decrease < 30 * negligible:
+                        return status
+                    damping = max(
+                        damping * (0.2 if decrease > 0.25 * predicted_decrease else 2.0), _LEAST_DAMPING
+                    )
+                cost = trial_cost
+                negligible = stopping.tolerance * chi2 + 1e-10
+                _linearise(values, prior, fitting)
+            elif iteration:
+                damping = max(8 * damping, 10 * _FIRST_DAMPING)
+            else:
+                return CANNOT_WIN  # The cost is not finite.
+            predicted_decrease = _propose_step(values, parameters, damping, work.equations, steps)
+            work.budget.n_steps += 1
+            if (
+                predicted_decrease >= 0
+                and cost - stopping.patience * predicted_decrease > stopping.cost_to_beat
+            ):
+                return CANNOT_WIN
+            if 0 <= predicted_decrease < negligible or damping > _MOST_DAMPING:
+                return status
+            if work.budget.left < 0:
+                break
+        return STALLED
 
 
 class Probe(NamedTuple):

@@ -125,7 +125,7 @@ def _finish(values: np.ndarray, notes: np.ndarray, status: int, fitting: Fitting
 def solve(
     minimiser: Any, search: Search, near: Neighbours, trial: Components, task: Task, fitting: Fitting
 ) -> int:
-    """Fit in place, and say how that ended, as `levenberg_marquardt` does."""
+    """Fit in place, and say how that ended, as `minimise` does."""
     n_neighbours = N_NEIGHBOURS if search.uses_neighbour_prior else 0
     prior = NeighbourPrior(search.metric, near, n_neighbours, trial.partners, trial.notes, task.first)
     tolerance, max_iterations, _, patience = search.stopping

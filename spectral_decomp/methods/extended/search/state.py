@@ -201,10 +201,9 @@ def sort_components(components: Components) -> None:
         place = slot
         while place > 0 and values[place - 1, 1] > values[place, 1]:
             for column in range(values.shape[1]):
-                values[place, column], values[place - 1, column] = (
-                    values[place - 1, column],
-                    values[place, column],
-                )
+                value = values[place, column]
+                values[place, column] = values[place - 1, column]
+                values[place - 1, column] = value
             notes[-1] = notes[place]
             notes[place] = notes[place - 1]
             notes[place - 1] = notes[-1]
