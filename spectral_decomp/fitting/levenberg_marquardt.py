@@ -161,7 +161,7 @@ class LevenbergMarquardt(NamedTuple):
     """The compiled minimiser. Loops take theirs as an argument, and call `minimise` with it."""
 
     def minimise(self, values: np.ndarray, prior: Any, stopping: Stopping, fitting: Fitting) -> int:
-        """Fit components to `work.target`, in place, and say how that ended. They start within their bounds."""
+        """Fit components to `work.target`, in place, from within their bounds. Says how that ended."""
         pixel, parameters, work, steps = fitting
         trial = steps.trial[: len(values)]
         copy_rows(values, trial)

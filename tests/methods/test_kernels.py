@@ -13,6 +13,7 @@ from spectral_decomp.fitting.linearise import Residual
 from spectral_decomp.fitting.multiband import Multiband
 from spectral_decomp.methods.extended.search import filters, matching, moves, state, sweeps
 from spectral_decomp.methods.gausspyplus import guesses, training
+from spectral_decomp.profiles.evaluation import compiled_shape
 from spectral_decomp.profiles.gaussian import Gaussian
 
 
@@ -57,7 +58,7 @@ def test_guesses_match_numpy(alpha):
 def test_median_filter_matches_scipy(window):
     result = np.empty((1, 200))
     guesses._filter_residual(
-        Gaussian().shape,
+        compiled_shape(Gaussian()),
         DATA[None],
         np.ones((1, 200)),
         TRUE[None],

@@ -204,9 +204,9 @@ def test_a_search_that_runs_out_of_work_is_flagged(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [ALPHAS, PAPER])
-def test_a_spectrum_without_end_of_structure_stops_and_stays_flagged(options):
-    data = noise(4000, 1, 2)
+@pytest.mark.parametrize(("options", "n_channels"), [(ALPHAS, 8000), (PAPER, 4000)])
+def test_a_spectrum_without_end_of_structure_stops_and_stays_flagged(options, n_channels):
+    data = noise(n_channels, 1, 2)
     data[:, 0, 0] = 10 * abs(data[:, 0, 0].cumsum())
     cube = with_data(uniform_cube([], (1, 1)), data)
     with pytest.warns(sd.SpectralDecompWarning, match="1 reached the bound on work"):

@@ -17,6 +17,7 @@ from ....ragged import padded
 from ..constants import REFERENCE_SIGMA
 from .state import Costs
 
+_MANY_PEAKS = 24  # From here on, it pays to compare only local maxima with all that were found.
 _MARGIN = 2  # Zeros on each side of a level of the pyramid.
 _SINGLE_CHANNEL_SIGMA = 0.5  # About a FWHM of one channel.
 
@@ -206,7 +207,7 @@ def find_peaks(
             if (
                 value * abs(value) > least * variance
                 and variance > 1e-12
-                and _is_top(responses[:n_places], variances, index)
+                and (count < _MANY_PEAKS or _is_top(responses[:n_places], variances, index))
             ):
                 power = gain * value * value / variance
                 mean = (first + index) * step

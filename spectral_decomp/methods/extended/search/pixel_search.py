@@ -154,7 +154,11 @@ def _search_part(
     near, best, trial, _ = states
     is_settled = False
     number = ZERO
-    while not is_settled and number < search.screens.most_passes and fitting.work.budget.left >= 0:
+    while (
+        not is_settled
+        and number < search.screens.most_passes
+        and (not number or fitting.work.budget.left >= 0)
+    ):
         is_settled = True
         for move in range(N_MOVES):
             least_decrease = search.screens.least_fall
@@ -191,7 +195,6 @@ def _search_parts(
     best = states.best.components
     outcome = batch.outcomes[index]
     budget = fitting.work.budget
-    budget.left = MAX_WORK / 2
     outcome.moved = outcome.stalled = False
     fall = prior = 0.0
     n_parts = 0
@@ -214,7 +217,6 @@ def _search_parts(
             outcome.stalled |= ending != _DONE
             outcome.chi2 = best.totals.chi2 + part.chi2_elsewhere
             prior += best.totals.prior
-            budget.left = MAX_WORK / 2
             n_parts += 1
             low = part.high
     outcome.after = outcome.chi2 + prior
@@ -228,6 +230,7 @@ def search_pixels(
     """Make the searches from `first` on. Returns the one that needs more slots, or else their number."""
     for index in range(first, len(batch.rows)):
         outcome = batch.outcomes[index]
+        fitting.work.budget.left = MAX_WORK / 2
         has_moved = False
         before = 0.0
         for number in range(search.screens.most_rounds):  # Broad lines and baselines tie the parts together.

@@ -8,7 +8,7 @@ from ....fitting.levenberg_marquardt import Stopping
 from ....fitting.linearise import Residual
 from ....fitting.observations import Pixel
 from ....fitting.vetting import Rules
-from ....jit import helper, view_helper
+from ....jit import helper, interpretable, view_helper
 from ....numerics import copy_few, copy_rows, copy_values, records
 
 N_NEIGHBOURS = 8
@@ -141,7 +141,7 @@ def neighbours_components(near: Neighbours, neighbour: int) -> np.ndarray:
     return near.values[neighbour, : max(near.counts[neighbour], 0)]
 
 
-@helper
+@interpretable
 def objective(components: Components) -> float:
     """Those of its terms that hold this pixel."""
     return components.totals.chi2 + components.totals.prior
