@@ -53,7 +53,7 @@ class Workspace(NamedTuple):
     chain: np.ndarray  # Their derivatives by the components' parameters.
     supports: np.ndarray  # (band, slot, 2): the channels under each line.
     basis: np.ndarray  # (parameter, channel): weighted derivatives by the lines' parameters.
-    overlaps: np.ndarray  # basis @ modes'.
+    overlaps: np.ndarray  # Of the basis with one mode.
     of_band: Equations  # In one band's own parameters.
     equations: Equations
     budget: Any  # A record of `BUDGET`.
@@ -70,7 +70,7 @@ class Workspace(NamedTuple):
             chain=np.empty((n_bands, slots, MOST_PARAMETERS)),
             supports=np.empty((n_bands, slots, 2), np.int64),
             basis=np.empty((size, len(pixel.data))),
-            overlaps=np.empty((len(pixel.projection), size)),
+            overlaps=np.empty(size),
             of_band=Equations.empty(size) if n_bands > 1 else equations,
             equations=equations,
             budget=records(1, BUDGET)[0],
@@ -241,13 +241,8 @@ def normal_equations(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work
         _sum_products(size, supports, work.basis, work.residual.values, work.of_band)
         for slot in range(count):
             work.budget.left -= (supports[slot, 1] - supports[slot, 0] + 2 * count) * (count + 3)
-            for row in range(size * slot, size * (slot + 1)):
-                for mode in range(own.first_mode, own.stop_mode):
-                    overlap = dot(work.basis[row], pixel.modes[mode], supports[slot, 0], supports[slot, 1])
-                    work.overlaps[mode, row] = overlap
-                    gradient[row] -= overlap * work.residual.projection[mode]
-                    for column in range(row + 1):
-                        normal[row, column] -= overlap * work.overlaps[mode, column]
+        for mode in range(own.first_mode, own.stop_mode):
+            _take_off_mode(size, supports, pixel.modes[mode], work.residual.projection[mode], work)
         if is_joint(pixel.bands):
             for slot in range(count):
                 line = work.lines[band, slot]
@@ -256,6 +251,33 @@ def normal_equations(pixel: Pixel, values: np.ndarray, columns: np.ndarray, work
                 gradient[size * slot] -= stiffness * line[0]
                 gradient[size * slot + 2] -= stiffness * line[0] ** 2 / (2 * line[2])
             _add_by_chain_rule(band, size, values, columns, work)
+
+
+@helper
+def _take_off_mode(
+    size: int, supports: np.ndarray, mode: np.ndarray, projection: float, work: Workspace
+) -> None:
+    """Take what one of the baseline's modes can follow off a band's equations."""
+    normal, gradient = work.of_band
+    overlaps = work.overlaps
+    for slot in range(len(supports)):
+        row = size * slot
+        by_amplitude = by_mean = by_sigma = 0.0
+        for channel in span(supports[slot, 0], supports[slot, 1]):
+            by_amplitude += work.basis[row, channel] * mode[channel]
+            by_mean += work.basis[row + 1, channel] * mode[channel]
+            by_sigma += work.basis[row + 2, channel] * mode[channel]
+        overlaps[row] = by_amplitude
+        overlaps[row + 1] = by_mean
+        overlaps[row + 2] = by_sigma
+        for further in range(row + 3, row + size):
+            overlaps[further] = dot(work.basis[further], mode, supports[slot, 0], supports[slot, 1])
+    for row in range(size * len(supports)):
+        overlap = overlaps[row]
+        gradient[row] -= overlap * projection
+        own = normal[row]
+        for column in span(0, row + 1):
+            own[column] -= overlap * overlaps[column]
 
 
 @helper

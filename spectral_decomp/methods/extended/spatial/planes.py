@@ -52,12 +52,20 @@ def on_lattice(touching: np.ndarray, stride: int) -> np.ndarray:
     return found
 
 
+def pooling_of(partners: np.ndarray) -> sparse.csr_matrix:
+    """The matrix that sums over each component's partners."""
+    exists = partners >= 0
+    ends = np.append(0, exists.sum(axis=1).cumsum())
+    return sparse.csr_matrix((np.ones(ends[-1]), partners[exists], ends), shape=(len(partners),) * 2)
+
+
 def predict(
     own: Estimates,
     found: np.ndarray,
     scale: np.ndarray,
     trust: np.ndarray,
     partners: np.ndarray,
+    pooling: sparse.csr_matrix,
     is_curved: bool,
 ) -> Prediction:
     """The search's value, `found`, is one more point of the plane, with the error `trust`.
@@ -66,7 +74,7 @@ def predict(
     """
     size = 3 + is_curved
     design = _DESIGN[:, :size]
-    weights = (partners >= 0) / (own.variance[partners] + own.scatter[:, None] ** 2)
+    weights = 1 / (np.append(own.variance, np.inf).take(partners) + own.scatter[:, None] ** 2)
     normal = combined(weights, (design[:, :, None] * design[:, None]).reshape(len(design), -1)).reshape(
         -1, size, size
     )
@@ -74,10 +82,10 @@ def predict(
     normal[:, range(1, size), range(1, size)] += (_STEEPEST * scale[:, None]) ** -2.0
     first_row = np.linalg.solve(normal, np.eye(size)[None, :, :1])[..., 0]
     shares = weights * combined(first_row, design.T)
-    leverage = (shares * shares).sum(axis=1)
-    centre = found + (shares * (own.value[partners] - found[:, None])).sum(axis=1)
+    leverage = np.einsum("cp,cp->c", shares, shares)
+    centre = found + np.einsum("cp,cp->c", shares, own.value.take(partners) - found[:, None])
     noise_variance = np.maximum(first_row[:, 0] - leverage * own.scatter**2, 1e-9 * first_row[:, 0])
-    scatter = _scatter(own.value - centre, own.variance + noise_variance, 1 + leverage, scale, partners)
+    scatter = _scatter(own.value - centre, own.variance + noise_variance, 1 + leverage, scale, pooling)
     sky_variance = scatter**2 * (1 + leverage)
     sky_variance += _tail_variance(own.value - centre, own.variance, noise_variance + sky_variance)
     return Prediction(centre, noise_variance, sky_variance, scatter)
@@ -97,19 +105,21 @@ def _tail_variance(residual: np.ndarray, variance: np.ndarray, prior_variance: n
 
 
 def _scatter(
-    residual: np.ndarray, variance: np.ndarray, factor: np.ndarray, scale: np.ndarray, partners: np.ndarray
+    residual: np.ndarray,
+    variance: np.ndarray,
+    factor: np.ndarray,
+    scale: np.ndarray,
+    pooling: sparse.csr_matrix,
 ) -> np.ndarray:
     """The posterior's rms, from how well a component and its partners are each predicted by the others.
 
     Its prior is exponential (Simpson et al. 2017), so it is never zero.
     """
     is_known = np.isfinite(variance)
-    total = np.where(is_known, variance, 1.0)[:, None] + (factor * scale**2)[:, None] * _SCATTERS**2
-    cost = is_known[:, None] * (np.log(total) + residual[:, None] ** 2 / total) / 2
-    exists = partners >= 0
-    ends = np.append(0, exists.sum(axis=1).cumsum())
-    cost += sparse.csr_matrix((np.ones(ends[-1]), partners[exists], ends), shape=(len(cost),) * 2) @ cost
-    posterior = (
-        np.exp(cost.min(axis=1, keepdims=True) - cost) * _SCATTERS * np.exp(-_SCATTERS / constants.SCATTER)
-    )
-    return scale * np.sqrt((posterior * _SCATTERS**2).sum(axis=1) / posterior.sum(axis=1))
+    total = np.where(is_known, variance, 1.0) + factor * scale**2 * _SCATTERS[:, None] ** 2
+    cost = (np.log(total) + residual**2 / total) * (is_known / 2)
+    cost += (pooling @ cost.T).T
+    likelihood = np.exp(cost.min(axis=0) - cost)
+    prior = _SCATTERS * np.exp(-_SCATTERS / constants.SCATTER)
+    square, norm = combined(likelihood.T, np.column_stack([prior * _SCATTERS**2, prior])).T
+    return scale * np.sqrt(square / norm)

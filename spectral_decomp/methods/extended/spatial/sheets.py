@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from ....fitting.batch import MEAN, SIGMA, Fits, tidy
 from ....fitting.compiled import solve_under_prior
 from ....fitting.covariance import covariance
-from ....fitting.levenberg_marquardt import ROUGH_TOLERANCE, GaussianPrior
+from ....fitting.levenberg_marquardt import COARSE_TOLERANCE, GaussianPrior
 from ....fitting.multiband import Multiband
 from ....fitting.patch import Patch
 from ....jit import kernel
@@ -27,7 +27,6 @@ from ..search.sweeps import chi2_of
 from .partners import Partners, partners_in
 
 _MOST_REFITTED = 12  # Components around one that is weighed. Further ones hardly notice it.
-_TOLERANCE = 4 * ROUGH_TOLERANCE  # Both fits stop short by about as much.
 _HELD = 1e12  # A precision that no data overcome.
 _WHOLE_UNITS = 100  # In one beam's chi-square. SciPy's flows are integers.
 
@@ -59,9 +58,11 @@ def rise_without(problem: Multiband, search: Search, components: np.ndarray) -> 
     both = Fits.chain(
         [
             solve_under_prior(
-                problem, kept, GaussianPrior(kept.components, held), tolerance=_TOLERANCE, n_free=n_free
+                problem, kept, GaussianPrior(kept.components, held), tolerance=COARSE_TOLERANCE, n_free=n_free
             ),
-            solve_under_prior(problem, kept.holding(rest), None, tolerance=_TOLERANCE, n_free=n_free - 1),
+            solve_under_prior(
+                problem, kept.holding(rest), None, tolerance=COARSE_TOLERANCE, n_free=n_free - 1
+            ),
         ]
     )
     with_it, without_it = chi2_of(problem, search, replace(both, components=tidy(both.components))).reshape(
