@@ -117,6 +117,16 @@ def threads(folder: Path) -> list[list]:
     return rows
 
 
+def workers(folder: Path) -> list[list]:
+    write_survey(path := folder / "workers.fits", 1000)
+    one, two = (in_processes(path, [(count, 0, 1000)])[0] for count in (1, 2))
+    path.unlink()
+    return [
+        [stage, f"{one[stage]:.0f}", f"{two[stage]:.0f}", f"{one[stage] / two[stage]:.2f}"]
+        for stage in ("decompose", "refit")
+    ]
+
+
 def cluster(folder: Path) -> list[list]:
     """Shares of the CPU time, with two workers and their scheduler each in a process of its own."""
     import psutil
@@ -157,27 +167,44 @@ def cluster(folder: Path) -> list[list]:
 
 
 def channels() -> list[list]:
-    """Sample B, and ten of its spectra end to end."""
+    """Sample B, and ten of its spectra end to end. The long cube has as many spectra, or as many voxels."""
     _, truth, rms = sd.simulate.paper_sample("B", side=100)
     lines = np.column_stack(
         [np.asarray(truth[name]) for name in ("x", "y", "amplitude", "mean_channel", "fwhm_channels")]
     )
     lines[:, 2] *= 0.1 / np.asarray(truth["rms"])
     joined = lines + np.outer(lines[:, 1] // 10, [0, -10, 0, 659, 0])
-    cubes = [
+    short, long = (
         sd.simulate.from_components(these, np.full(shape, 0.1), n).cube
         for these, shape, n in [(lines, rms.shape, 659), (joined, (10, 100), 6590)]
-    ]
+    )
     rows = []
-    for method in ("gausspy+", "extended"):
+    for method, stage, cubes in [
+        ("gausspy+", "decompose", (short, long)),
+        ("extended", "decompose", (short, long)),
+        ("extended", "decompose", (short[:, :10], long)),
+        ("extended", "decompose", (short[:, :10, :10], long[:, :, :10])),
+        ("extended", "refit_spatial", (short[:, :10], long)),
+    ]:
         options = {"method": method, "workers": 1, "progress": False, **PAPER_ALPHAS}
+        calls = [partial(cube.gpp.decompose, **options) for cube in cubes]
+        if stage == "refit_spatial":
+            calls = [
+                partial(cube.gpp.refit_spatial, call(), **options)
+                for cube, call in zip(cubes, calls, strict=True)
+            ]
         # In turns, so that a slow spell of the machine falls on both.
-        turns = [
-            [seconds(partial(cube.gpp.decompose, **options)) / cube[0].size for cube in cubes]
-            for _ in range(4)
-        ]
-        short, long = np.min(turns, axis=0)
-        rows.append([method, f"{1e3 * short:.2f}", f"{1e3 * long:.2f}", f"{long / short:.1f}"])
+        sizes = [cube[0].size for cube in cubes]
+        times = np.min([list(map(seconds, calls)) for _ in range(3)], axis=0) / sizes
+        rows.append(
+            [
+                method,
+                stage,
+                "{:,} and {:,}".format(*sizes),
+                *(f"{1e3 * each:.2f}" for each in times),
+                f"{times[1] / times[0]:.1f}",
+            ]
+        )
     return rows
 
 
@@ -185,7 +212,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="*", default=[316, 1000], help="the maps' sides, from 100")
     parser.add_argument("--write", type=Path, metavar="DIR", help="also write the tables there")
-    parser.add_argument("--only", nargs="*", choices=["channels", "threads", "cluster", "sizes"])
+    parser.add_argument("--only", nargs="*", choices=["channels", "threads", "workers", "cluster", "sizes"])
     parser.add_argument("--job", nargs=4, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
@@ -198,11 +225,15 @@ def main() -> None:
             [f"{stage} (µs)" for stage in ("decompose", "refit_spatial", "write", "structures")],
         )
         tables = {
-            "channels": (["Method", "659 channels (ms)", "6590 channels (ms)", "Ratio"], channels),
+            "channels": (
+                ["Method", "Stage", "Spectra", "659 channels (ms)", "6590 channels (ms)", "Ratio"],
+                channels,
+            ),
             "threads": (
                 ["Stage", "Two threads (s)", "Two processes (s)", "Efficiency"],
                 partial(threads, folder),
             ),
+            "workers": (["Stage", "One worker (s)", "Two workers (s)", "Gain"], partial(workers, folder)),
             "cluster": (["Calling process", "Scheduler", "Workers", "Same bits"], partial(cluster, folder)),
             "sizes": (
                 ["Spectra", "Components", *stages, "Memory (GB)", "In linking (GB)"],

@@ -150,7 +150,7 @@ def work_in(call: Call, usable: np.ndarray) -> dict[str, Any]:
     """The last two fields of `Noise`, from a mask of the pixels that can be fitted."""
     return {
         "work": call.fit_grid.counts(usable).astype(np.int32),
-        "counted": seeded_sample(usable, _N_COUNTED, call.settings.random_seed),
+        "counted": seeded_sample(usable, _n_counted(len(call.frame.axis)), call.settings.random_seed),
     }
 
 
@@ -273,3 +273,8 @@ def _sample_blocks(call: Call) -> tuple[list[Window], list[np.ndarray]]:
                 blocks.append(block)
                 needed -= count
     return places, blocks
+
+
+def _n_counted(n_channels: int) -> int:
+    """A long band has room for more false components, so fewer spectra count them as well."""
+    return int(np.clip(_N_COUNTED * 1000 // n_channels, _N_COUNTED // 20, _N_COUNTED))

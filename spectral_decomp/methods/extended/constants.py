@@ -8,6 +8,9 @@ SAMPLE_VALUES = 50_000
 #: The least spectra in that sample, unless the band is very long.
 #: Origin: They give a baseline's size to 7%.
 FITTED_SPECTRA = 100
+#: In a very long band, the sample has so many times those values, and at least twenty spectra.
+#: Origin: A bound on work. It holds from 2,500 channels.
+LONG_BAND_FACTOR = 5
 #: The independent spectra that a statistic of one channel needs.
 #: Origin: They give its noise to a third.
 FEW_SPECTRA = 10
@@ -239,7 +242,7 @@ LEAST_FALL = 0.3
 #: Passes through all the moves in one visit.
 #: Origin: A bound on work.
 MAX_PASSES = 40
-#: A spectrum with more components is searched in parts, each of a quarter to a half as many.
+#: A spectrum with more components is searched in parts, each of an eighth to a third as many.
 #: Origin: Speed. The most crowded spectra of Galactic surveys are still one part.
 MOST_IN_A_PART = 32
 #: Rounds through all the parts in one visit.

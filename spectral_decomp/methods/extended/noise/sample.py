@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ..constants import FEW_SPECTRA, FITTED_SPECTRA, ODD_PIXEL, SAMPLE_VALUES
+from ..constants import FEW_SPECTRA, FITTED_SPECTRA, LONG_BAND_FACTOR, ODD_PIXEL, SAMPLE_VALUES
 from .rms import median_unbiased
 
 
@@ -15,7 +15,7 @@ def thinned(rows: np.ndarray, most: int) -> np.ndarray:
 def sample_of(spectra: np.ndarray) -> np.ndarray:
     """Enough spectra for each channel's noise, unless the band is very long."""
     enough = SAMPLE_VALUES // spectra.shape[1]
-    least = np.clip(FEW_SPECTRA * enough, 2 * FEW_SPECTRA, FITTED_SPECTRA)
+    least = np.clip(LONG_BAND_FACTOR * enough, 2 * FEW_SPECTRA, FITTED_SPECTRA)
     return thinned(spectra, int(np.clip(enough, least, FEW_SPECTRA * FITTED_SPECTRA)))
 
 

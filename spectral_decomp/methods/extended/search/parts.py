@@ -68,11 +68,12 @@ def _slots_between(values: np.ndarray, low: float, high: float) -> tuple[int, in
 
 @helper
 def _end_of_part(values: np.ndarray, low: float, most: int) -> float:
-    """The middle of the clearest gap, well before the part would have `most` components."""
+    """If there are over `most` components, the middle of the clearest gap among the next few."""
     first, end = _slots_between(values, low, np.inf)
     high = np.inf
     clearest = -1.0
-    for slot in range(first + most // 4, first + most // 2 if end - first > most else first):
+    is_cut = end > most and end - first > most // 3
+    for slot in range(first + most // 8, first + most // 3 if is_cut else first):
         widths = values[slot - 1, 2] + values[slot, 2]
         gap = (values[slot, 1] - values[slot - 1, 1]) / widths
         if gap > clearest:
@@ -149,6 +150,17 @@ def load_part(
     copy_values(pixel.weight[seen], best.residual.slope[seen])
     copy_values(pixel.weight[seen], trial.residual.slope[seen])
     return Part(first, end, low, high, chi2_elsewhere)
+
+
+@either
+def reaches_out(search: Search, part: Part, best: Components) -> bool:
+    """Whether a component overlaps what belongs to another part."""
+    values = present(best)
+    reaches = False
+    for slot in range(len(values)):
+        reach = search.reach * values[slot, 2] + search.pattern_length
+        reaches |= values[slot, 1] - reach < part.low or values[slot, 1] + reach > part.high
+    return reaches
 
 
 @either

@@ -17,7 +17,7 @@ from ....numerics import ZERO
 from .evidence import Evidence, is_allowed, strength
 from .moves import N_MOVES, REFIT, STAY, Proposal, count_candidates, propose
 from .objective import update_prior
-from .parts import Batch, States, load_part, store_part
+from .parts import Batch, States, load_part, reaches_out, store_part
 from .solver import Task, solve
 from .state import (
     Components,
@@ -28,8 +28,8 @@ from .state import (
     sort_components,
 )
 
-# How the search of a part ends: with no move left; with too many components for a part, or for the slots.
-_DONE, _CROWDED, _NO_ROOM = range(3)
+# How a search ends: with no move left; with too many components for a part, or for the slots; or for now.
+_DONE, _CROWDED, _NO_ROOM, _UNSETTLED = range(4)
 
 
 @either
@@ -191,37 +191,39 @@ def _search_part(
 def _search_parts(
     minimiser: Any, search: Search, batch: Batch, index: int, states: States, fitting: Fitting
 ) -> int:
-    """Search each part of a pixel, and lower `outcome.after`. Returns their number, or 0 for more slots."""
+    """Search each part of a pixel once. They are `_UNSETTLED` if a move in one may matter to another."""
     best = states.best.components
     outcome = batch.outcomes[index]
     budget = fitting.work.budget
-    outcome.moved = outcome.stalled = False
+    outcome.stalled = False
     fall = prior = 0.0
-    n_parts = 0
+    result = _DONE
     low = -np.inf
     while low < np.inf:
         part = load_part(search, batch, index, low, states, fitting.work.lines)
         has_moved = outcome.moved
+        outcome.moved = False
         ending = _search_part(minimiser, search, batch.evidence, states, fitting, outcome)
         if ending == _NO_ROOM:
-            return 0
+            return _NO_ROOM
         if batch.is_start or objective(best) < outcome.before:
             if not store_part(
                 batch.components[batch.pixels[index]], part, best, states.trial.components.values
             ):
-                return 0
+                return _NO_ROOM
             fall += outcome.before - objective(best)
-        else:
-            outcome.moved = has_moved
+            if outcome.moved and (ending == _CROWDED or reaches_out(search, part, best)):
+                result = _UNSETTLED
+            has_moved |= outcome.moved
+        outcome.moved = has_moved
         if ending == _DONE or budget.left < 0:
             outcome.stalled |= ending != _DONE
             outcome.chi2 = best.totals.chi2 + part.chi2_elsewhere
             prior += best.totals.prior
-            n_parts += 1
             low = part.high
     outcome.after = outcome.chi2 + prior
     outcome.before = outcome.after + fall
-    return n_parts
+    return result
 
 
 def search_pixels(
@@ -231,18 +233,16 @@ def search_pixels(
     for index in range(first, len(batch.rows)):
         outcome = batch.outcomes[index]
         fitting.work.budget.left = MAX_WORK / 2
-        has_moved = False
+        outcome.moved = False
         before = 0.0
-        for number in range(search.screens.most_rounds):  # Broad lines and baselines tie the parts together.
-            n_parts = _search_parts(minimiser, search, batch, index, states, fitting)
-            if not n_parts:
+        for number in range(search.screens.most_rounds):
+            ending = _search_parts(minimiser, search, batch, index, states, fitting)
+            if ending == _NO_ROOM:
                 return index
             before = before if number else outcome.before
-            has_moved |= outcome.moved
-            if n_parts == 1 or not outcome.moved:
+            if ending == _DONE:
                 break
         outcome.before = before
-        outcome.moved = has_moved
     return len(batch.rows)
 
 
