@@ -15,7 +15,6 @@ from .ties import clear_row, fold_matrix, fold_vector
 MAX_ITERATIONS = 100  # As astropy's fitters allow.
 TOLERANCE = 5e-5  # Stop when a step is predicted to take less than this share off the group's chi-square.
 ROUGH_TOLERANCE = 8e-4  # About 0.1 in chi-square, which is enough to compare with a penalty.
-COARSE_TOLERANCE = 3.2e-3  # For two fits of which only the difference counts, and no values are kept.
 _FIRST_DAMPING = 1e-3  # Marquardt's.
 _LEAST_DAMPING = 1e-7
 _MOST_DAMPING = 1e8

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ....fitting.batch import AMPLITUDE, Fits
-from ....fitting.levenberg_marquardt import COARSE_TOLERANCE
 from ....fitting.multiband import Multiband
 from ....fitting.noise_model import NoiseModel
 from ....fitting.patch import RING, Patch
@@ -21,7 +20,7 @@ from .matching import partners_of
 from .moves import DROP, moves_up_to
 from .penalties import thresholds
 from .steps import is_unmissable, same_line
-from .sweeps import batch_of, search_batch, search_for, weighted
+from .sweeps import search_alone
 
 _FLAG_MARGIN = 3.0  # Times the threshold: noise hides such a line once in ten thousand times.
 _APART = 3.0  # Times the smaller FWHM: a strong line this far from all others stands alone.
@@ -67,12 +66,7 @@ def _needs_neighbours(problem: Multiband, lines: np.ndarray, likeness: Likeness)
     is_clear = _is_strong(problem.noise, threshold, lines) & ~blended(lines, _APART)
     rows = np.flatnonzero((np.isfinite(lines[..., AMPLITUDE]) & ~is_clear).any(axis=1))
     lines = lines[rows]
-    alone = weighted(problem.subset(rows))
-    search = search_for(alone)
-    search = search._replace(
-        moves=moves_up_to(DROP), stopping=search.stopping._replace(tolerance=COARSE_TOLERANCE)
-    )
-    kept = search_batch(alone, search, batch_of(alone, lines)).components
+    kept = search_alone(problem.subset(rows).rough(), lines, moves_up_to(DROP)).components
     squares = partners_of(same_line(likeness.step)._replace(gate=1e9), lines, kept)[1]
     mask[rows] = np.isfinite(lines[..., AMPLITUDE]) & np.isnan(squares)
     return mask

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from ....fitting.batch import MEAN, SIGMA, Fits, tidy
 from ....fitting.compiled import solve_under_prior
 from ....fitting.covariance import covariance
-from ....fitting.levenberg_marquardt import COARSE_TOLERANCE, GaussianPrior
+from ....fitting.levenberg_marquardt import GaussianPrior
 from ....fitting.multiband import Multiband
 from ....fitting.patch import Patch
 from ....jit import kernel
@@ -55,14 +55,11 @@ def rise_without(problem: Multiband, search: Search, components: np.ndarray) -> 
     held[is_own, : 3 + search.metric.n_opacities] = _HELD
     rest = _without(kept.components, is_own.argmax(axis=1)[:, None])
     rest = np.take_along_axis(rest, np.argsort(is_own, axis=1, kind="stable")[..., None], axis=1)
+    rough = problem.rough()
     both = Fits.chain(
         [
-            solve_under_prior(
-                problem, kept, GaussianPrior(kept.components, held), tolerance=COARSE_TOLERANCE, n_free=n_free
-            ),
-            solve_under_prior(
-                problem, kept.holding(rest), None, tolerance=COARSE_TOLERANCE, n_free=n_free - 1
-            ),
+            solve_under_prior(rough, kept, GaussianPrior(kept.components, held), n_free=n_free),
+            solve_under_prior(rough, kept.holding(rest), None, n_free=n_free - 1),
         ]
     )
     with_it, without_it = chi2_of(problem, search, replace(both, components=tidy(both.components))).reshape(
