@@ -293,6 +293,7 @@ class _CompileNotice(event.Listener):
 
     def __init__(self) -> None:
         self.said_at: float | None = None
+        self.ended_at = 0.0
         self.n_functions = 0
         self.kernel: Any = None  # That is being compiled, with its helpers.
         self.restore = contextlib.ExitStack()
@@ -302,6 +303,8 @@ class _CompileNotice(event.Listener):
         module = getattr(getattr(dispatcher, "py_func", None), "__module__", "")
         if not str(module).startswith("spectral_decomp"):
             return
+        if self.kernel is None and self.said_at is not None:  # Only the time spent compiling counts.
+            self.said_at += time.monotonic() - self.ended_at
         self._report(dispatcher)
         self.n_functions += 1
         if self.kernel is None:
@@ -316,6 +319,7 @@ class _CompileNotice(event.Listener):
     def on_end(self, ended: Any) -> None:
         if ended.data["dispatcher"] is self.kernel:
             self.kernel = None
+            self.ended_at = time.monotonic()
             self.restore.close()
 
     def _report(self, dispatcher: Any) -> None:
@@ -324,7 +328,7 @@ class _CompileNotice(event.Listener):
             if dispatcher.stats.cache_path is None:
                 outlook = " in every run, since no cache can be written. Name a folder in NUMBA_CACHE_DIR"
             log.warning("Compiling the fitting kernels. This takes under a minute%s.", outlook)
-        elif self.kernel is not None and time.monotonic() > self.said_at + _SECONDS_BETWEEN_REPORTS:
+        elif time.monotonic() > self.said_at + _SECONDS_BETWEEN_REPORTS:
             log.warning(
                 "Still compiling: %d functions are done. A first fit needs about 240.", self.n_functions
             )

@@ -36,11 +36,39 @@ def test_a_cached_file_that_is_cut_short_is_compiled_again(ending, share, tmp_pa
 
 
 @pytest.mark.parametrize(("cache", "outlook"), [(False, "no cache can be written"), (True, "later runs use")])
-def test_the_notice_promises_a_cache_only_if_there_is_one(cache, outlook, caplog, monkeypatch):
-    monkeypatch.setattr(gc, "disable", lambda: None)
-    dispatcher = numba.njit(cache=cache)(jit.sources_of)
-    jit._CompileNotice().on_start(SimpleNamespace(data={"dispatcher": dispatcher}))
+def test_the_notice_promises_a_cache_only_if_there_is_one(cache, outlook, caplog):
+    notice = jit._CompileNotice()
+    notice.on_start(kernel := event_of(cache))
+    notice.on_end(kernel)
     assert outlook in caplog.text
+
+
+def event_of(cache=False):
+    return SimpleNamespace(data={"dispatcher": numba.njit(cache=cache)(jit.sources_of)})
+
+
+@pytest.mark.parametrize(("idle", "busy", "n_reports"), [(100, 1, 0), (0, 6, 1)])
+def test_progress_is_reported_only_while_compiling_lasts(idle, busy, n_reports, caplog, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(jit, "time", clock)
+    notice = jit._CompileNotice()
+    notice.on_start(kernel := event_of())
+    notice.on_end(kernel)
+    clock.monotonic = lambda: idle
+    notice.on_start(kernel)
+    clock.monotonic = lambda: idle + busy
+    notice.on_start(event_of())
+    notice.on_end(kernel)
+    assert caplog.text.count("Still compiling: 2 functions") == n_reports
+
+
+def test_compiling_leaves_numbas_level_and_the_collector_as_they_were():
+    before = numba.config.OPT, gc.isenabled()
+    notice = jit._CompileNotice()
+    notice.on_start(kernel := event_of())
+    assert (numba.config.OPT, gc.isenabled()) == (2, False)
+    notice.on_end(kernel)
+    assert (numba.config.OPT, gc.isenabled()) == before
 
 
 def test_the_private_methods_that_keep_helpers_unoptimised_are_still_numbas():

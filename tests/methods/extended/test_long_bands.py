@@ -5,6 +5,7 @@ import pytest
 from helpers import ALPHAS, FWHM, data_of, multiband_of, noise, partnered, with_data
 
 import spectral_decomp as sd
+from spectral_decomp.fitting.batch import tidy
 from spectral_decomp.methods.extended import constants
 from spectral_decomp.methods.extended.search import moves, sweeps
 from spectral_decomp.methods.extended.search.matching import all_differences, partners_of
@@ -61,10 +62,21 @@ def test_two_forests_are_fitted_together():
 
 
 @pytest.mark.slow
-def test_max_ncomps_counts_all_the_parts():
+def test_max_ncomps_keeps_the_strongest_of_the_whole_band():
+    cube, truth, _ = forest(60, side=1)
     with pytest.warns(sd.SpectralDecompWarning, match="baseline offset"):  # The lines that are left out.
-        fit = forest(60, side=1).cube.gpp.decompose(max_ncomps=45, noise=0.1, **ALPHAS)
+        fit = cube.gpp.decompose(max_ncomps=45, noise=0.1, **ALPHAS)
+    strongest = truth[np.argsort(truth["amplitude"] * truth["fwhm_channels"])[-35:]]
     assert len(fit.table) == 45
+    assert partnered(strongest, fit.table, 2) == 1
+
+
+@pytest.mark.slow
+def test_a_search_in_parts_does_not_depend_on_the_slots_of_its_batch():
+    problem = sweeps.weighted(multiband_of(10 * data_of(forest(70, side=1).cube).ravel(), method="extended"))
+    batches = (sweeps.batch_of(problem, np.full((1, slots, 3), np.nan)) for slots in (1, 200))
+    few, many = (sweeps.search_batch(problem, sweeps.search_for(problem), batch) for batch in batches)
+    np.testing.assert_array_equal(tidy(few.components), tidy(many.components))
 
 
 def test_the_parts_add_up_to_the_whole_objective(monkeypatch):

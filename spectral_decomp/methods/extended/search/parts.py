@@ -45,6 +45,7 @@ class States(NamedTuple):
     best: State
     trial: State
     suitors: np.ndarray  # For `match`.
+    original: np.ndarray  # The pixel's components before any part was stored.
 
 
 class Part(NamedTuple):
@@ -115,7 +116,7 @@ def load_part(
     search: Search, batch: Batch, index: int, low: float, states: States, lines: np.ndarray
 ) -> Part:
     """Fill in the data, the components and the neighbours' of a pixel's part from the mean `low` on."""
-    near, best, trial, _ = states
+    near, best, trial = states.near, states.best, states.trial
     row = batch.rows[index]
     own = batch.pixels[index]
     values = batch.components[own, : count_present(batch.components[own])]
@@ -182,3 +183,8 @@ def store_part(stored: np.ndarray, part: Part, best: Components, spare: np.ndarr
         for column in range(stored.shape[1]):
             stored[slot, column] = np.nan
     return True
+
+
+@either
+def copy_fit(source: np.ndarray, target: np.ndarray) -> None:
+    copy_rows(source, target)

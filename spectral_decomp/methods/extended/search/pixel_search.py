@@ -17,7 +17,7 @@ from ....numerics import ZERO
 from .evidence import Evidence, is_allowed, strength
 from .moves import N_MOVES, REFIT, STAY, Proposal, count_candidates, propose
 from .objective import update_prior
-from .parts import Batch, States, load_part, reaches_out, store_part
+from .parts import Batch, States, copy_fit, load_part, reaches_out, store_part
 from .solver import Task, solve
 from .state import (
     Components,
@@ -151,7 +151,7 @@ def _search_part(
     minimiser: Any, search: Search, evidence: Evidence, states: States, fitting: Fitting, outcome: Any
 ) -> int:
     """Make passes through the moves until one changes nothing. `outcome.before` is then this part's."""
-    near, best, trial, _ = states
+    near, best, trial = states.near, states.best, states.trial
     is_settled = False
     number = ZERO
     while (
@@ -235,9 +235,12 @@ def search_pixels(
         fitting.work.budget.left = MAX_WORK / 2
         outcome.moved = False
         before = 0.0
+        stored = batch.components[batch.pixels[index]]
+        copy_fit(stored, states.original)
         for number in range(search.screens.most_rounds):
             ending = _search_parts(minimiser, search, batch, index, states, fitting)
             if ending == _NO_ROOM:
+                copy_fit(states.original, stored)  # Or the result would depend on the batch's slots.
                 return index
             before = before if number else outcome.before
             if ending == _DONE:

@@ -61,6 +61,7 @@ def search_for(
     # Opacities do not add in intensity, so absorbers are always fitted together.
     absorbs = any(cube.spectra.absorbs for cube in problem.cubes)
     most = min(first.rules.max_count, MAX_GROUP) if absorbs else first.rules.max_count
+    is_whole = absorbs or problem.settings.max_ncomps  # The best few are chosen from all of the band.
     screens = Screens(
         add_share=constants.PROMISE if share == 1 else math.inf,  # Noise would start new lines too cheaply.
         split_share=constants.PROMISE if likeness else constants.LONE_PROMISE,
@@ -81,7 +82,7 @@ def search_for(
         stopping=Stopping(tolerance, patience=float(constants.PATIENCE)),
         uses_neighbour_prior=uses_neighbour_prior,
         moves=ALL_MOVES,
-        most_in_part=_WHOLE if absorbs else constants.MOST_IN_A_PART,
+        most_in_part=_WHOLE if is_whole else constants.MOST_IN_A_PART,
     )
 
 
@@ -119,6 +120,7 @@ def search_batch(problem: Multiband, search: Search, batch: Batch) -> Batch:
             best=State.empty(pixel, slots, n_columns),
             trial=State.empty(pixel, slots, n_columns),
             suitors=records(slots, SUITOR),
+            original=np.empty(batch.components.shape[1:]),
         )
         if isinstance(solver, AstropySolver):
             profiles = [band.spectra.profile for band in problem.bands]

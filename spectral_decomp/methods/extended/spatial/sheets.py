@@ -77,7 +77,7 @@ def _nearest_first(
     apart = abs(components[..., MEAN] - own[..., MEAN]) / (components[..., SIGMA] + own[..., SIGMA])
     is_near = np.isfinite(apart)
     if apart.shape[1] > _MOST_REFITTED and search.reach < np.inf:
-        is_near &= apart.argsort(axis=1).argsort(axis=1) < _MOST_REFITTED
+        is_near &= apart.argsort(axis=1, kind="stable").argsort(axis=1) < _MOST_REFITTED
     return np.argsort(~is_near, axis=1, kind="stable"), is_near.sum(axis=1)
 
 
