@@ -106,17 +106,6 @@ def sizes(folder: Path, sides: list[int]) -> list[list]:
     return rows
 
 
-def threads(folder: Path) -> list[list]:
-    write_survey(path := folder / "threads.fits", 316)
-    arrangements = [[(2, 0, 316)], [(1, 0, 158), (1, 158, 316)]]
-    runs = [[in_processes(path, jobs) for jobs in arrangements] for _ in range(2)]
-    rows = []
-    for stage in ("decompose", "refit"):
-        shared, apart = (min(max(job[stage] for job in run[index]) for run in runs) for index in (0, 1))
-        rows.append([stage, f"{shared:.2f}", f"{apart:.2f}", f"{apart / shared:.0%}"])
-    return rows
-
-
 def workers(folder: Path) -> list[list]:
     write_survey(path := folder / "workers.fits", 1000)
     one, two = (in_processes(path, [(count, 0, 1000)])[0] for count in (1, 2))
@@ -212,7 +201,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="*", default=[316, 1000], help="the maps' sides, from 100")
     parser.add_argument("--write", type=Path, metavar="DIR", help="also write the tables there")
-    parser.add_argument("--only", nargs="*", choices=["channels", "threads", "workers", "cluster", "sizes"])
+    parser.add_argument("--only", nargs="*", choices=["channels", "workers", "cluster", "sizes"])
     parser.add_argument("--job", nargs=4, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
@@ -228,10 +217,6 @@ def main() -> None:
             "channels": (
                 ["Method", "Stage", "Spectra", "659 channels (ms)", "6590 channels (ms)", "Ratio"],
                 channels,
-            ),
-            "threads": (
-                ["Stage", "Two threads (s)", "Two processes (s)", "Efficiency"],
-                partial(threads, folder),
             ),
             "workers": (["Stage", "One worker (s)", "Two workers (s)", "Gain"], partial(workers, folder)),
             "cluster": (["Calling process", "Scheduler", "Workers", "Same bits"], partial(cluster, folder)),
