@@ -120,7 +120,6 @@ def _priors(
     numbers = np.append(np.cumsum(present) - 1, -1)
     touching = partners_in(patch, occupied, coefficients(problem, likeness)[1]).numbers[present[occupied]]
     partners = planes.on_lattice(numbers[touching], likeness.stride)
-    pooling = planes.pooling_of(partners)
     # Amplitudes are compared in the cube's unit. Pixels that were not refitted have no estimate.
     units = np.ones(patch.components[present].shape)
     units[:, AMPLITUDE] = np.repeat(patch.units, patch.counts.clip(0))
@@ -133,7 +132,7 @@ def _priors(
     for column in np.flatnonzero(scales[0]):
         own = planes.Estimates(*(part[:, column] for part in (value * units, variance, scatter * units)))
         centre, noise, sky, new_scatter = planes.predict(
-            own, found[:, column], scales[:, column], trust[:, column], partners, pooling, column == AMPLITUDE
+            own, found[:, column], scales[:, column], trust[:, column], partners, column == AMPLITUDE
         )
         copies = np.minimum(own.variance, 1e100) * (1 / noise - trust[:, column] ** -2.0)
         predicted[..., column] = (

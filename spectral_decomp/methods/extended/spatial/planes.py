@@ -52,7 +52,7 @@ def on_lattice(touching: np.ndarray, stride: int) -> np.ndarray:
     return found
 
 
-def pooling_of(partners: np.ndarray) -> sparse.csr_matrix:
+def _pooling_of(partners: np.ndarray) -> sparse.csr_matrix:
     """The matrix that sums over each component's partners."""
     exists = partners >= 0
     ends = np.append(0, exists.sum(axis=1).cumsum())
@@ -65,7 +65,6 @@ def predict(
     scale: np.ndarray,
     trust: np.ndarray,
     partners: np.ndarray,
-    pooling: sparse.csr_matrix,
     is_curved: bool,
 ) -> Prediction:
     """The search's value, `found`, is one more point of the plane, with the error `trust`.
@@ -85,7 +84,9 @@ def predict(
     leverage = np.einsum("cp,cp->c", shares, shares)
     centre = found + np.einsum("cp,cp->c", shares, own.value.take(partners) - found[:, None])
     noise_variance = np.maximum(first_row[:, 0] - leverage * own.scatter**2, 1e-9 * first_row[:, 0])
-    scatter = _scatter(own.value - centre, own.variance + noise_variance, 1 + leverage, scale, pooling)
+    scatter = _scatter(
+        own.value - centre, own.variance + noise_variance, 1 + leverage, scale, _pooling_of(partners)
+    )
     sky_variance = scatter**2 * (1 + leverage)
     sky_variance += _tail_variance(own.value - centre, own.variance, noise_variance + sky_variance)
     return Prediction(centre, noise_variance, sky_variance, scatter)
